@@ -1,0 +1,122 @@
+"""The test problems and their scores, shared by the benchmarks and the tests."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.blocks import Array
+
+DATA = Path(os.environ.get("LRCORE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+class Problem(NamedTuple):
+    data: Array
+    truth: Array
+    clean: Array  # Observed and not an outlier.
+    rank: int
+
+
+def _finish(
+    data: Array, truth: Array, bad: Array, rank: int, missing: float, random: np.random.Generator
+) -> Problem:
+    if missing:
+        data[random.random(data.shape) < missing] = np.nan
+    return Problem(data, truth, ~bad & ~np.isnan(data), rank)
+
+
+def exact(
+    size: int | tuple[int, int], rank: int, share: float, seed: int = 0, *,
+    noise: float = 0.0, missing: float = 0.0, reach: float = 500.0, condition: float = 1.0,
+) -> Problem:  # fmt: skip
+    """Normal factors; `share` of the entries get U[-reach, reach] added."""
+    random = np.random.default_rng(seed)
+    height, width = (size, size) if isinstance(size, int) else size
+    strengths = np.geomspace(1, 1 / condition, rank)
+    truth = random.normal(size=(height, rank)) * strengths @ random.normal(size=(rank, width))
+    data = truth + noise * random.normal(size=truth.shape) if noise else truth.copy()
+    bad = random.random(truth.shape) < share
+    data[bad] += random.uniform(-reach, reach, bad.sum())
+    return _finish(data, truth, bad, rank, missing, random)
+
+
+def arg(size: int, seed: int = 0, *, missing: float = 0.0) -> Problem:
+    """Rank 0.08 size; in a quarter of the columns, a quarter of the entries are replaced."""
+    random = np.random.default_rng(seed)
+    rank = round(0.08 * size)
+    truth = random.uniform(-1, 1, (size, rank)) @ random.uniform(-1, 1, (rank, size))
+    data = truth + 0.01 * random.normal(size=truth.shape)
+    bad = np.zeros(truth.shape, bool)
+    for column in random.choice(size, size // 4, replace=False):
+        bad[random.choice(size, size // 4, replace=False), column] = True
+    data[bad] = random.uniform(-10, 10, bad.sum())
+    return _finish(data, truth, bad, rank, missing, random)
+
+
+def heavy(share: float, seed: int = 0, *, missing: float = 0.0) -> Problem:
+    """100 x 100 of rank 4 with noise 0.1; `share` of the entries are replaced by U[-20, 20]."""
+    random = np.random.default_rng(seed)
+    truth = random.normal(size=(100, 4)) @ random.normal(size=(4, 100))
+    data = truth + 0.1 * random.normal(size=truth.shape)
+    bad = random.random(truth.shape) < share
+    data[bad] = random.uniform(-20, 20, bad.sum())
+    return _finish(data, truth, bad, 4, missing, random)
+
+
+def tiny(seed: int = 0) -> Problem:
+    return exact((7, 12), 3, 0.1, seed, missing=0.1, reach=5)
+
+
+def spoiled(matrix: Array, seed: int = 0) -> Array:
+    """A tenth of the observed entries replaced, from two ranges below to two above the data."""
+    random = np.random.default_rng(seed)
+    low, high = np.nanmin(matrix), np.nanmax(matrix)
+    bad = (random.random(matrix.shape) < 0.1) & ~np.isnan(matrix)
+    data = matrix.copy()
+    data[bad] = random.uniform(3 * low - 2 * high, 3 * high - 2 * low, bad.sum())
+    return data
+
+
+def oracle(problem: Problem) -> Array:
+    """Least squares at the true rank on the clean entries: the floor for any method."""
+    values, weights = np.where(problem.clean, problem.data, 0), problem.clean.astype(float)
+    rank = problem.rank
+
+    def solve(values: Array, weights: Array, basis: Array) -> Array:
+        outer = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+        grams = (weights @ outer).reshape(-1, rank, rank)
+        return np.linalg.solve(grams, (values @ basis)[..., None])[..., 0]
+
+    v = np.linalg.qr(problem.truth[: 2 * rank].T @ np.eye(2 * rank, rank))[0]
+    for _ in range(6):
+        u = solve(values, weights, v)
+        v = solve(values.T, weights.T, u)
+    return np.asarray(u @ v.T)
+
+
+def relative_error(found: Array, truth: Array) -> float:
+    return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+
+
+def rmse(found: Array, truth: Array) -> float:
+    return float(np.sqrt(np.nanmean((found - truth) ** 2)))
+
+
+def mean_error(found: Array, truth: Array) -> float:
+    return float(np.nanmean(np.abs(found - truth)))
+
+
+def e1(found: Array, truth: Array) -> float:
+    return float(np.abs(found - truth).sum() / truth.shape[1])
+
+
+def f_measure(found: Array, labels: Array) -> float:
+    """Against change-detection labels: 255 is foreground, and 170 is not scored."""
+    truth = labels == 255
+    return float(2 * (found & truth).sum() / ((found & (labels != 170)).sum() + truth.sum()))
+
+
+def best_f_measure(frames: Array, background: Array, labels: Array) -> float:
+    difference = np.abs(frames - background)
+    return max(f_measure(difference > level, labels) for level in (10, 15, 20, 25, 30, 40, 50))

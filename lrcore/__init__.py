@@ -1,0 +1,27 @@
+"""Robust low-rank decomposition: split a matrix into a low-rank part and sparse outliers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lrcore.errors import InputError, TooLargeError
+
+if TYPE_CHECKING:
+    from lrcore.api import decompose
+    from lrcore.result import Result
+    from lrcore.run import Progress
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Progress", "Result", "TooLargeError", "decompose"]
+
+# Loaded on first use, so that the command line starts at once and extras stay optional.
+_HOMES = {"decompose": "api", "Result": "result", "Progress": "run"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lrcore' has no attribute {name!r}")
+    return getattr(import_module(f"lrcore.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

@@ -1,0 +1,80 @@
+"""The warnings: every way we know for an answer to be doubtful, said in the user's terms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lrcore.blocks import Array
+from lrcore.outliers import OBSERVED, OUTLIERS, SQUARES, Tally
+from lrcore.robust.fit import Estimate
+
+BEARABLE_SHARE = 0.55
+CLEAR_LEFTOVER = 1.3
+
+
+def warnings_for(
+    estimate: Estimate, tally: Tally, rank: int | None, turned: bool
+) -> Iterator[str]:
+    """`rank` is the one that the user asked for; `turned` says that rows and columns are swapped."""
+    names = ("column", "row") if turned else ("row", "column")
+    exact = tally.deviation <= 100 * estimate.noise.floor
+    if not estimate.supported and not exact:
+        yield (
+            "No low-rank structure stands above the noise: the data looks like pure noise, or has "
+            "more outliers than can be borne. Do not rely on the low-rank part."
+        )
+    elif rank and estimate.supported < rank:
+        yield (
+            f"Only {estimate.supported} of the {rank} directions asked for stand above the noise. "
+            "Lower the rank, or leave it out."
+        )
+    if estimate.leftover > CLEAR_LEFTOVER and (rank or not estimate.trailing):
+        remedy = "Raise the rank, or leave it out." if rank else "The data may not be low-rank."
+        yield f"The rank, {estimate.rank}, is too low: the residual still has structure. {remedy}"
+
+    observed, outliers = tally.rows[:, OBSERVED].sum(), tally.rows[:, OUTLIERS].sum()
+    unknowns = estimate.rank * (len(tally.rows) + len(tally.columns) - estimate.rank)
+    if tally.outlier_share > BEARABLE_SHARE:
+        yield (
+            f"{tally.outlier_share:.0%} of the observed entries are outliers, which may be more "
+            "than can be borne. Check the result, and mask any entries that you know to be bad."
+        )
+    elif observed - outliers < 1.5 * unknowns and not (exact and not outliers):
+        yield (
+            f"Only {observed - outliers:.0f} entries support {unknowns} unknowns, so outliers can "
+            "hide in the low-rank part. Lower the rank, or give more data."
+        )
+    for name, lines, unexplained in zip(
+        names, (tally.rows, tally.columns), tally.unexplained(), strict=True
+    ):
+        thin = np.flatnonzero(lines[:, OBSERVED] < max(estimate.rank, 1))
+        if thin.size:
+            yield (
+                f"Fewer observations than the rank in {_listed(name, thin)}. "
+                "The values filled in there are guesses."
+            )
+        if unexplained.size:
+            yield (
+                f"The low-rank part does not explain {_listed(name, unexplained)}: nearly every "
+                "entry is an outlier. The data there is corrupt, or holds a component of its own."
+            )
+
+
+def mixed_units(sizes: Array) -> bool:
+    """Whether the columns' typical sizes differ as those of a table of different measures do."""
+    logs = np.log10(sizes[sizes > 0])
+    if len(logs) < 3 or (len(logs) > 200 and np.median(np.abs(np.diff(logs))) < 0.1):
+        return False  # Many columns that change smoothly are channels of one instrument.
+    low, middle, high, top = np.quantile(logs, [0.15, 0.5, 0.85, 1.0])
+    return bool(high - low > 1.9 or top - middle > 1.9)
+
+
+def row_scores(lines: Array) -> Array:
+    return np.asarray(np.sqrt(lines[:, SQUARES] / np.maximum(lines[:, OBSERVED], 1)))
+
+
+def _listed(name: str, numbers: Array) -> str:
+    if len(numbers) == 1:
+        return f"{name} {numbers[0]}"
+    more = ", ..." if len(numbers) > 5 else ""
+    return f"{len(numbers)} {name}s ({', '.join(map(str, numbers[:5]))}{more})"

@@ -1,0 +1,313 @@
+"""The alternating rectified gradient methods for min ||W * (Y - U V')||_1, after Kim, Lee, Choi,
+Kwak and Oh, "Efficient l1-norm-based low-rank matrix approximations for large-scale problems
+using alternating rectified gradient method".
+
+A half-step makes the fixed factor orthonormal, finds a direction for the other, and takes the
+step that a weighted median gives. ARG-A's direction comes from the residual's signs; ARG-D's
+from proximal steps on the dual problem (equations 42 and 47-50).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from lrcore.blocks import Array, Block, PerRow
+from lrcore.compiled import frozen, kernel
+from lrcore.linalg import orthonormalise, triangular_inverse, triangular_root
+from lrcore.methods.auto import starting_point
+from lrcore.methods.base import Fit, Problem, StartParams
+from lrcore.methods.medians import best_step
+from lrcore.outliers import entries_of
+from lrcore.robust.fit import Estimate
+from lrcore.run import Advance
+
+DUAL_STEPS = 8
+SEARCH_TRIES = 2
+
+
+class ArgParams(StartParams):
+    samples: int = Field(100_000, ge=100, le=10**7, description="Entries in the line search.")
+
+
+class SignParams(ArgParams):
+    gamma: float | None = Field(
+        None, ge=0, description="Smaller residuals have no sign. Default: noise / 1000."
+    )
+    inner_steps: int = Field(3, ge=1, le=1000, description="Most steps on one factor in a row.")
+
+
+class DualParams(ArgParams):
+    beta: float = Field(
+        1e-4, gt=0, le=1, description="Share of the duality gap that a direction must close."
+    )
+    eta_min: float | None = Field(
+        None, gt=0, description="Least bound on the dual variables. Default: noise / 10,000."
+    )
+
+
+class BothParams(SignParams, DualParams):
+    pass
+
+
+class Move(NamedTuple):
+    """What the blocks still have to do: u = (u + step * direction) @ gauge."""
+
+    step: float
+    gauge: Array
+
+
+class State(NamedTuple):
+    v: Array
+    move: Move
+    gram: Array  # Of u, after the move.
+    cost: float
+    eta: float
+    searches: int = 0
+
+
+def solve_a(problem: Problem, params: SignParams) -> Fit:
+    return _solve(problem, params, params, None)
+
+
+def solve_d(problem: Problem, params: DualParams) -> Fit:
+    return _solve(problem, params, None, params)
+
+
+def solve_ad(problem: Problem, params: BothParams) -> Fit:
+    return _solve(problem, params, params, params)
+
+
+def _solve(
+    problem: Problem, params: ArgParams, signs: SignParams | None, dual: DualParams | None
+) -> Fit:
+    matrix, run, survey = problem[:3]
+    start = starting_point(problem, params)
+    if not start.rank:
+        return Fit(start)
+    u = start.u if params.start == "robust" else 0 * start.u
+    # Clipping far outliers moves no minimum, and keeps their size out of the comparisons.
+    largest = np.linalg.norm(start.u, axis=1).max() * np.linalg.norm(start.v, axis=1).max()
+    bound = 1e3 * max(largest, survey.magnitude)
+    cost, beyond, count = run.once(
+        "arg: start", lambda: matrix.sum(start_step, PerRow(u), start.v, bound)
+    )
+    eta = min(cost / count, start.noise.deviation if params.start == "robust" else np.inf)
+    state = State(start.v, Move(0.0, np.eye(start.rank)), u.T @ u, cost, eta)
+    history: list[float] = []
+    for stage, rule in (("arg_a", signs), ("arg_d", dual)):
+        if rule:
+            descent = Descent(problem, start, rule, stage == "arg_d", bound, beyond, count)
+            state = run.loop(stage, state, descent.advance, params.max_iter or 500)
+            history = run.once(f"{stage}: history", lambda: history + run.history)  # noqa: B023
+    run.conclude(history, run.converged)
+    found = run.once("arg: finish", lambda: matrix.sum(finish_step, state.move).values)
+    return Fit(start._replace(u=found, v=state.v))
+
+
+@dataclass(frozen=True)
+class Descent:
+    problem: Problem
+    start: Estimate
+    params: ArgParams
+    by_dual: bool
+    bound: float
+    beyond: float  # The part of the cost that clipping takes away.
+    count: int
+
+    def advance(self, state: State, iteration: int) -> Advance:
+        least = min(state.cost, self.count * self.problem.survey.magnitude)
+        least = max(self.params.tol_or(1e-5) * least, self.count * self.start.noise.floor * 1e-2)
+        repeats = 1 if self.by_dual else getattr(self.params, "inner_steps", 1)
+        first = state.cost
+        for moves_u in (True, False):
+            for _ in range(repeats):
+                before, state = state.cost, self._half_step(state, moves_u)
+                if before - state.cost <= least:
+                    break
+        return Advance(state, state.cost + self.beyond, first - state.cost <= least)
+
+    def _half_step(self, state: State, moves_u: bool) -> State:
+        if moves_u:
+            v, root = orthonormalise(state.v)
+            gauge = root.T
+        else:
+            root = triangular_root(state.gram)
+            v, gauge = state.v @ root.T, triangular_inverse(root)
+        move = Move(state.move.step, state.move.gauge @ gauge)
+        state = state._replace(v=v, gram=gauge.T @ state.gram @ gauge)
+        shift, eta = self._direction(state, move, moves_u)
+        state = state._replace(move=Move(0.0, np.eye(len(gauge))), eta=eta)
+
+        matrix = self.problem.matrix
+        stride = max(1, matrix.shape[0] * matrix.shape[1] // self.params.samples)
+        for _ in range(SEARCH_TRIES if stride > 1 else 1):
+            key = int(self.problem.run.random(6, state.searches).integers(1 << 31))
+            state = state._replace(searches=state.searches + 1)
+            sample = np.concatenate(matrix.sum(sample_step, v, shift, stride, key), axis=1)
+            step = best_step(*sample)
+            if not step:
+                continue
+            moved = v if shift is None else v + step * shift
+            cost, gram = matrix.sum(cost_step, moved, step * moves_u, self.bound)
+            if cost < state.cost:
+                move = state.move._replace(step=step * moves_u)
+                return state._replace(v=moved, move=move, gram=gram, cost=cost)
+        return state
+
+    def _direction(self, state: State, move: Move, moves_u: bool) -> tuple[Array | None, float]:
+        """The direction for v; or None, with the direction for u left in the blocks."""
+        matrix, noise, params = self.problem.matrix, self.start.noise.deviation, self.params
+        if not self.by_dual:
+            assert isinstance(params, SignParams)
+            gamma = 1e-3 * noise if params.gamma is None else params.gamma
+            return matrix.sum(sign_step, move, state.v, moves_u, gamma), state.eta
+        assert isinstance(params, DualParams)
+        eta_min = params.eta_min or 1e-4 * noise
+        eta = max(min(state.eta, state.cost / self.count), eta_min)
+        dual = matrix.sum(dual_step, move, state.v, None, moves_u, eta, self.bound)
+        for _ in range(DUAL_STEPS):
+            smaller = max(eta / 2, eta_min)
+            after = matrix.sum(dual_step, None, state.v, dual.shift, moves_u, smaller, self.bound)
+            size = dual.size if dual.shift is None else float(np.vdot(dual.shift, dual.shift))
+            primal, lower = after.cost + size / (2 * eta), (dual.product - size / 2) / eta
+            if state.cost - primal >= params.beta * (state.cost - lower):
+                break
+            if after.shift is not None and dual.shift is not None:
+                after = after._replace(product=after.product + np.vdot(after.shift, dual.shift))
+            tried, dual, eta = dual, after, smaller
+        else:
+            dual = tried
+        return dual.shift, eta
+
+
+class Dual(NamedTuple):
+    cost: float  # At the last direction.
+    product: float  # Of the new dual variables and the residual.
+    size: float  # Of the new direction for u, squared.
+    shift: Array | None  # The new direction for v.
+
+
+def _moved(block: Block, move: Move) -> Array:
+    u = block.state["u"] + move.step * block.state["direction"] if move.step else block.state["u"]
+    block.state["u"] = u @ move.gauge
+    return block.state["u"]
+
+
+def start_step(block: Block, u: Array, v: Array, bound: float) -> tuple[float, float, int]:
+    block.state.clear()
+    block.state["u"] = u
+    beyond = count = 0
+    for tile in block.tiles():
+        sizes = np.abs(block.data[tile], dtype=np.float64)
+        beyond += (sizes[sizes > bound] - bound).sum()
+        count += np.count_nonzero(sizes == sizes)
+    return cost_step(block, v, 0.0, bound)[0], float(beyond), int(count)
+
+
+def sign_step(block: Block, move: Move, v: Array, moves_u: bool, gamma: float) -> Array | None:
+    data, u = frozen(block.data), _moved(block, move)
+    vt = np.ascontiguousarray(v.T, data.dtype)
+    direction = np.zeros(u.shape if moves_u else v.shape)
+    for tile in block.tiles(len(vt)):
+        rows = u[tile].astype(data.dtype)
+        signs = _signs(data[tile], rows @ vt, gamma)
+        if moves_u:
+            direction[tile] = signs @ vt.T
+        else:
+            direction += signs.T @ rows
+    if moves_u:
+        block.state["direction"] = direction
+    return None if moves_u else direction
+
+
+def dual_step(
+    block: Block, move: Move | None, v: Array, shift: Array | None, moves_u: bool, eta: float,
+    bound: float,
+) -> Dual:  # fmt: skip
+    """Try the last direction, and take one proximal step. A `move` starts a new search."""
+    data, state = frozen(block.data), block.state
+    u = _moved(block, move) if move else state["u"]
+    if moves_u:
+        state["direction"] = np.zeros(u.shape) if move else state["next"]
+    if "dual" not in state:
+        state["dual"] = np.zeros_like(data)
+    dual, trial = block.edit("dual"), u + state["direction"] if moves_u else u
+    vt = np.ascontiguousarray((v if shift is None else v + shift).T, data.dtype)
+    found, totals = np.zeros(u.shape if moves_u else v.shape), np.zeros(2)
+    for tile in block.tiles(len(vt)):
+        rows = trial[tile].astype(data.dtype)
+        totals += _ascend(data[tile], rows @ vt, dual[tile], 0.0 if move else 1.0, eta, bound)
+        if moves_u:
+            found[tile] = dual[tile] @ vt.T
+        else:
+            found += dual[tile].T @ rows
+    if not moves_u:
+        return Dual(totals[0], totals[1], 0.0, found)
+    state["next"] = found
+    product = totals[1] + np.vdot(found, state["direction"])
+    return Dual(totals[0], product, float(np.vdot(found, found)), None)
+
+
+def sample_step(block: Block, v: Array, shift: Array | None, stride: int, key: int) -> list[Array]:
+    """The residual and the direction at one entry in every `stride`, however blocks are cut."""
+    width, u = len(v), block.state["u"]
+    first, last = block.rows.start * width, block.rows.stop * width
+    cells = np.arange(first // stride, -(-last // stride))
+    scrambled = (cells + key).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(33)
+    picks = cells * stride + scrambled.astype(np.int64) % stride
+    i, j = np.divmod(picks[(picks >= first) & (picks < last)] - first, width)
+    residual = block.data[i, j] - entries_of(u, v, i, j)
+    pair = (block.state["direction"], v) if shift is None else (u, shift)
+    return [np.stack([residual, entries_of(*pair, i, j)])[:, ~np.isnan(residual)]]
+
+
+def cost_step(block: Block, v: Array, step: float, bound: float) -> tuple[float, Array]:
+    data, u = frozen(block.data), block.state["u"]
+    u = u + step * block.state["direction"] if step else u
+    vt = np.ascontiguousarray(v.T, data.dtype)
+    tiles = block.tiles(len(vt))
+    return sum(_cost(data[t], u[t].astype(data.dtype) @ vt, bound) for t in tiles), u.T @ u
+
+
+def finish_step(block: Block, move: Move) -> PerRow:
+    u = _moved(block, move)
+    block.state.clear()
+    return PerRow(u)
+
+
+@kernel
+def _signs(data: Array, fit: Array, gamma: float) -> Array:
+    for i in range(len(data)):
+        x, out = data[i], fit[i]
+        for j in range(len(x)):
+            residual = x[j] - out[j]
+            out[j] = 1 if residual > gamma else -1 if residual < -gamma else 0
+    return fit
+
+
+@kernel
+def _cost(data: Array, fit: Array, bound: float) -> float:
+    cost = 0.0
+    for i in range(len(data)):
+        x, low = data[i], fit[i]
+        for j in range(len(x)):
+            cost += abs(min(max(x[j], -bound), bound) - low[j]) if x[j] == x[j] else 0.0
+    return cost
+
+
+@kernel
+def _ascend(
+    data: Array, fit: Array, dual: Array, keep: float, eta: float, bound: float
+) -> tuple[float, float]:
+    cost = product = 0.0
+    for i in range(len(data)):
+        x, low, y = data[i], fit[i], dual[i]
+        for j in range(len(x)):
+            residual = min(max(x[j], -bound), bound) - low[j] if x[j] == x[j] else 0.0
+            stepped = min(max(keep * y[j] + residual, -eta), eta)
+            y[j] = stepped
+            cost += abs(residual)
+            product += stepped * residual
+    return cost, product

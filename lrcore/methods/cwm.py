@@ -1,0 +1,107 @@
+"""Cyclic weighted medians for min ||W * (X - U V')||_1, after Meng, Xu, Zhang and Zhao, "A cyclic
+weighted median method for L1 low-rank matrix factorization with missing entries".
+
+Each entry of V, then of U, is set to its exact minimiser. A median is not a sum, so the columns
+are updated on blocks of the transposed matrix.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lrcore.blocks import Array, Block, PerRow, Window
+from lrcore.compiled import kernel
+from lrcore.errors import InputError
+from lrcore.methods.auto import starting_point
+from lrcore.methods.base import Fit, Problem, StartParams, random_factors
+from lrcore.methods.lines import Pair, gather, observed_rows, reweighted_start
+from lrcore.methods.medians import l1_step
+from lrcore.robust.filtering import recover_seed
+from lrcore.robust.fit import Estimate
+from lrcore.robust.noise import first_noise
+from lrcore.run import Advance
+from lrcore.sampling import spread_out, window_sides
+from lrcore.sources import densify
+
+RANK_WINDOW = 1500
+
+
+def solve(problem: Problem, params: StartParams) -> Fit:
+    matrix, run, survey = problem[:3]
+    start = _start(problem, params)
+    if not start.rank:
+        return Fit(start)
+    size = (matrix.entries or matrix.shape[0] * matrix.shape[1]) * survey.magnitude
+
+    def advance(pair: Pair, iteration: int) -> Advance:
+        v, _, first_gain = matrix.transposed().sum(median_step, PerRow(pair.v), pair.u)
+        u, cost, second_gain = matrix.sum(median_step, PerRow(pair.u), v.values)
+        if cost > pair.cost:  # By rounding alone: nothing is left to gain.
+            return Advance(pair, pair.cost, True)
+        least = max(params.tol_or(1e-5) * min(cost, size), 1e-14 * size)
+        return Advance(Pair(u.values, v.values, cost), cost, first_gain + second_gain <= least)
+
+    pair = run.loop("cwm", Pair(start.u, start.v), advance, params.max_iter or 200)
+    return Fit(start._replace(u=pair.u, v=pair.v))
+
+
+def _start(problem: Problem, params: StartParams) -> Estimate:
+    matrix, survey, rank = problem.matrix, problem.survey, problem.rank
+    height, width = matrix.shape
+    # With unknowns for a third of the entries, too few are left over to learn the noise from.
+    scarce = rank and 3 * rank * (height + width - rank) > height * width
+    if matrix.entries is None and not scarce:
+        return starting_point(problem, params)
+    rank = rank or problem.run.once("rank", lambda: _rank_from_window(problem))
+    warm = params.start == "robust"
+    u, v = reweighted_start(problem, rank)[:2] if warm else random_factors(problem, rank)
+    noise = first_noise(width, matrix.dtype, survey.magnitude, 0.0)
+    return Estimate(u, v, np.full(height, noise.deviation), noise, supported=rank)
+
+
+def _rank_from_window(problem: Problem) -> int:
+    shape, random = problem.matrix.shape, problem.run.random(9)
+    sides = window_sides(shape, RANK_WINDOW)
+    rows, columns = (spread_out(*pair, random) for pair in zip(shape, sides, strict=True))
+    (rank,) = problem.matrix.map([Window(rows, columns, window_rank, (problem.run.seed,))])
+    if not rank:
+        raise InputError("Too few entries are observed to estimate the rank from. Give `rank`.")
+    problem.run.note(f"Chose rank {rank} from a window of {sides[0]} x {sides[1]}.")
+    return int(rank)
+
+
+def window_rank(entries: Any, seed: int) -> int:
+    estimate = recover_seed(densify(entries), seed, None, None, None, None)[0]
+    enough = entries.nnz > 3 * estimate.rank * sum(entries.shape)
+    return estimate.rank if enough else 0
+
+
+def median_step(block: Block, own: Array, other: Array) -> tuple[PerRow, float, float]:
+    own, totals = own.copy(), np.zeros(2)
+    for tile, *entries in observed_rows(block):
+        totals += _cycle(*entries, own[tile], other)
+    return PerRow(own), totals[0], totals[1]
+
+
+@kernel
+def _cycle(
+    starts: Array, columns: Array, values: Array, own: Array, other: Array
+) -> tuple[float, float]:
+    """One pass over each row's coefficients. Returns the cost, and how far it fell."""
+    longest = np.diff(starts).max()
+    basis, work = np.empty((own.shape[1], longest)), np.empty((3, longest))
+    cost = gain = 0.0
+    for i in range(len(own)):
+        count = gather(starts, columns, values, i, own[i], other, basis, work[0])
+        residual = work[0, :count]
+        for k in range(own.shape[1]):
+            slopes = basis[k, :count]
+            step = l1_step(residual, slopes, work[1], work[2])
+            own[i, k] += step
+            for n in range(count):
+                after = residual[n] - step * slopes[n]
+                gain += abs(residual[n]) - abs(after)
+                residual[n] = after
+        for n in range(count):
+            cost += abs(residual[n])
+    return cost, gain

@@ -1,0 +1,39 @@
+"""l1 filtering, after Liu, Lin, Su and Gao, "Linear time principal component pursuit and its
+extensions using l1 filtering". The seed and the strips are in `lrcore.robust.filtering`."""
+
+from lrcore.methods import pcp
+from lrcore.methods.auto import holds
+from lrcore.methods.base import Fit, Params, Problem
+from lrcore.outliers import tally
+from lrcore.robust.filtering import LARGEST_SIDE, filter_strips, find_seed, rank_is_small
+from lrcore.robust.fit import RobustFit
+
+
+def solve(problem: Problem, params: Params) -> Fit:
+    matrix, run, survey, rank = problem[:4]
+    if rank and not (rank_is_small(rank, matrix.shape) and 4 * rank <= LARGEST_SIDE):
+        return _fall_back(problem, params)
+    seed = find_seed(matrix, run, rank, params.max_iter, params.tol, patient=True)
+    found = seed.estimate
+    # A dense spectrum looks like noise, so finding nothing also points to a large rank.
+    blank = not found.rank and not found.noise.exact
+    if not rank and (blank or not (found.trailing or rank_is_small(found.rank, matrix.shape))):
+        return _fall_back(problem, params)
+
+    estimate = filter_strips(matrix, run, seed)
+    run.conclude(seed.history, seed.converged)
+    run.note(f"Filtered from a seed of {len(seed.rows)} x {len(seed.columns)}, rank {found.rank}.")
+    checked = run.once("check", lambda: tally(matrix, survey, estimate))
+    whole = (len(seed.rows), len(seed.columns)) == matrix.shape
+    if whole or found.trailing or holds(estimate, checked):
+        if not found.noise.exact and not whole:
+            run.note("The data is noisy. `auto` uses every entry, and would be more accurate.")
+        return Fit(estimate, checked)
+    run.note("The seed did not speak for every line, so the answer was repaired over all the data.")
+    repair = RobustFit(matrix, run, "repair", rank, None, params.max_iter, params.tol)
+    return Fit(repair.from_estimate(estimate))
+
+
+def _fall_back(problem: Problem, params: Params) -> Fit:
+    problem.run.note("The rank is not small beside the matrix, so `pcp` took over from `l1_filter`.")
+    return pcp.solve(problem, pcp.PcpParams(**params.model_dump()))._replace(method="pcp")

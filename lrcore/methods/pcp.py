@@ -1,0 +1,125 @@
+"""Principal component pursuit by the inexact augmented Lagrange multiplier method.
+
+    minimise ||L||_* + weight * ||S||_1   subject to   L + S = M on the observed entries
+
+Each iteration sets S = shrink(M - L + Y/mu), L = SVT(M - S + Y/mu) and Y += mu * (M - L - S).
+The blocks keep Y/mu and the SVT's target.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from lrcore.blocks import Array, Block, PerRow
+from lrcore.compiled import frozen, kernel
+from lrcore.methods.auto import robust_estimate
+from lrcore.methods.base import Fit, Params, Problem
+from lrcore.methods.thresholding import SPARE, Shrunk, shrink
+from lrcore.robust.fit import NEARLY, Estimate
+from lrcore.robust.noise import first_noise
+from lrcore.run import Advance
+
+
+class PcpParams(Params):
+    weight: float | None = Field(
+        None, gt=0, description="Of the l1 term. Default: 1 / sqrt(observed share * long side)."
+    )
+    rho: float = Field(1.5, gt=1, description="Growth of the penalty in each iteration.")
+    truncate: bool = Field(
+        True, description="On noisy data, cut the convex solution to the estimated rank."
+    )
+
+
+class State(NamedTuple):
+    shrunk: Shrunk
+    level: float  # 1 / mu
+    inliers: float = 0.0
+
+
+def solve(problem: Problem, params: PcpParams) -> Fit:
+    matrix, run, survey = problem[:3]
+    height, width = matrix.shape
+    observed = run.once("pcp: start", lambda: matrix.sum(start_step))
+    weight = params.weight or 1 / np.sqrt(observed / min(height, width))
+    tolerance = params.tol_or(1e-6 if matrix.dtype == np.float32 else 1e-10)
+
+    def advance(state: State, iteration: int) -> Advance:
+        shrunk, level = state.shrunk, state.level
+        next_level = level / _growth(params.rho, state.inliers / observed)
+        gap, inliers = matrix.sum(
+            pursuit_step, shrunk.v, shrunk.solver, next_level / level, weight * next_level
+        )
+        size = np.linalg.norm(shrunk.values) or survey.magnitude * np.sqrt(observed)
+        gap = np.sqrt(gap) / size if iteration else 1.0
+        random = run.random(5, iteration)
+        shrunk = shrink(matrix, shrunk.basis, next_level, None, problem.memory, random)
+        return Advance(State(shrunk, next_level, inliers), gap, gap <= tolerance)
+
+    none = np.zeros((width, 0))
+    basis = run.random(5).standard_normal((width, min(width, (problem.rank or 0) + SPARE)))
+    first = State(Shrunk(none, none, np.zeros(0), basis), survey.magnitude * np.sqrt(observed))
+    shrunk, _, inliers = run.loop("pcp", first, advance, params.max_iter or 500)
+    u = run.once("pcp: finish", lambda: matrix.sum(finish_step, shrunk.solver).values)
+
+    noise = first_noise(width, matrix.dtype, survey.magnitude, 0.0)
+    rank = int((shrunk.values > 10 * tolerance * shrunk.values.max(initial=0)).sum())
+    estimate = Estimate(u, shrunk.v, np.full(height, noise.deviation), noise, supported=rank)
+    # Noise leaves the convex solution meeting little more than it has unknowns for.
+    if params.truncate and inliers < 1.3 * rank * (height + width - rank) and inliers < observed:
+        history, converged = run.history, run.converged
+        robust = robust_estimate(problem, None, NEARLY).estimate
+        run.conclude(history, converged)
+        estimate, rank = robust._replace(u=u, v=shrunk.v), min(rank, robust.rank or rank)
+    elif problem.rank and problem.rank < rank:
+        estimate = estimate._replace(leftover=np.inf)
+    rank = min(problem.rank or rank, len(shrunk.values))
+    if rank < len(shrunk.values):
+        run.note(f"Cut the convex solution from rank {len(shrunk.values)} to {rank}.")
+    return Fit(estimate._replace(u=u[:, :rank].copy(), v=shrunk.v[:, :rank].copy()))
+
+
+def _growth(rho: float, inlier_share: float) -> float:
+    """Slower where much is clipped or missing: a penalty that outruns L freezes it too soon."""
+    return rho if inlier_share > 0.9 or not inlier_share else 1 + (rho - 1) * 0.4
+
+
+def start_step(block: Block) -> int:
+    block.state.clear()
+    block.state.update(target=np.zeros_like(block.data), multiplier=np.zeros_like(block.data))
+    return int(np.count_nonzero(~np.isnan(block.data)))
+
+
+def pursuit_step(
+    block: Block, v: Array, solver: Array, ratio: float, clip: float
+) -> tuple[float, float]:
+    data, target, multiplier = frozen(block.data), block.edit("target"), block.edit("multiplier")
+    solver, vt = solver.astype(data.dtype), np.ascontiguousarray(v.T, data.dtype)
+    totals = np.zeros(2)
+    for tile in block.tiles(len(vt)):
+        low_rank = target[tile] @ solver @ vt
+        totals += _update(data[tile], low_rank, target[tile], multiplier[tile], ratio, clip)
+    return totals[0], totals[1]
+
+
+def finish_step(block: Block, solver: Array) -> PerRow:
+    u = block.state["target"] @ solver
+    block.state.clear()
+    return PerRow(u)
+
+
+@kernel
+def _update(
+    data: Array, low_rank: Array, target: Array, multiplier: Array, ratio: float, clip: float
+) -> tuple[float, float]:
+    gap = inliers = 0.0
+    for i in range(len(data)):
+        x, low, t, y = data[i], low_rank[i], target[i], multiplier[i]
+        for j in range(len(x)):
+            stepped = t[j] - low[j]
+            gap += (np.float64(stepped) - y[j]) ** 2
+            y[j] = stepped * ratio
+            rest = x[j] - low[j] + y[j]
+            inliers += 1.0 if abs(rest) <= clip else 0.0
+            t[j] = low[j] + (min(max(rest, -clip), clip) if rest == rest else 0.0)
+    return gap, inliers

@@ -1,0 +1,150 @@
+"""The result of a decomposition."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lrcore.blocks import Array, Index, tiles
+from lrcore.errors import InputError
+from lrcore.inputs import as_source
+from lrcore.methods.base import Weighting
+from lrcore.methods.route import weights_of
+from lrcore.outliers import Threshold, entries_of
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The low-rank part as `u * s @ vt`, and how it was found.
+
+    Attributes:
+        u, s, vt: Shapes (samples, rank), (rank,) and (rank, features); `u` and `vt` are
+            orthonormal, and `s` descends.
+        shape: The input's, with the samples first.
+        method: The method that gave the answer, which may have taken over from the one asked for.
+        history: One figure for each iteration: the cost for the ARG methods and `cwm`, the
+            constraints' relative gap for `pcp`, `facten` and `route`, and otherwise the noise.
+        noise_scale: The typical standard deviation of the inliers.
+        outlier_share, missing_share: Of the observed entries, and of all entries.
+        row_score: How anomalous each sample is: the root mean square of its residual.
+        warnings: Reasons to doubt the answer.
+        notes: What was chosen, and why.
+        timings: Seconds for each stage.
+    """
+
+    u: Array
+    s: Array
+    vt: Array
+    shape: tuple[int, ...]
+    method: str
+    converged: bool
+    history: list[float]
+    noise_scale: float
+    outlier_share: float
+    missing_share: float
+    row_score: Array
+    warnings: list[str]
+    notes: list[str]
+    timings: dict[str, float]
+    _threshold: Threshold
+    _units: Array
+    _weighting: Weighting | None = None
+    _mask: Array | None = field(default=None)
+
+    @property
+    def rank(self) -> int:
+        return len(self.s)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def stop_reason(self) -> str:
+        """`converged` or `max_iter`."""
+        return "converged" if self.converged else "max_iter"
+
+    def low_rank(self) -> Array:
+        """In the input's shape, with the gaps filled."""
+        return np.asarray(self.u * self.s @ self.vt).reshape(self.shape)
+
+    def sparse(self, data: Any) -> Any:
+        """The residual at the outliers; 0 elsewhere, and at gaps. Sparse data gives a COO array."""
+        source = self._source(data)
+        if source.entries is None:
+            return self._by_tiles(source, "sparse")
+        coo = source.read(slice(None), slice(None)).tocoo()
+        fit = entries_of(self.u * self.s, np.ascontiguousarray(self.vt.T), coo.row, coo.col)
+        rows, columns, relative = self._threshold
+        residual = (coo.data - fit).astype(self.u.dtype)
+        far = np.abs(residual) > rows[coo.row] * columns[coo.col] + relative * np.abs(fit)
+        return sparse.coo_array((residual[far], (coo.row[far], coo.col[far])), shape=coo.shape)
+
+    def weights(self, data: Any) -> Array:
+        """`route` only: each entry's weight, from 0 for an outlier or a gap to 1 for an inlier."""
+        if self._weighting is None:
+            raise InputError(f"`{self.method}` gives no weights. Use method='route'.")
+        return self._by_tiles(self._source(data), "weights")
+
+    def project(
+        self, new_rows: Any, *, mask: Any = None, update: bool = False, **params: Any
+    ) -> "Result":
+        """Split new samples against this subspace, without a refit.
+
+        With `update`, the subspace follows the samples batch by batch (see `batch_size` and
+        `forget`), and the result's `project` carries on from where it got to.
+        """
+        from lrcore.api import project  # The API builds results, so it is imported late.
+
+        return project(self, new_rows, mask, {"update": update, **params})
+
+    def __repr__(self) -> str:
+        return (
+            f"<lrcore.Result {self.method}: rank {self.rank} of {self.shape}, {self.stop_reason}, "
+            f"noise {self.noise_scale:.3g}, {self.outlier_share:.1%} outliers, "
+            f"{len(self.warnings)} warnings>"
+        )
+
+    def _source(self, data: Any) -> Any:
+        if np.shape(data) != self.shape:
+            raise InputError(
+                f"The data has shape {np.shape(data)}, but this result is for {self.shape}. "
+                "Give the data that was decomposed, or use `project` for new samples."
+            )
+        return as_source(data, self._mask)
+
+    def _by_tiles(self, source: Any, name: str) -> Array:
+        out, everything = np.empty(source.shape, self.u.dtype), slice(0, source.shape[1])
+        for tile in tiles(*source.shape, self.rank):
+            data = np.ascontiguousarray(source.read(tile, everything))
+            out[tile] = self._part(tile, everything).outputs(data, [name])[name]
+        return out.reshape(self.shape)
+
+    def _part(self, rows: Index, columns: Index) -> "Part":
+        return Part(
+            self.u[rows] * self.s, self.vt[:, columns], self._threshold.part(rows, columns),
+            self._weighting, self._units[columns], self.shape[1:],
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Part:
+    """All that is needed to make the full-size outputs for one window of the matrix."""
+
+    left: Array
+    right: Array
+    threshold: Threshold
+    weighting: Weighting | None
+    units: Array
+    sample_shape: tuple[int, ...]
+
+    def outputs(self, data: Array | None, names: list[str]) -> dict[str, Array]:
+        low_rank = self.left @ self.right
+        made = {"low_rank": low_rank}
+        if data is not None and "sparse" in names:
+            made["sparse"] = self.threshold.sparse(data, low_rank)
+        if data is not None and self.weighting and "weights" in names:
+            scaled = [(part / self.units).astype(low_rank.dtype) for part in (data, low_rank)]
+            made["weights"] = weights_of(*scaled, self.weighting, self.sample_shape)  # type: ignore[call-arg,arg-type]
+        return {name: made[name] for name in names}

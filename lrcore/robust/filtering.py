@@ -1,0 +1,130 @@
+"""l1 filtering (Liu, Lin, Su and Gao): recover a small seed, then fit every line against it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.memory import MemoryMatrix
+from lrcore.robust.fit import Estimate, RobustFit
+from lrcore.robust.regress import Regression, regress
+from lrcore.run import Run
+from lrcore.sampling import spread_out, typical_sizes, window_sides
+
+# The paper's seed of 10r x 10r fails at small rank, hence the floor.
+LEAST_SIDE = 512
+LARGEST_SIDE = 4096
+OVERSAMPLING = 10
+STRIP_ENTRIES = 1 << 22
+
+
+class Seed(NamedTuple):
+    rows: Array
+    columns: Array
+    estimate: Estimate
+    history: list[float]
+    converged: bool
+    trusted_rows: Array  # Those fit well enough for other lines to be fitted against them.
+    trusted_columns: Array
+
+
+def rank_is_small(rank: int, shape: tuple[int, int]) -> bool:
+    """The paper's limit: a seed must not take more than half of the matrix."""
+    return 2 * OVERSAMPLING * rank <= max(shape) and 4 * rank <= min(shape)
+
+
+def find_seed(
+    matrix: Matrix, run: Run, rank: int | None, max_iter: int | None, tol: float | None,
+    patient: bool,
+) -> Seed:  # fmt: skip
+    """Recover ever larger seeds until one is large enough for its rank.
+
+    A seed that shows no structure at all is only grown if the caller is `patient`.
+    """
+    side = max(LEAST_SIDE, OVERSAMPLING * (rank or 0))
+    while True:
+        height, width = window_sides(matrix.shape, side)
+        random = run.random(3, side)
+        rows = spread_out(matrix.shape[0], height, random)
+        columns = spread_out(matrix.shape[1], width, random)
+        whole = (height, width) == matrix.shape
+        most = None if whole else side // 6
+        window = Window(rows, columns, recover_seed, (run.seed, rank, most, max_iter, tol))
+        seed = Seed(rows, columns, *run.once(f"seed of {side}", lambda: matrix.map([window])[0]))  # noqa: B023
+        found, noise = seed.estimate.rank, seed.estimate.noise
+        needed = max(0.8 * OVERSAMPLING * found, 4 * found / max(noise.density, 0.01))
+        blank = not seed.estimate.supported and not noise.exact
+        if whole or side >= LARGEST_SIDE or (needed <= side and not (blank and patient)):
+            return seed
+        side = min(max(2 * side, OVERSAMPLING * found), LARGEST_SIDE)
+
+
+def recover_seed(
+    values: Array, seed: int, rank: int | None, most: int | None, max_iter: int | None,
+    tol: float | None,
+) -> tuple[Estimate, list[float], bool, Array, Array]:  # fmt: skip
+    run = Run(seed)
+    fit = RobustFit(MemoryMatrix.of(values), run, "seed", rank, most, max_iter, tol)
+    estimate = fit.from_nothing(*typical_sizes(values))
+    observed = ~np.isnan(values)
+    rows = _trusted(estimate.rows / estimate.noise.deviation, observed.sum(axis=1), estimate.rank)
+    columns = _trusted(estimate.noise.columns, observed.sum(axis=0), estimate.rank)
+    return estimate, run.history, run.converged, rows, columns
+
+
+def _trusted(factors: Array, observed: Array, rank: int) -> Array:
+    trusted = (factors < 10) & (observed > rank)
+    return np.flatnonzero(trusted) if trusted.sum() > 2 * rank else np.arange(len(factors))
+
+
+def filter_strips(matrix: Matrix, run: Run, seed: Seed) -> Estimate:
+    """Fit every row on the seed's columns and every column on the seed's rows, all in parallel."""
+    small, noise = seed.estimate, seed.estimate.noise
+    height, width = matrix.shape
+    rows, columns = seed.rows[seed.trusted_rows], seed.columns[seed.trusted_columns]
+    levels = (noise.floor, np.inf if small.trailing else noise.deviation)
+    by_row = [
+        Window(part, _index(columns, width), row_strip, (small.v[seed.trusted_columns], *levels))
+        for part in _strips(height, len(seed.rows), len(columns), matrix.threads)
+    ]
+    by_column = [
+        Window(_index(rows, height), part, column_strip, (small.u[seed.trusted_rows], *levels))
+        for part in _strips(width, len(seed.columns), len(rows), matrix.threads)
+    ]
+
+    def filtered() -> Estimate:
+        fits = matrix.map(by_row + by_column)
+        u, row_scales = _joined(fits[: len(by_row)], noise.deviation) or (small.u, small.rows)
+        v, column_scales = _joined(fits[len(by_row) :], noise.deviation) or (small.v, None)
+        factors = noise.columns if column_scales is None else column_scales / noise.deviation
+        wider = noise._replace(columns=factors, pulls=None)
+        return small._replace(u=u, v=v, rows=row_scales, noise=wider)
+
+    return run.once("strips", filtered)
+
+
+def row_strip(values: Array, basis: Array, floor: float, expected: float) -> Regression:
+    return regress(values, basis, floor, expected)
+
+
+def column_strip(values: Array, basis: Array, floor: float, expected: float) -> Regression:
+    return regress(np.ascontiguousarray(values.T), basis, floor, expected)
+
+
+def _index(picks: Array, length: int) -> Array | slice:
+    return slice(0, length) if len(picks) == length else picks
+
+
+def _strips(length: int, seeded: int, depth: int, threads: int) -> list[slice]:
+    if seeded == length:
+        return []
+    count = threads * -(-length * depth // (threads * STRIP_ENTRIES))
+    return list(cut(length, max(-(-length // count), 64)))
+
+
+def _joined(fits: list[Regression], deviation: float) -> tuple[Array, Array] | None:
+    if not fits:
+        return None
+    scales = np.concatenate([fit.scales for fit in fits])
+    scales[scales < 1.5 * deviation] = deviation
+    return np.concatenate([fit.coefficients for fit in fits]), scales

@@ -1,0 +1,153 @@
+"""The noise model: one deviation, a factor for each row and column, and the odds of an outlier."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.blocks import Array, Block
+from lrcore.robust.kernels import ENERGY, INLIERS, OBSERVED, PULL, cutoff_at, odds_at
+
+# While the rank grows, a narrow window keeps outliers from passing as wide noise.
+TIGHT_CUTOFF = 2.8
+OPEN_CUTOFF = 6.0
+# A line that keeps less than this much of the usual share of inliers has its scale raised.
+STARVED = 0.55
+# Without a least factor, a component can fit one line exactly and give it all the weight.
+LEAST_FACTOR = 0.6
+SUSPECT_FACTOR = 2.5
+_BINS, _BIN_WIDTH = 2400, 0.05
+
+
+class Noise(NamedTuple):
+    """The shared part of the model. Rows keep their scales, and their last totals, in the state."""
+
+    deviation: float
+    columns: Array
+    odds: float
+    floor: float  # The deviation of data that is exact but for rounding.
+    magnitude: float  # Of the data.
+    share: float = 1.0  # Of the observed entries, the inliers.
+    density: float = 1.0  # Of all entries, the inliers.
+    inflation: float = 1.0  # From a row's mean energy to its variance.
+    pulls: Array | None = None  # Each column's share of the weighted residual's energy.
+
+    @property
+    def exact(self) -> bool:
+        return self.deviation <= self.floor
+
+    @property
+    def ceiling(self) -> float:
+        return 1e4 * self.magnitude
+
+    @property
+    def shell(self) -> float:
+        return 1.3 * max(cutoff_at(self.odds), 2.0)
+
+
+class Totals(NamedTuple):
+    """What one pass learns about the noise."""
+
+    columns: Array
+    in_shell: float
+    levels: Array  # Inliers and energy of the rows, binned by the logarithm of their variance.
+    uneven_rows: int
+
+
+def rounding_floor(dtype: np.dtype, magnitude: float) -> float:
+    return magnitude * (2.5e-7 if dtype == np.float32 else 1e-12)
+
+
+def first_noise(width: int, dtype: np.dtype, magnitude: float, deviation: float) -> Noise:
+    floor = rounding_floor(dtype, magnitude)
+    return Noise(max(deviation, floor), np.ones(width), 0.15, floor, magnitude)
+
+
+def row_scales(block: Block, noise: Noise) -> Array:
+    """The deviation of each row, from the totals that the last pass left."""
+    if "totals" not in block.state:
+        return block.state.get("scales", np.full(block.height, noise.deviation))
+    before = block.state["scales"] / noise.deviation
+    totals = block.state["totals"].T
+    variance = totals[ENERGY] * before**2 * noise.inflation / np.maximum(totals[INLIERS], 1e-9)
+    factors = _factors(variance, totals, before, noise.share)
+    return np.asarray(np.minimum(factors * noise.deviation, noise.ceiling))
+
+
+def row_odds(scales: Array, noise: Noise) -> Array:
+    """Outliers are as dense in a noisy row as anywhere, so its wider window holds more of them."""
+    return np.asarray(np.minimum(noise.odds * scales / noise.deviation, max(noise.odds, 0.2)))
+
+
+def keep_rows(block: Block, noise: Noise, scales: Array, totals: Array) -> tuple[Array, int]:
+    """Leave the rows' totals with the block; return their `levels` and `uneven_rows`."""
+    block.state.update(scales=scales, totals=totals)
+    live = (totals[:, ENERGY] > 0) & (totals[:, INLIERS] > 0.5)  # Blank rows say nothing of noise.
+    inliers = totals[live, INLIERS]
+    energy = totals[live, ENERGY] * (scales[live] / noise.deviation) ** 2
+    bins = (np.log(energy / inliers) / _BIN_WIDTH + _BINS // 2).clip(0, _BINS - 1).astype(int)
+    levels = np.stack([np.bincount(bins, weights, _BINS) for weights in (inliers, energy)])
+    return levels, int((scales > SUSPECT_FACTOR * noise.deviation).sum())
+
+
+def updated(
+    noise: Noise, totals: Totals, height: int, rank: int, careful: bool, cutoff: float
+) -> Noise:
+    """The model after a pass. A careful pass has already allowed for what the factors take up."""
+    lines = totals.columns
+    inliers = max(lines[INLIERS].sum(), 1e-9)
+    share = inliers / max(lines[OBSERVED].sum(), 1)
+
+    relative = lines[ENERGY] / np.maximum(lines[INLIERS], 1e-9) * noise.columns**2
+    # The factors can match `rank` columns exactly, so the quietest prove nothing.
+    live = np.sort(relative[lines[ENERGY] > 0])
+    typical = float(np.median(live[min(rank, len(live) // 2) :])) if live.size else 1.0
+    fitted = 0 if careful else rank * (height + len(relative) - rank)
+    inflation = typical / max(1 - fitted / inliers, 0.3)
+    variance = inflation * _pooled_variance(totals.levels, inliers / height)
+    # Cooling faster than thin data can follow would freeze its stragglers out.
+    hot = careful and noise.deviation > 1e-3 * noise.magnitude
+    cooling = (0.85 if noise.density < 0.6 else 0.6) if hot else 0.0
+    deviation = min(max(noise.deviation * max(np.sqrt(variance), cooling), noise.floor), noise.ceiling)
+
+    # Where the deviation is held above the residuals, no column needs a factor on top of it.
+    relative *= min(variance * (noise.deviation / deviation) ** 2, 1)
+    columns = _factors(relative / typical, lines, noise.columns, share)
+    columns = np.minimum(columns, noise.ceiling / deviation)
+    odds = totals.in_shell / (2 * noise.shell) * np.sqrt(2 * np.pi) / inliers
+    return noise._replace(
+        deviation=float(deviation),
+        columns=columns,
+        odds=float(np.clip(odds, odds_at(cutoff), 0.9)),
+        share=float(share),
+        density=float(inliers / height / lines.shape[1]),
+        inflation=float(inflation),
+        pulls=lines[PULL] * (noise.columns / columns) ** 2,
+    )
+
+
+def _pooled_variance(levels: Array, inliers_per_row: float) -> float:
+    """The mean over the rows whose variance is within chance of the median row's."""
+    inliers, energy = levels
+    if not inliers.any():
+        return 0.0
+    middle = np.searchsorted(inliers.cumsum(), inliers.sum() / 2)
+    reach = 1 + int(_chance_spread(inliers_per_row) / _BIN_WIDTH)
+    near = slice(max(middle - reach, 0), middle + reach + 1)
+    return float(energy[near].sum() / inliers[near].sum())
+
+
+def _chance_spread(count: Array | float) -> Array:
+    """Three standard errors of the logarithm of a variance."""
+    return np.asarray(3 * np.sqrt(2 / (count + 1)))
+
+
+def _factors(variance: Array, totals: Array, before: Array, share: float) -> Array:
+    """Each line's factor: 1, unless its variance differs by more than chance or it is starved."""
+    inliers, observed = totals[INLIERS], totals[OBSERVED]
+    log = np.log((variance * inliers + 1) / (inliers + 1))
+    log *= np.maximum(1 - (_chance_spread(inliers) / (np.abs(log) + 1e-9)) ** 2, 0)
+    factors = np.maximum(np.exp(log / 2), LEAST_FACTOR)
+    expected = share * observed
+    wanted = np.minimum(STARVED * expected, expected - 2.5 * np.sqrt(expected * abs(1 - share)))
+    hunger = np.minimum(wanted / (inliers + 1e-9), 8)
+    return np.asarray(np.where(hunger > 0.9, np.maximum(factors, before * hunger), factors))

@@ -1,0 +1,193 @@
+"""One pass of the robust fit: weigh the entries, improve u in the blocks, then improve v.
+
+The quick sweep takes a preconditioned gradient step and costs m n r. The careful sweep solves
+each line's weighted least squares under a learned normal prior, and carries each line's
+uncertainty into the weights (variational Bayes); it costs m n r**2 and copes with thin or banded
+data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.blocks import Array, Block, Matrix
+from lrcore.compiled import frozen
+from lrcore.linalg import inverse, outer_rows, pack, solve_packed, unpack
+from lrcore.robust.kernels import INLIERS, weigh, weigh_with_doubt
+from lrcore.robust.noise import Noise, Totals, keep_rows, row_odds, row_scales
+
+# Weights are at most 1, so any step below 2 is stable however the gaps lie.
+LONGEST_STEP = 1.9
+
+
+class Factors(NamedTuple):
+    """The shared half of the fit. The blocks hold u, and multiply it by `gauge` when next used."""
+
+    v: Array
+    gauge: Array
+    previous: Array  # v one sweep ago, for momentum.
+    covariance: Array | None  # Of each row of v, packed; None after a quick sweep.
+    u_mean: Array
+    u_moment: Array  # The mean of the outer products of u's rows.
+
+    @property
+    def rank(self) -> int:
+        return int(self.v.shape[1])
+
+
+class Sums(NamedTuple):
+    """What the blocks return. "White" values are divided by their line's noise."""
+
+    totals: Totals
+    sides: Array
+    grams: Array | None
+    white_gram: Array
+    u_sum: Array
+    u_moment: Array
+    moved: float
+
+
+class Swept(NamedTuple):
+    factors: Factors
+    totals: Totals
+    white_gram: Array
+    change: float  # Root mean square over all entries, in units of the noise.
+
+
+def current_u(block: Block, gauge: Array) -> Array:
+    return np.asarray(block.state["u"] @ gauge)
+
+
+def quick_sweep(matrix: Matrix, factors: Factors, noise: Noise) -> Swept:
+    height = matrix.shape[0]
+    white_v = factors.v / noise.columns[:, None]
+    gram = white_v.T @ white_v
+    sums = matrix.sum(quick_step, factors.v, factors.gauge, noise._replace(pulls=None), gram)
+    steps = np.minimum(height / (sums.totals.columns[INLIERS] + 1e-9), LONGEST_STEP)
+    shift = sums.sides @ inverse(sums.white_gram) * steps[:, None]
+    shift -= white_v @ (inverse(gram) @ (white_v.T @ shift))  # The blocks have moved that way.
+    return _swept(matrix, factors, noise, sums, factors.v + shift * noise.columns[:, None], None)
+
+
+def quick_step(block: Block, v: Array, gauge: Array, noise: Noise, gram: Array) -> Sums:
+    data, dtype = frozen(block.data), block.data.dtype
+    u, scales = current_u(block, gauge), row_scales(block, noise)
+    by_row, by_column = (1 / scales).astype(dtype), (1 / noise.columns).astype(dtype)
+    vt = np.ascontiguousarray(v.T, dtype)
+    solver = ((v / noise.columns[:, None]) @ inverse(gram)).astype(dtype)
+    rows, columns = np.empty((block.height, 4)), np.zeros((4, len(v)))
+    sides = np.zeros(vt.shape, dtype)
+    odds, in_shell, moved = row_odds(scales, noise), 0.0, 0.0
+    for tile in block.tiles(len(vt)):
+        pull = u[tile].astype(dtype) @ vt
+        in_shell += weigh(
+            data[tile], pull, by_row[tile], by_column, odds[tile], noise.shell, rows[tile], columns
+        )
+        steps = np.minimum(len(v) / (rows[tile, INLIERS] + 1e-9), LONGEST_STEP)
+        shift = pull @ solver * steps[:, None]
+        moved += np.vdot(shift @ gram, shift)
+        u[tile] += shift * scales[tile, None]
+        sides += (u[tile] * by_row[tile, None]).astype(dtype).T @ pull
+    block.state.pop("covariance", None)
+    totals = Totals(columns, in_shell, *keep_rows(block, noise, scales, rows))
+    return _sums(block, u, totals, sides.T.astype(np.float64), None, moved)
+
+
+def careful_sweep(matrix: Matrix, factors: Factors, noise: Noise, momentum: float) -> Swept:
+    v, rank = factors.v, factors.rank
+    drift = v - factors.previous
+    ahead = v + momentum * (drift - v @ (inverse(v.T @ v) @ (v.T @ drift)))
+    sums = matrix.sum(careful_step, factors._replace(previous=ahead), noise._replace(pulls=None))
+    moment = v.T @ v
+    if factors.covariance is not None:
+        moment += unpack(factors.covariance.sum(axis=0), rank)
+    prior = _prior(v.mean(axis=0), moment / len(v))
+    assert sums.grams is not None
+    solved, covariance = _solve(sums.grams, sums.sides, prior, sums.totals.columns[INLIERS])
+    return _swept(matrix, factors, noise, sums, solved, covariance)
+
+
+def careful_step(block: Block, factors: Factors, noise: Noise) -> Sums:
+    """Weighs the entries against `factors.v`, but solves against `factors.previous`."""
+    data, v, ahead, rank = frozen(block.data), factors.v, factors.previous, factors.rank
+    u, scales = current_u(block, factors.gauge), row_scales(block, noise)
+    twice_off_diagonal = pack(2 - np.eye(rank))
+    v_covariance = factors.covariance
+    if v_covariance is None:
+        v_covariance = np.zeros((len(v), len(twice_off_diagonal)))
+    v_outer = outer_rows(ahead) + v_covariance
+    v_doubt = (np.hstack([v_outer, v_covariance]) * np.tile(twice_off_diagonal, 2)).T
+    prior = _prior(factors.u_mean, factors.u_moment)
+    white_v = v / noise.columns[:, None]
+    gram = white_v.T @ white_v
+
+    before = block.state.get("covariance")
+    covariance = np.zeros((block.height, len(twice_off_diagonal)))
+    rows, columns = np.empty((block.height, 4)), np.zeros((4, len(v)))
+    grams, sides = np.zeros(v_outer.shape), np.zeros(v.shape)
+    odds, in_shell, moved = row_odds(scales, noise), 0.0, 0.0
+    for tile in block.tiles(len(twice_off_diagonal)):
+        if before is not None:
+            covariance[tile] = regauged(before[tile], factors.gauge)
+        weighted = u[tile] @ v.T
+        weights = np.hstack([covariance[tile], outer_rows(u[tile])]) @ v_doubt
+        in_shell += weigh_with_doubt(
+            data[tile], weighted, weights, 1 / scales[tile], 1 / noise.columns,
+            odds[tile], noise.shell, rows[tile], columns,
+        )  # fmt: skip
+        solved, covariance[tile] = _solve(
+            weights @ v_outer, weighted @ ahead, prior, rows[tile, INLIERS]
+        )
+        shift = (solved - u[tile]) / scales[tile, None]
+        moved += np.vdot(shift @ gram, shift * (rows[tile, INLIERS, None] > rank + 1))
+        u[tile] = solved
+        grams += weights.T @ (outer_rows(solved) + covariance[tile])
+        sides += weighted.T @ solved
+    block.state["covariance"] = covariance
+    totals = Totals(columns, in_shell, *keep_rows(block, noise, scales, rows))
+    sums = _sums(block, u, totals, sides, grams, moved)
+    return sums._replace(u_moment=sums.u_moment + unpack(covariance.sum(axis=0), rank))
+
+
+def regauged(covariance: Array, gauge: Array) -> Array:
+    """Packed covariances of the rows of a factor, after it is multiplied by `gauge`."""
+    full = unpack(covariance, len(gauge))
+    half = np.tensordot(full, gauge, axes=1)
+    return pack(np.tensordot(half, gauge, axes=([1], [0])))
+
+
+def _prior(mean: Array, moment: Array) -> tuple[Array, Array]:
+    """The packed precision of a normal prior, and the precision times the mean."""
+    precision = inverse(moment - np.outer(mean, mean) + np.diag(1e-4 * np.diag(moment)))
+    return pack(precision), precision @ mean
+
+
+def _solve(
+    grams: Array, sides: Array, prior: tuple[Array, Array], inliers: Array
+) -> tuple[Array, Array]:
+    covariance = grams + prior[0]
+    solved = solve_packed(covariance, sides + prior[1], True)
+    # The doubt of an underdetermined line would pin the other factor where it stands.
+    covariance *= np.clip(inliers - sides.shape[1] + 1, 0, 1)[:, None]
+    return solved, covariance
+
+
+def _sums(
+    block: Block, u: Array, totals: Totals, sides: Array, grams: Array | None, moved: float
+) -> Sums:
+    block.state["u"] = u
+    white = u / block.state["scales"][:, None]
+    return Sums(totals, sides, grams, white.T @ white, u.sum(axis=0), u.T @ u, float(moved))
+
+
+def _swept(
+    matrix: Matrix, before: Factors, noise: Noise, sums: Sums, v: Array, covariance: Array | None
+) -> Swept:
+    height, width = matrix.shape
+    shift = (v - before.v) / noise.columns[:, None]
+    shift[sums.totals.columns[INLIERS] <= before.rank + 1] = 0
+    moved = sums.moved + np.vdot(shift @ sums.white_gram, shift)
+    factors = Factors(
+        v, np.eye(before.rank), before.v, covariance, sums.u_sum / height, sums.u_moment / height
+    )
+    return Swept(factors, sums.totals, sums.white_gram, np.sqrt(abs(moved) / height / width))

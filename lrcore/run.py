@@ -1,0 +1,134 @@
+"""What every method shares: stopping, progress, cancellation, checkpoints and the record."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Progress(NamedTuple):
+    """What a `progress` callback receives. `fraction` is an estimate that never falls."""
+
+    stage: str
+    iteration: int
+    fraction: float
+
+
+class Advance(NamedTuple):
+    """The outcome of one iteration: the next state, a figure for the history, and the verdict."""
+
+    state: Any
+    measure: float
+    done: bool
+
+
+class Keeper(Protocol):
+    """Stores a run's record together with the blocks' state."""
+
+    def restore(self) -> dict[str, Any] | None: ...
+
+    def offer(self, record: dict[str, Any]) -> None:
+        """The run is at a point that it could resume from; save it if one is due."""
+
+
+class Run:
+    """One run of a method.
+
+    A run is resumed by calling the method again: what `once` and `loop` finished is then answered
+    from the record. So only code inside them may change the blocks' state, and they hold only
+    arrays, plain values and tuples of these.
+    """
+
+    def __init__(
+        self,
+        seed: int = 0,
+        progress: Callable[[Progress], object] | None = None,
+        keeper: Keeper | None = None,
+    ):
+        self.seed = seed
+        self._progress = progress
+        self._keeper = keeper
+        self._record: dict[str, Any] = (keeper and keeper.restore()) or {
+            "finished": {},
+            "loop": None,
+            "warnings": [],
+            "notes": [],
+            "timings": {},
+            "history": [],
+            "converged": True,
+        }
+        self.warnings: list[str] = self._record["warnings"]
+        self.notes: list[str] = self._record["notes"]
+        self.timings: dict[str, float] = self._record["timings"]
+        self._fraction = 0.0
+        self._clock = time.perf_counter()
+
+    @property
+    def history(self) -> list[float]:
+        return list(self._record["history"])
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._record["converged"])
+
+    def random(self, *key: int) -> np.random.Generator:
+        """A stream that depends on the seed and the key alone, so that resuming repeats it."""
+        return np.random.default_rng([self.seed, 0x6C72, *key])
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def report(self, stage: str, iteration: int = 0, gain: float = 0.0) -> None:
+        """Tell the caller, who cancels by raising. `gain` is the share of the rest just done."""
+        self._fraction += gain * (0.9 - self._fraction)
+        if self._progress:
+            self._progress(Progress(stage, iteration, self._fraction))
+
+    def once(self, stage: str, compute: Callable[[], T]) -> T:
+        if stage not in self._record["finished"]:
+            self.report(stage, gain=0.05)
+            self._record["finished"][stage] = compute()
+            self._reached(stage)
+        value: T = self._record["finished"][stage]
+        return value
+
+    def loop(self, stage: str, state: T, advance: Callable[[T, int], Advance], limit: int) -> T:
+        """Call `advance(state, iteration)` until it is done, or `limit` times.
+
+        The last loop of a run gives it its history and says whether it converged.
+        """
+        if stage not in self._record["finished"]:
+            history: list[float] = []
+            if self._record["loop"]:
+                state, history = self._record["loop"]
+            done = False
+            while not done and len(history) < limit:
+                self._record["loop"] = (state, history)
+                self._reached(stage)
+                self.report(stage, len(history), gain=max(0.02, 1 / (limit - len(history) + 1)))
+                state, measure, done = advance(state, len(history))
+                history.append(float(measure))
+            self._record["loop"] = None
+            self._record["finished"][stage] = state
+            self.conclude(history, done)
+            self._reached(stage)
+        final: T = self._record["finished"][stage]
+        return final
+
+    def conclude(self, history: list[float], converged: bool) -> None:
+        self._record.update(history=list(history), converged=bool(converged))
+
+    def _reached(self, stage: str) -> None:
+        now = time.perf_counter()
+        self.timings[stage] = self.timings.get(stage, 0.0) + now - self._clock
+        self._clock = now
+        if self._keeper:
+            self._keeper.offer(self._record)

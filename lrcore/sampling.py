@@ -1,0 +1,92 @@
+"""Samples of the matrix. They depend on its shape and the seed, never on how it is stored."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lrcore.blocks import Array, Block, Matrix, Window
+from lrcore.errors import InputError
+
+BANDS = 16
+BAND_WIDTH = 1024
+SURVEY_SIDE = 160
+
+
+class Survey(NamedTuple):
+    """The observed entries of a small window, and the size of those that are not zero."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    magnitude: float  # About their standard deviation, were they centred and normal.
+    quartile: float
+
+
+def spread_out(length: int, count: int, random: np.random.Generator) -> Array:
+    """Sorted picks from all along an axis. On a long axis they bunch, to touch few chunks."""
+    if count >= length:
+        return np.arange(length)
+    stratum = length // BANDS
+    width = max(BAND_WIDTH, 8 * count // BANDS)
+    pool = length if width >= stratum else BANDS * width
+    edges = np.arange(count + 1) * pool // count
+    picks = random.integers(edges[:-1], edges[1:])
+    if pool == length:
+        return picks
+    starts = np.arange(BANDS) * stratum + random.integers(0, stratum - width + 1, BANDS)
+    return np.asarray(starts[picks // width] + picks % width)
+
+
+def window_sides(shape: tuple[int, int], side: int) -> tuple[int, int]:
+    """About side x side entries: where one axis is shorter than that, the other makes up."""
+    height, width = shape
+    return (
+        min(height, side * side // min(width, side)),
+        min(width, side * side // min(height, side)),
+    )
+
+
+def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
+    cells = matrix.shape[0] * matrix.shape[1]
+    thinning = math.sqrt(cells / (matrix.entries or cells))
+    height, width = window_sides(matrix.shape, int(SURVEY_SIDE * thinning))
+    rows = spread_out(matrix.shape[0], height, random)
+    columns = spread_out(matrix.shape[1], width, random)
+    ((i, j, values),) = matrix.map([Window(rows, columns, observed_entries)])
+    observed, sizes = values.size, _sizes(values)
+    if sizes.size < 1000 and height * width < cells:
+        observed, found = matrix.sum(_search)
+        sizes = np.concatenate(found)
+    if not observed:
+        raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
+    return Survey(rows[i], columns[j], values.astype(np.float64), *typical_sizes(sizes))
+
+
+def typical_sizes(values: Array) -> tuple[float, float]:
+    sizes = _sizes(values)
+    if not sizes.size:
+        return 1.0, 1.0
+    quartile, median = np.quantile(sizes[:: 1 + 2 * (sizes.size // 100_000)], [0.25, 0.5])
+    return 1.48 * float(median), float(quartile)
+
+
+def observed_entries(values: Any) -> tuple[Array, Array, Array]:
+    if sparse.issparse(values):
+        entries = values.tocoo()
+        return entries.row, entries.col, entries.data
+    i, j = np.nonzero(~np.isnan(values))
+    return i.astype(np.int32), j.astype(np.int32), values[i, j]
+
+
+def _sizes(values: Array) -> Array:
+    sizes = np.abs(values)
+    return np.asarray(sizes[sizes > 0], np.float64)
+
+
+def _search(block: Block) -> tuple[int, list[Array]]:
+    """Look everywhere, for data so thin that the window saw too little of it."""
+    values = block.data.data if sparse.issparse(block.data) else block.data
+    sizes = _sizes(values)
+    return np.count_nonzero(~np.isnan(values)), [sizes[:: 1 + sizes.size // 10_000]]
