@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 from lrcore.errors import InputError, TooLargeError
 
 if TYPE_CHECKING:
-    from lrcore.api import decompose
+    from lrcore.api import cluster, decompose, track
+    from lrcore.estimator import RobustPCA as RobustPCA
     from lrcore.result import Result
     from lrcore.run import Progress
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Progress", "Result", "TooLargeError", "decompose"]
+__all__ = ["InputError", "Progress", "Result", "TooLargeError", "cluster", "decompose", "track"]
 
 # Loaded on first use, so that the command line starts at once and extras stay optional.
-_HOMES = {"decompose": "api", "Result": "result", "Progress": "run"}
+_HOMES = {"decompose": "api", "cluster": "api", "track": "api", "RobustPCA": "estimator", "Result": "result", "Progress": "run"}
 
 
 def __getattr__(name: str) -> Any:
@@ -24,4 +25,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_HOMES})
+    return sorted({*globals(), *__all__})

@@ -1,15 +1,18 @@
-"""Decomposition of data in memory."""
+"""The functions for data in memory."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from lrcore import clustering, projection, tracking
+from lrcore.blocks import Array
 from lrcore.inputs import as_source
 from lrcore.memory import MemoryMatrix, available_threads
-from lrcore.request import make_request
-from lrcore.result import Result
+from lrcore.request import make_request, parse_params, whole_number
+from lrcore.result import Result, Subspace
 from lrcore.run import Progress, Run
 from lrcore.solve import solve
 from lrcore.sources import View
@@ -50,4 +53,70 @@ def decompose(
     result = solve(matrix, source.full_shape, request, Run(request.seed, progress))
     if progress:
         progress(Progress("done", result.iterations, 1.0))
+    return _with_mask(result, mask)
+
+
+def project(subspace: Subspace, data: Any, mask: Any, params: dict[str, Any]) -> Result:
+    if np.ndim(data) == 1:
+        data, mask = (part if part is None else np.asanyarray(part)[None] for part in (data, mask))
+    source = as_source(data, mask)
+    checked = parse_params(projection.ProjectParams, "project", params)
+    projection.check(source.full_shape, source.entries, len(subspace.basis))
+    matrix = MemoryMatrix(View(source), available_threads())
+    return _with_mask(projection.project(matrix, source.full_shape, subspace, checked, Run()), mask)
+
+
+def cluster(
+    data: Any,
+    n_clusters: int,
+    *,
+    method: str = "auto",
+    rank: int | None = None,
+    mask: Any = None,
+    seed: int = 0,
+    **params: Any,
+) -> Array:
+    """Group the rows by the subspace that they lie in, despite outliers and gaps.
+
+    Returns a label from 0 to `n_clusters - 1` for each row, numbered in order of appearance.
+    `rank` is that of all the subspaces together; the other arguments are those of `decompose`.
+    Reasons to doubt the labels are issued as `UserWarning`s.
+    """
+    source = as_source(data, mask)
+    request = make_request(source.full_shape, source.entries, method, rank, seed, params)
+    clustering.check(source.full_shape, n_clusters)
+    matrix = MemoryMatrix(View(source, request.turned(source.shape)), available_threads())
+    found = clustering.cluster(matrix, source.full_shape, request, n_clusters, Run(request.seed))
+    _issue(found.result.warnings)
+    return found.labels
+
+
+def track(
+    frames: Any,
+    box: Sequence[float],
+    *,
+    seed: int = 0,
+    progress: Callable[[Progress], object] | None = None,
+    **params: Any,
+) -> Array:
+    """Follow an object through `frames` (frames x height x width, with or without channels).
+
+    `box` is (x, y, width, height) in the first frame, x and y being its top left corner. Returns
+    such a box for each frame. Reasons to doubt the track are issued as `UserWarning`s.
+    """
+    source = as_source(frames)
+    checked = parse_params(tracking.TrackParams, "track", params)
+    tracking.check(source.full_shape, box)
+    run = Run(whole_number("seed", seed, 0), progress)
+    found = tracking.track(MemoryMatrix(View(source)), source.full_shape, box, checked, run)
+    _issue(run.warnings)
+    return found.boxes
+
+
+def _with_mask(result: Result, mask: Any) -> Result:
     return replace(result, _mask=None if mask is None else np.asarray(mask, bool))
+
+
+def _issue(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=3)

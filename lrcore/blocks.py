@@ -4,7 +4,7 @@ A method sees a matrix cut into blocks of whole rows. Unless it asks otherwise, 
 input's long side, so `u` (one row for each matrix row) stays with the blocks and `v` is shared.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Index = slice | Array
-State = dict[str, Array]
+State = MutableMapping[str, Array]
 T = TypeVar("T")
 
 TILE_ENTRIES = 1 << 16
@@ -41,12 +41,18 @@ class Block:
     end may run the step again from the same state.
     """
 
-    def __init__(self, rows: slice, load: Callable[[], Any], state: State, *, shared: bool):
+    def __init__(
+        self,
+        rows: slice,
+        load: Callable[[], Any],
+        state: State,
+        is_shared: Callable[[str], bool] = lambda name: False,
+    ):
         self.rows = rows
         self.height: int = rows.stop - rows.start
-        self.state = dict(state)
+        self.state = state
         self._load = load
-        self._shared = set(state) if shared else set()
+        self._is_shared = is_shared
 
     @cached_property
     def data(self) -> Any:
@@ -54,10 +60,9 @@ class Block:
         return self._load()
 
     def edit(self, name: str) -> Array:
-        if name in self._shared:
-            self._shared.remove(name)
-            self.state[name] = self.state[name].copy()
-        return self.state[name]
+        array = self.state[name]
+        self.state[name] = array = array.copy() if self._is_shared(name) else array
+        return array
 
     def tiles(self, rank: int = 0) -> Iterator[slice]:
         return tiles(self.height, self.data.shape[1], rank)
@@ -107,6 +112,9 @@ class Matrix(Protocol):
 
     def rescale(self, rows: Array, columns: Array) -> None:
         """From now on, multiply each entry by the factors of its row and column."""
+
+    def unscaled(self) -> "Matrix":
+        """The matrix as it was given, for windows alone."""
 
 
 def tiles(height: int, width: int, rank: int = 0) -> Iterator[slice]:

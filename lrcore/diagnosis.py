@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lrcore.blocks import Array
+from lrcore.linalg import carriers
 from lrcore.outliers import OBSERVED, OUTLIERS, SQUARES, Tally
 from lrcore.robust.fit import Estimate
 
@@ -17,6 +18,7 @@ def warnings_for(
 ) -> Iterator[str]:
     """`rank` is the one that the user asked for; `turned` says that rows and columns are swapped."""
     names = ("column", "row") if turned else ("row", "column")
+    gram_u, gram_v = estimate.u.T @ estimate.u, estimate.v.T @ estimate.v
     exact = tally.deviation <= 100 * estimate.noise.floor
     if not estimate.supported and not exact:
         yield (
@@ -27,6 +29,11 @@ def warnings_for(
         yield (
             f"Only {estimate.supported} of the {rank} directions asked for stand above the noise. "
             "Lower the rank, or leave it out."
+        )
+    elif tally.deviation**2 > np.vdot(gram_u, gram_v) / len(tally.rows) / len(tally.columns) > 0:
+        yield (
+            "The noise is larger than the low-rank part, so outliers can pass for noise and weak "
+            "directions are lost. Check the result."
         )
     if estimate.leftover > CLEAR_LEFTOVER and (rank or not estimate.trailing):
         remedy = "Raise the rank, or leave it out." if rank else "The data may not be low-rank."
@@ -44,20 +51,40 @@ def warnings_for(
             f"Only {observed - outliers:.0f} entries support {unknowns} unknowns, so outliers can "
             "hide in the low-rank part. Lower the rank, or give more data."
         )
-    for name, lines, unexplained in zip(
-        names, (tally.rows, tally.columns), tally.unexplained(), strict=True
-    ):
-        thin = np.flatnonzero(lines[:, OBSERVED] < max(estimate.rank, 1))
-        if thin.size:
+    for name, factor, lines, unexplained in zip(
+        names, (estimate.u, estimate.v), (tally.rows, tally.columns), tally.unexplained(),
+        strict=True,
+    ):  # fmt: skip
+        few = carriers(factor) if outliers and not estimate.trailing else None
+        if few is not None:
             yield (
-                f"Fewer observations than the rank in {_listed(name, thin)}. "
-                "The values filled in there are guesses."
+                f"One direction lives almost wholly in {_listed(name, few)}, so it rests on few "
+                "entries and is hard to tell from outliers. Check the result there."
             )
-        if unexplained.size:
-            yield (
-                f"The low-rank part does not explain {_listed(name, unexplained)}: nearly every "
-                "entry is an outlier. The data there is corrupt, or holds a component of its own."
-            )
+        yield from _line_warnings(name, lines, unexplained, estimate.rank)
+
+
+def projection_warnings(tally: Tally, rank: int) -> Iterator[str]:
+    if tally.outlier_share > 0.4:
+        yield (
+            f"{tally.outlier_share:.0%} of the entries are outliers: these samples do not lie in "
+            "the subspace. Decompose them afresh, or set `update`."
+        )
+    yield from _line_warnings("row", tally.rows, tally.unexplained()[0], rank)
+
+
+def _line_warnings(name: str, lines: Array, unexplained: Array, rank: int) -> Iterator[str]:
+    thin = np.flatnonzero(lines[:, OBSERVED] < max(rank, 1))
+    if thin.size:
+        yield (
+            f"Fewer observations than the rank in {_listed(name, thin)}. "
+            "The values filled in there are guesses."
+        )
+    if unexplained.size:
+        yield (
+            f"The low-rank part does not explain {_listed(name, unexplained)}: most entries are "
+            "outliers. The data there is corrupt, or holds a component of its own."
+        )
 
 
 def mixed_units(sizes: Array) -> bool:

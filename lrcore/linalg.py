@@ -57,10 +57,31 @@ def singular_form(u: Array, v: Array) -> tuple[Array, Array, Array]:
     return qu @ (left * signs), s, vt * signs[:, None]
 
 
+def carriers(factor: Array) -> Array | None:
+    """The few lines, if any, that hold nearly all of some direction."""
+    count = min(len(factor) // 40, 100)
+    if not 0 < factor.shape[1] < len(factor) / 10 or count < 2:
+        return None
+    basis = orthonormalise(factor)[0]
+    top = np.argsort(-np.square(basis).sum(axis=1))[:count]
+    left, s, _ = np.linalg.svd(basis[top], full_matrices=False)
+    return np.sort(top[np.abs(left[:, 0]) > 0.003]) if s[0] ** 2 > 0.98 else None
+
+
 def outer_rows(factor: Array) -> Array:
     """The packed lower triangle of each row's outer product with itself."""
-    i, j = np.tril_indices(factor.shape[1])
-    return np.asarray(factor.take(i, axis=1) * factor.take(j, axis=1))
+    return _outer_rows(np.ascontiguousarray(factor, np.float64))
+
+
+@kernel
+def _outer_rows(factor: Array) -> Array:
+    rank = factor.shape[1]
+    out = np.empty((len(factor), rank * (rank + 1) // 2))
+    for n in range(len(factor)):
+        for i in range(rank):
+            for j in range(i + 1):
+                out[n, i * (i + 1) // 2 + j] = factor[n, i] * factor[n, j]
+    return out
 
 
 def pack(symmetric: Array) -> Array:
@@ -91,8 +112,8 @@ def solve_packed(grams: Array, sides: Array, invert: bool) -> Array:
                     rest -= root[i, k] * root[j, k]
                 if j < i:
                     root[i, j] = rest * root[j, j]
-                elif gram[at] > 0:  # The diagonal holds reciprocals; a lost pivot is floored.
-                    root[i, i] = 1 / np.sqrt(max(rest, 1e-12 * gram[at]))
+                elif gram[at] > 0:  # The diagonal holds reciprocals; a trace of ridge keeps it real.
+                    root[i, i] = 1 / np.sqrt(max(rest, 0.0) + 2e-14 * gram[at])
                 else:
                     root[i, i] = 0.0
                 at += 1

@@ -90,8 +90,7 @@ class MemoryMatrix:
     def sum(self, step: Callable[..., T], *shared: Any) -> T:
         def apply(number: int) -> T:
             rows = self._spans[number]
-            block = Block(rows, partial(self._load, number), self._states[number], shared=False)
-            self._states[number] = block.state
+            block = Block(rows, partial(self._load, number), self._states[number])
             return step(block, *for_rows(shared, rows))
 
         total: T = combine(in_threads(apply, range(len(self._spans)), self.threads))
@@ -112,6 +111,9 @@ class MemoryMatrix:
         self._view = replace(self._view, factors=(rows, columns))
         self._data.clear()
         self._transposed = None
+
+    def unscaled(self) -> "MemoryMatrix":
+        return MemoryMatrix(replace(self._view, factors=None), self.threads)
 
     def _load(self, number: int) -> Any:
         if number not in self._data:

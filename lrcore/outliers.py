@@ -62,8 +62,11 @@ def cutoff_for(entries: float) -> float:
     return max(4.0, float(np.sqrt(2 * np.log(entries + 1))) + 0.3)
 
 
-def tally(matrix: Matrix, survey: Survey, estimate: Estimate) -> Tally:
-    """Set the threshold from the estimate's noise, and hold every entry against it."""
+def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
+    """Set the threshold from the estimate's noise, and hold every entry against it.
+
+    With a `survey`, the noise is raised if the fit is plainly worse there than it claims.
+    """
     u, v, noise = estimate.u, estimate.v, estimate.noise
     row_sizes = np.sqrt(np.abs(np.einsum("ij,ij->i", u @ (v.T @ v), u)))
     column_sizes = np.sqrt(np.abs(np.einsum("ij,ij->i", v @ (u.T @ u), v)))
@@ -71,24 +74,17 @@ def tally(matrix: Matrix, survey: Survey, estimate: Estimate) -> Tally:
     rows = _judged(estimate.rows / noise.deviation, row_sizes, rounding)
     columns = _judged(noise.columns, column_sizes, rounding)
 
-    fit = entries_of(u, v, survey.rows, survey.columns)
-    seen = inlier_deviation((survey.values - fit) / (rows[survey.rows] * columns[survey.columns]))
-    # The estimate's own figure is the sharper one, unless this fit is plainly worse than that.
-    deviation = seen if seen > 1.25 * noise.deviation else noise.deviation
+    deviation = noise.deviation
+    if survey:
+        residuals = survey.values - entries_of(u, v, survey.rows, survey.columns)
+        seen = inlier_deviation(residuals / (rows[survey.rows] * columns[survey.columns]))
+        deviation = seen if seen > 1.25 * deviation else deviation
     least = noise.floor * (1 if matrix.dtype == np.float32 else 30)
     level = cutoff_for(matrix.entries or matrix.shape[0] * matrix.shape[1]) * max(deviation, least)
     # Data that was once rounded to float32 has errors in proportion to each entry.
-    threshold = Threshold(level * rows, columns, min(5e-7, 20 * deviation / noise.magnitude))
-    return count_outliers(matrix, u, v, threshold, deviation)
-
-
-def count_outliers(
-    matrix: Matrix, u: Array, v: Array, threshold: Threshold, deviation: float
-) -> Tally:
-    by_row, by_column = matrix.sum(
-        check_step, PerRow(u), v, PerRow(threshold.rows), threshold.columns, threshold.relative
-    )
-    return Tally(threshold, deviation, by_row.values, by_column.T)
+    relative = min(5e-7, 20 * deviation / noise.magnitude)
+    by_row, by_column = matrix.sum(check_step, PerRow(u), v, PerRow(level * rows), columns, relative)
+    return Tally(Threshold(level * rows, columns, relative), deviation, by_row.values, by_column.T)
 
 
 def _judged(factors: Array, sizes: Array, rounding: float) -> Array:

@@ -1,7 +1,7 @@
 """The result of a decomposition."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,17 @@ from lrcore.inputs import as_source
 from lrcore.methods.base import Weighting
 from lrcore.methods.route import weights_of
 from lrcore.outliers import Threshold, entries_of
+
+
+class Subspace(NamedTuple):
+    """What projecting new samples needs."""
+
+    basis: Array  # Features x rank, orthonormal.
+    sizes: Array  # The root mean square of each coefficient.
+    feature_noise: Array  # Of each feature, relative to `deviation`.
+    deviation: float
+    weight: float  # How many samples it stands for, after forgetting.
+    trailing: bool  # Its faintest directions describe its own samples, and do not carry over.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,7 +61,9 @@ class Result:
     _threshold: Threshold
     _units: Array
     _weighting: Weighting | None = None
-    _mask: Array | None = field(default=None)
+    _trailing: bool = False
+    _mask: Array | None = None
+    _followed: Subspace | None = None  # Where an updating projection got to.
 
     @property
     def rank(self) -> int:
@@ -97,7 +110,7 @@ class Result:
         """
         from lrcore.api import project  # The API builds results, so it is imported late.
 
-        return project(self, new_rows, mask, {"update": update, **params})
+        return project(self._subspace(), new_rows, mask, {"update": update, **params})
 
     def __repr__(self) -> str:
         return (
@@ -105,6 +118,15 @@ class Result:
             f"noise {self.noise_scale:.3g}, {self.outlier_share:.1%} outliers, "
             f"{len(self.warnings)} warnings>"
         )
+
+    def _subspace(self) -> Subspace:
+        if self._followed:
+            return self._followed
+        count, used = len(self.u), self.s > 0
+        return Subspace(
+            self.vt[used].T.astype(np.float64), self.s[used] / np.sqrt(count, dtype=np.float64),
+            self._threshold.columns, self.noise_scale, float(count), self._trailing,
+        )  # fmt: skip
 
     def _source(self, data: Any) -> Any:
         if np.shape(data) != self.shape:
@@ -145,6 +167,6 @@ class Part:
         if data is not None and "sparse" in names:
             made["sparse"] = self.threshold.sparse(data, low_rank)
         if data is not None and self.weighting and "weights" in names:
-            scaled = [(part / self.units).astype(low_rank.dtype) for part in (data, low_rank)]
-            made["weights"] = weights_of(*scaled, self.weighting, self.sample_shape)  # type: ignore[call-arg,arg-type]
+            seen, fit = ((part / self.units).astype(low_rank.dtype) for part in (data, low_rank))
+            made["weights"] = weights_of(seen, fit, self.weighting, self.sample_shape)
         return {name: made[name] for name in names}

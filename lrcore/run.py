@@ -2,11 +2,15 @@
 
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+
+# A back end sets this to stop a run that is nested in one of its tasks, by raising.
+interruption: ContextVar[Callable[[], None] | None] = ContextVar("interruption", default=None)
 
 
 class Progress(NamedTuple):
@@ -57,22 +61,14 @@ class Run:
             "warnings": [],
             "notes": [],
             "timings": {},
-            "history": [],
-            "converged": True,
         }
         self.warnings: list[str] = self._record["warnings"]
         self.notes: list[str] = self._record["notes"]
         self.timings: dict[str, float] = self._record["timings"]
+        self.history: list[float] = []
+        self.converged = True
         self._fraction = 0.0
         self._clock = time.perf_counter()
-
-    @property
-    def history(self) -> list[float]:
-        return list(self._record["history"])
-
-    @property
-    def converged(self) -> bool:
-        return bool(self._record["converged"])
 
     def random(self, *key: int) -> np.random.Generator:
         """A stream that depends on the seed and the key alone, so that resuming repeats it."""
@@ -89,6 +85,8 @@ class Run:
     def report(self, stage: str, iteration: int = 0, gain: float = 0.0) -> None:
         """Tell the caller, who cancels by raising. `gain` is the share of the rest just done."""
         self._fraction += gain * (0.9 - self._fraction)
+        if check := interruption.get():
+            check()
         if self._progress:
             self._progress(Progress(stage, iteration, self._fraction))
 
@@ -117,14 +115,14 @@ class Run:
                 state, measure, done = advance(state, len(history))
                 history.append(float(measure))
             self._record["loop"] = None
-            self._record["finished"][stage] = state
-            self.conclude(history, done)
+            self._record["finished"][stage] = (state, history, bool(done))
             self._reached(stage)
-        final: T = self._record["finished"][stage]
-        return final
+        state, history, done = self._record["finished"][stage]
+        self.conclude(history, done)
+        return state
 
     def conclude(self, history: list[float], converged: bool) -> None:
-        self._record.update(history=list(history), converged=bool(converged))
+        self.history, self.converged = list(history), converged
 
     def _reached(self, stage: str) -> None:
         now = time.perf_counter()

@@ -21,7 +21,6 @@ class Survey(NamedTuple):
     columns: Array
     values: Array
     magnitude: float  # About their standard deviation, were they centred and normal.
-    quartile: float
 
 
 def spread_out(length: int, count: int, random: np.random.Generator) -> Array:
@@ -61,15 +60,14 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
         sizes = np.concatenate(found)
     if not observed:
         raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
-    return Survey(rows[i], columns[j], values.astype(np.float64), *typical_sizes(sizes))
+    return Survey(rows[i], columns[j], values.astype(np.float64), magnitude_of(sizes))
 
 
-def typical_sizes(values: Array) -> tuple[float, float]:
+def magnitude_of(values: Array) -> float:
     sizes = _sizes(values)
     if not sizes.size:
-        return 1.0, 1.0
-    quartile, median = np.quantile(sizes[:: 1 + 2 * (sizes.size // 100_000)], [0.25, 0.5])
-    return 1.48 * float(median), float(quartile)
+        return 1.0
+    return 1.48 * float(np.median(sizes[:: 1 + 2 * (sizes.size // 50_000)]))
 
 
 def observed_entries(values: Any) -> tuple[Array, Array, Array]:

@@ -98,6 +98,7 @@ def finish(
         ),
         _weighting=fit.weighting,
         _units=units,
+        _trailing=fit.estimate.trailing,
     )
 
 
@@ -116,15 +117,15 @@ def _padded(u: Array, s: Array, vt: Array, rank: int) -> tuple[Array, Array, Arr
 
 def _mixed_units(seen: Survey, turned: bool) -> bool:
     columns = seen.rows if turned else seen.columns
-    return diagnosis.mixed_units(_median_sizes(np.unique(columns, return_inverse=True)[1], seen.values))
+    return diagnosis.mixed_units(_typical_sizes(np.unique(columns, return_inverse=True)[1], seen.values))
 
 
-def _median_sizes(labels: Array, values: Array, count: int = 0) -> Array:
-    """The median size of the non-zero values under each label; 0 where there are none."""
+def _typical_sizes(labels: Array, values: Array, count: int = 0) -> Array:
+    """The lower quartile of the non-zero sizes under each label: outliers cannot reach it."""
     labels, sizes = labels[values != 0], np.abs(values[values != 0])
     ordered = np.append(sizes[np.lexsort((sizes, labels))], 0)
     counts = np.bincount(labels, minlength=count)
-    return np.asarray(ordered[np.where(counts, counts.cumsum() - (counts + 1) // 2, -1)], float)
+    return np.asarray(ordered[np.where(counts, counts.cumsum() - counts + counts // 4, -1)], float)
 
 
 def _column_sizes(matrix: Matrix, run: Run, turned: bool, default: float) -> Array:
@@ -140,4 +141,4 @@ def _column_sizes(matrix: Matrix, run: Run, turned: bool, default: float) -> Arr
 
 def line_sizes(values: Array, axis: int) -> Array:
     entries = observed_entries(values)
-    return _median_sizes(entries[axis], entries[2], values.shape[axis])
+    return _typical_sizes(entries[axis], entries[2], values.shape[axis])

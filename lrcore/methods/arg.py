@@ -100,7 +100,7 @@ def _solve(
         if rule:
             descent = Descent(problem, start, rule, stage == "arg_d", bound, beyond, count)
             state = run.loop(stage, state, descent.advance, params.max_iter or 500)
-            history = run.once(f"{stage}: history", lambda: history + run.history)  # noqa: B023
+            history += run.history
     run.conclude(history, run.converged)
     found = run.once("arg: finish", lambda: matrix.sum(finish_step, state.move).values)
     return Fit(start._replace(u=found, v=state.v))

@@ -11,6 +11,7 @@ import numpy as np
 from lrcore.linalg import singular_form
 from lrcore.methods.base import Fit, Params, Problem, StartParams, random_factors
 from lrcore.outliers import Tally, tally
+from lrcore.robust.direct import fit_directly
 from lrcore.robust.filtering import (
     LARGEST_SIDE,
     LEAST_SIDE,
@@ -38,13 +39,13 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
     if thin or side > LARGEST_SIDE or 3 * side**2 > matrix.shape[0] * matrix.shape[1]:
         reason = "few entries are observed" if thin else "it is small for its rank"
         run.note(f"Fitted the whole matrix directly, since {reason}.")
-        return Fit(refinement.from_nothing(survey.magnitude, survey.quartile))
+        return Fit(fit_directly(refinement, survey.magnitude))
 
     seed = find_seed(matrix, run, rank, max_iter, tol, patient=False)
     size = f"{len(seed.rows)} x {len(seed.columns)}"
     if not seed.estimate.supported:
         run.note(f"Fitted the whole matrix directly, since a sample of {size} showed no structure.")
-        return Fit(refinement.from_nothing(survey.magnitude, survey.quartile))
+        return Fit(fit_directly(refinement, survey.magnitude))
     estimate = filter_strips(matrix, run, seed)
     if estimate.noise.exact:
         checked = run.once("check", lambda: tally(matrix, survey, estimate))

@@ -30,7 +30,10 @@ class FactenParams(StartParams):
         None, gt=0, description="First penalty. Default: 1 / noise; 0.5 / size from a random start."
     )
     rho: float = Field(1.2, ge=1, description="Growth of the penalty in each iteration.")
-    inner_steps: int = Field(1, ge=1, le=1000, description="Steps between multiplier updates.")
+    inner_steps: int | None = Field(
+        None, ge=1, le=1000, description="Steps between multiplier updates. Default: 1; 10 from a "
+        "random start.",
+    )  # fmt: skip
 
 
 class State(NamedTuple):
@@ -50,6 +53,7 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
     lambda2 = params.lambda2
     lambda2 = 1e-3 / max(largest, survey.magnitude) if lambda2 is None else lambda2
     beta = params.beta or (1 / start.noise.deviation if warm else 0.5 / survey.magnitude)
+    inner_steps = params.inner_steps or (1 if warm else 10)
     most = max(beta, 1e20 / survey.magnitude)
 
     def ridged(gram: Array, beta: float) -> Array:
@@ -60,8 +64,8 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
         return State(start.v, *matrix.sum(start_step, PerRow(start.u), start.v, solver), beta)
 
     def advance(state: State, iteration: int) -> Advance:
-        for inner in range(params.inner_steps):
-            outer = inner == params.inner_steps - 1
+        for inner in range(inner_steps):
+            outer = inner == inner_steps - 1
             v = state.product @ ridged(state.gram, state.beta)
             after = min(params.rho * state.beta, most) if outer else state.beta
             product, gram, gaps = matrix.sum(

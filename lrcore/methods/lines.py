@@ -14,6 +14,7 @@ from lrcore.outliers import entries_of
 from lrcore.run import Advance
 
 FADE = 0.8
+LEAST_RIDGE = 0.1
 SWEEPS = 24
 
 
@@ -62,9 +63,9 @@ def reweighted_start(problem: Problem, rank: int) -> Pair:
     first_ridge = 0.6 * (np.sqrt(observed / height) + np.sqrt(observed / width))
 
     def advance(pair: Pair, iteration: int) -> Advance:
-        u, v, ridge = pair.u, pair.v, max(first_ridge * FADE**iteration, LEAST)
+        u, v, ridge = pair.u, pair.v, max(first_ridge * FADE**iteration, LEAST_RIDGE)
         residual = survey.values - entries_of(u, v, survey.rows, survey.columns)
-        smooth = max(SMOOTH * float(np.median(np.abs(residual))), 1e-9 * survey.magnitude)
+        smooth = max(0.5 * float(np.median(np.abs(residual))), 1e-9 * survey.magnitude)
         u = matrix.sum(reweigh_step, PerRow(u), v, ridge, smooth).values
         v = matrix.transposed().sum(reweigh_step, PerRow(v), u, ridge, smooth).values
         left, s, right = singular_form(u, v)
@@ -74,9 +75,6 @@ def reweighted_start(problem: Problem, rank: int) -> Pair:
 
     v = np.sqrt(survey.magnitude) * run.random(8).normal(size=(width, rank))
     return run.loop("l1 start", Pair(np.zeros((height, rank)), v), advance, SWEEPS)
-
-LEAST=.1
-SMOOTH=.5
 
 def reweigh_step(block: Block, own: Array, other: Array, ridge: float, smooth: float) -> PerRow:
     solved = np.empty(own.shape)

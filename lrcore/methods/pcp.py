@@ -66,9 +66,13 @@ def solve(problem: Problem, params: PcpParams) -> Fit:
     rank = int((shrunk.values > 10 * tolerance * shrunk.values.max(initial=0)).sum())
     estimate = Estimate(u, shrunk.v, np.full(height, noise.deviation), noise, supported=rank)
     # Noise leaves the convex solution meeting little more than it has unknowns for.
-    if params.truncate and inliers < 1.3 * rank * (height + width - rank) and inliers < observed:
+    doubtful = inliers < max(1.3 * rank * (height + width - rank), 0.5 * observed, 400)
+    if params.truncate and doubtful and run.converged:
         history, converged = run.history, run.converged
         robust = robust_estimate(problem, None, NEARLY).estimate
+        if robust.noise.exact:
+            run.note("The convex solution missed an exact split, so `auto` took over from `pcp`.")
+            return Fit(robust, method="auto")
         run.conclude(history, converged)
         estimate, rank = robust._replace(u=u, v=shrunk.v), min(rank, robust.rank or rank)
     elif problem.rank and problem.rank < rank:

@@ -1,15 +1,17 @@
 """l1 filtering (Liu, Lin, Su and Gao): recover a small seed, then fit every line against it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.linalg import carriers, orthonormalise
 from lrcore.memory import MemoryMatrix
+from lrcore.robust.direct import fit_directly
 from lrcore.robust.fit import Estimate, RobustFit
 from lrcore.robust.regress import Regression, regress
 from lrcore.run import Run
-from lrcore.sampling import spread_out, typical_sizes, window_sides
+from lrcore.sampling import magnitude_of, spread_out, window_sides
 
 # The paper's seed of 10r x 10r fails at small rank, hence the floor.
 LEAST_SIDE = 512
@@ -65,11 +67,27 @@ def recover_seed(
 ) -> tuple[Estimate, list[float], bool, Array, Array]:  # fmt: skip
     run = Run(seed)
     fit = RobustFit(MemoryMatrix.of(values), run, "seed", rank, most, max_iter, tol)
-    estimate = fit.from_nothing(*typical_sizes(values))
+    estimate = fit_directly(fit, magnitude_of(values))
     observed = ~np.isnan(values)
     rows = _trusted(estimate.rows / estimate.noise.deviation, observed.sum(axis=1), estimate.rank)
     columns = _trusted(estimate.noise.columns, observed.sum(axis=0), estimate.rank)
+    if most and not estimate.trailing:
+        u, v, rows = _without_local_directions(estimate.u, estimate.v, rows)
+        v, u, columns = _without_local_directions(v, u, columns)
+        estimate = estimate._replace(u=u, v=v, supported=min(estimate.supported, v.shape[1]))
     return estimate, run.history, run.converged, rows, columns
+
+
+def _without_local_directions(own: Array, other: Array, trusted: Array) -> tuple[Array, ...]:
+    """A direction that few of the seed's lines carry is too frail to filter by. Leave it out, and
+    it is found again on all the data, where those lines will stand out."""
+    while own.shape[1] > 1 and (few := carriers(own[trusted])) is not None:
+        trusted = np.delete(trusted, few)
+        other, root = orthonormalise(other)
+        own = own @ root.T
+        keep = np.linalg.svd(own[trusted], full_matrices=False)[2][:-1].T
+        own, other = own @ keep, other @ keep
+    return own, other, trusted
 
 
 def _trusted(factors: Array, observed: Array, rank: int) -> Array:
@@ -82,13 +100,14 @@ def filter_strips(matrix: Matrix, run: Run, seed: Seed) -> Estimate:
     small, noise = seed.estimate, seed.estimate.noise
     height, width = matrix.shape
     rows, columns = seed.rows[seed.trusted_rows], seed.columns[seed.trusted_columns]
-    levels = (noise.floor, np.inf if small.trailing else noise.deviation)
+    u, v = small.u[seed.trusted_rows], small.v[seed.trusted_columns]
+    levels = (noise.floor, noise.deviation, not small.trailing)
     by_row = [
-        Window(part, _index(columns, width), row_strip, (small.v[seed.trusted_columns], *levels))
+        Window(part, _index(columns, width), row_strip, (v, _sizes(u), *levels))
         for part in _strips(height, len(seed.rows), len(columns), matrix.threads)
     ]
     by_column = [
-        Window(_index(rows, height), part, column_strip, (small.u[seed.trusted_rows], *levels))
+        Window(_index(rows, height), part, column_strip, (u, _sizes(v), *levels))
         for part in _strips(width, len(seed.columns), len(rows), matrix.threads)
     ]
 
@@ -103,12 +122,16 @@ def filter_strips(matrix: Matrix, run: Run, seed: Seed) -> Estimate:
     return run.once("strips", filtered)
 
 
-def row_strip(values: Array, basis: Array, floor: float, expected: float) -> Regression:
-    return regress(values, basis, floor, expected)
+def row_strip(values: Array, *settings: Any) -> Regression:
+    return regress(values, *settings)
 
 
-def column_strip(values: Array, basis: Array, floor: float, expected: float) -> Regression:
-    return regress(np.ascontiguousarray(values.T), basis, floor, expected)
+def column_strip(values: Array, *settings: Any) -> Regression:
+    return regress(np.ascontiguousarray(values.T), *settings)
+
+
+def _sizes(factor: Array) -> Array:
+    return np.asarray(np.sqrt(np.square(factor).mean(axis=0)))
 
 
 def _index(picks: Array, length: int) -> Array | slice:

@@ -1,18 +1,18 @@
 """The robust fit: sweep until the factors settle, probe the residual, add what is there, repeat."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lrcore.blocks import Array, Block, Matrix, PerRow
-from lrcore.linalg import orthonormalise, triangular_inverse, triangular_root
+from lrcore.robust import gauge
 from lrcore.robust import noise as noise_model
-from lrcore.robust.kernels import INLIERS, OBSERVED
-from lrcore.robust.noise import OPEN_CUTOFF, SUSPECT_FACTOR, TIGHT_CUTOFF, Noise
+from lrcore.robust.kernels import OBSERVED, odds_at
+from lrcore.robust.noise import OPEN_CUTOFF, HOT_FACTOR, TIGHT_CUTOFF, Noise
 from lrcore.robust.probe import Spectrum, probe
 from lrcore.robust.rescue import rescue
-from lrcore.robust.sweeps import Factors, Swept, careful_sweep, current_u, quick_sweep, regauged
+from lrcore.robust.sweeps import Factors, careful_sweep, current_u, quick_sweep
 from lrcore.run import Advance, Run
 
 MAX_SWEEPS = 600
@@ -21,7 +21,10 @@ ROUGHLY = 0.15  # The same, for a fit that is good enough to probe.
 LAST_ADDITION = 8
 NEARLY = 0.04
 PATIENCE = 20
-CHEAP_WORK = 3e7
+ECHO = 0.5
+LOUD = 0.08  # Noise above this share of the data's size is doubted.
+SQUEEZED_CUTOFF = 1.8
+CHEAP_WORK = 8e6
 CAREFUL_MEMORY = 4e6
 
 
@@ -44,7 +47,11 @@ class Estimate(NamedTuple):
 class FitState(NamedTuple):
     factors: Factors
     noise: Noise
-    growing: bool = True
+    cutoff: float  # The widest that the window may be, in deviations.
+    squeezed: bool = False
+    local: bool = False  # Some direction was seen in the lagging lines alone.
+    checked_rank: int = 0  # At which hot lines last had a second opinion.
+    waiting: bool = True  # For lagging lines, until they prove to hide no direction.
     slow: bool = False  # Quick sweeps have stalled.
     trailing: bool = False
     stalled: int = 0  # Of the sweeps `since`, those in which the noise hardly fell.
@@ -58,6 +65,10 @@ class FitState(NamedTuple):
     rescues: int = 0
     rescued: bool = False
 
+    @property
+    def growing(self) -> bool:
+        return self.cutoff < OPEN_CUTOFF
+
 
 class Sweep(NamedTuple):
     """What a sweep showed."""
@@ -66,6 +77,7 @@ class Sweep(NamedTuple):
     strong: int  # Directions that stand above the noise.
     hollow: bool  # The weakest direction holds next to nothing.
     even: bool  # No line is much noisier than the rest.
+    held: bool  # The deviation is waiting for lagging lines.
     columns: Array
 
 
@@ -81,20 +93,25 @@ class RobustFit:
     max_iter: int | None = None
     tol: float | None = None
 
-    def from_nothing(self, magnitude: float, quartile: float) -> Estimate:
-        height, width = self.matrix.shape
-        noise = noise_model.first_noise(width, self.matrix.dtype, magnitude, quartile)
-        rows = np.full(height, noise.deviation)
-        return self.from_estimate(Estimate(np.zeros((height, 0)), np.zeros((width, 0)), rows, noise))
+    def named(self, stage: str, **changes: Any) -> "RobustFit":
+        return replace(self, stage=stage, **changes)
 
-    def from_estimate(self, start: Estimate) -> Estimate:
+    def from_nothing(self, magnitude: float, window: float = 1.0) -> Estimate:
+        height, width = self.matrix.shape
+        noise = noise_model.first_noise(width, self.matrix.dtype, magnitude, window * magnitude)
+        u, v = np.zeros((height, 0)), np.zeros((width, 0))
+        return self.from_estimate(Estimate(u, v, np.ones(height) * noise.deviation, noise), fresh=True)
+
+    def from_estimate(self, start: Estimate, fresh: bool = False) -> Estimate:
         u, v = start.u, start.v
         factors = Factors(v, np.eye(v.shape[1]), v, None, u.mean(axis=0), u.T @ u / len(u))
+        factors_of_rows = start.rows / start.noise.deviation
         self.run.once(
-            f"{self.stage}: start", lambda: self.matrix.sum(place, PerRow(u), PerRow(start.rows))
+            f"{self.stage}: start", lambda: self.matrix.sum(place, PerRow(u), PerRow(factors_of_rows))
         )
         first = FitState(
-            factors, start.noise, not start.trailing, peak=factors.rank, trailing=start.trailing
+            factors, start.noise, TIGHT_CUTOFF if not start.trailing else OPEN_CUTOFF,
+            peak=factors.rank, trailing=start.trailing, waiting=not start.trailing, squeezed=not fresh,
         )
         state = self.run.loop(self.stage, first, self._advance, self.max_iter or MAX_SWEEPS)
         factors, noise = state.factors, state.noise
@@ -109,30 +126,39 @@ class RobustFit:
     def _advance(self, state: FitState, iteration: int) -> Advance:
         if not state.factors.rank and not iteration:
             # Probe before any sweep: left to itself, mostly-zero data looks exact at rank 0.
-            grown = self._grow(state, iteration, 1.0, force=False)
+            grown = self._grow(state._replace(squeezed=True), iteration, 1.0, final=False)
             if grown.factors.rank:
-                return Advance(grown, state.noise.deviation, False)
+                return Advance(grown._replace(squeezed=False), state.noise.deviation, False)
         state, sweep = self._sweep(state)
         noise, rank = state.noise, state.factors.rank
-        rough = sweep.unrest < ROUGHLY or state.stalled % PATIENCE == PATIENCE - 1
+        rough = sweep.unrest < (NEARLY if state.cutoff < TIGHT_CUTOFF else ROUGHLY) or state.stalled % PATIENCE == PATIENCE - 1
         done = False
         if state.since < 2:
             pass
-        elif sweep.strong < rank and not state.forced and (rough or sweep.hollow):
-            state = _restarted(state, factors=_first(state.factors, sweep.strong))
+        elif sweep.strong < rank and not state.forced and (rough or sweep.hollow) and not (sweep.held and state.since < 4):
+            state = _restarted(state, factors=gauge.first(state.factors, sweep.strong))
         elif noise.exact and sweep.unrest < ROUGHLY and sweep.even:
-            state, done = state._replace(leftover=0.0), True
+            state = self._rescue(state, iteration, sweep) if rank else state
+            state, done = state._replace(leftover=0.0), state.since > 0
         elif not state.growing:
             # Entries near the cutoff can swap sides for ever; that is no reason to go on.
             tolerance = NEARLY if state.trailing else TOLERANCE
             tolerance = self.tol or tolerance * max(1, state.stalled / PATIENCE) ** 2
-            done = sweep.unrest < (ROUGHLY if noise.exact else tolerance)
+            done = sweep.unrest < tolerance or (noise.exact and rough)
             if rank and not state.rescued and (done or sweep.unrest < NEARLY):
                 state = self._rescue(state, iteration, sweep)
                 done = done and state.since > 0
+        elif rough and rank and not sweep.even and state.checked_rank != rank:
+            # Lines that are merely stuck must not pass for a new direction.
+            state = self._rescue(state._replace(checked_rank=rank), iteration, sweep)
+            state = _restarted(state, rescues=0, rescued=False)
         elif rough:
             observed = float(np.quantile(sweep.columns[OBSERVED], 0.75) / self.matrix.shape[0])
-            state = self._grow(state, iteration, observed)
+            state = self._grow(state, iteration, observed, final=not sweep.held)
+            if sweep.held and state.factors.rank > rank:
+                state = state._replace(local=state.factors.rank <= 12)
+            elif sweep.held and not state.growing:
+                state = _restarted(state, cutoff=TIGHT_CUTOFF, waiting=False, setbacks=0)
         return Advance(state._replace(supported=sweep.strong), noise.deviation, bool(done))
 
     def _sweep(self, state: FitState) -> tuple[FitState, Sweep]:
@@ -144,23 +170,40 @@ class RobustFit:
             swept = careful_sweep(self.matrix, state.factors, before, momentum)
         else:
             swept = quick_sweep(self.matrix, state.factors, before)
-        cutoff = TIGHT_CUTOFF if state.growing else OPEN_CUTOFF
-        noise = noise_model.updated(before, swept.totals, height, rank, careful, cutoff)
-        factors, strengths = _aligned(swept, before)
+        # Cooling faster than thin data can follow would freeze its stragglers out.
+        hot = careful and before.deviation > 1e-3 * before.magnitude
+        least = (0.85 if before.density < 0.6 else 0.6) * before.deviation * hot
+        # Lines that lag far behind may share a direction. Left behind, they would lose all weight.
+        lagging = noise_model.group_level(before, swept.totals) / HOT_FACTOR
+        waits = state.waiting and lagging > 0.004 * before.magnitude
+        lagging = min(lagging, 0.02 * before.magnitude) if waits else 0.0
+        noise = noise_model.updated(
+            before, swept.totals, height, rank, careful, state.cutoff, least, lagging
+        )
+        factors, strengths = gauge.aligned(swept, before)
 
         edge = (np.sqrt(height) + np.sqrt(width)) / np.sqrt(noise.density + 1e-12)
+        change = swept.change - before.floor / before.deviation  # Rounding never comes to rest.
         sweep = Sweep(
-            unrest=max(swept.change, abs(np.log(noise.deviation / before.deviation))),
+            unrest=max(change, abs(np.log(noise.deviation / before.deviation))),
             # The careful sweep's prior has already shrunk the weak directions.
             strong=int((strengths > (0.45 if careful else 1.02) * edge).sum()),
             hollow=bool(rank and strengths[-1] < 0.1 * edge),
-            even=not swept.totals.uneven_rows and noise.columns.max() < SUSPECT_FACTOR,
+            even=max([*swept.totals.hottest, 0]) < HOT_FACTOR * before.deviation
+            and noise.columns.max() < HOT_FACTOR,
+            held=lagging == noise.deviation,
             columns=swept.totals.columns,
         )
         stalled = state.stalled + (noise.deviation > 0.95 * before.deviation)
         slow = state.slow or (stalled >= PATIENCE - 2 and noise.density < 0.7)
         state = state._replace(factors=factors, noise=noise, since=state.since + 1)
-        return state._replace(stalled=int(stalled), slow=bool(slow)), sweep
+        if state.cutoff < TIGHT_CUTOFF and noise.deviation < 0.3 * LOUD * noise.magnitude:
+            state = state._replace(cutoff=TIGHT_CUTOFF)
+        state = state._replace(stalled=int(stalled), slow=bool(slow))
+        if rank and state.since > 2 and not state.forced:
+            fewer = gauge.without_spikes(swept, before, height, edge * (0.45 if careful else 1))
+            state = _restarted(state, factors=fewer) if fewer else state
+        return state, sweep
 
     def _wants_care(self, state: FitState) -> bool:
         height, width = self.matrix.shape
@@ -170,35 +213,42 @@ class RobustFit:
         cheap = height * width * max(rank, 8) ** 2 <= CHEAP_WORK
         gappy = noise.density < 0.85 * noise.share and rank <= 12
         thin = noise.density * min(height, width) < 4 * rank
-        return cheap or gappy or thin or state.slow
+        # Such a direction rests on few entries; but while it is new, a prior would smother it.
+        local = state.local and state.since >= 1 and noise.doubts
+        return cheap or gappy or thin or local or state.slow
 
     def _grow(
-        self, state: FitState, iteration: int, observed: float, force: bool = True
+        self, state: FitState, iteration: int, observed: float, final: bool = True
     ) -> FitState:
         """Add the directions that the residual shows, or else open the window for the finish."""
         factors, noise, side = state.factors, state.noise, min(self.matrix.shape)
-        if state.trailing:
-            return _restarted(state, growing=False)._replace(since=1)
+        if state.trailing or noise.exact:
+            return _restarted(state, cutoff=OPEN_CUTOFF)._replace(since=1)
         random = self.run.random(1, iteration)
         spectrum = probe(self.matrix, factors.v, factors.gauge, noise, state.width, random)
         # Weighting distorts strong directions, and their echoes must not count as new ones.
-        count = int((spectrum.heights > max(1.0, 0.4 * spectrum.heights[0])).sum())
-        trailing = not self.rank and _trails_off(spectrum, noise)
+        count = int((spectrum.heights > max(1.0, ECHO * spectrum.heights[0])).sum())
+        trailing = final and not self.rank and _trails_off(spectrum, noise)
         if trailing:
             count = min(int((spectrum.heights > 1).sum()), LAST_ADDITION)
-        # Past half of a line's entries, a further direction fits noise as readily as signal.
-        most = self.rank or min(self.most or side, max(1, int(observed * side / 2)))
+        # Much past half of a line's entries, a further direction fits noise as readily as signal.
+        most = self.rank or min(self.most or side, max(1, int(0.6 * observed * side)))
         count = min(count, most - factors.rank) if state.setbacks < 3 else 0
-        if self.rank and (state.forced or (count <= 0 and force and not noise.exact)):
+        loud = noise.deviation > LOUD * noise.magnitude
+        if count <= 0 and loud and not state.squeezed:
+            # Noise this wide may be outliers in disguise. If it is not, the window will reopen.
+            narrow = noise._replace(deviation=noise.deviation / 2, odds=odds_at(SQUEEZED_CUTOFF))
+            return _restarted(state, noise=narrow, cutoff=SQUEEZED_CUTOFF, squeezed=True, setbacks=0)
+        if self.rank and (state.forced or (count <= 0 and final)):
             count = min(self.rank - factors.rank, len(spectrum.heights))
             state = state._replace(forced=state.forced or count > 0)
         if count <= 0:
             leftover = float(spectrum.heights[0])
-            return _restarted(state, growing=False, leftover=leftover)._replace(since=1)
+            return _restarted(state, cutoff=OPEN_CUTOFF, leftover=leftover)._replace(since=1)
         rank = factors.rank + count
         return _restarted(
             state,
-            factors=_extended(factors, spectrum.directions[:, :count], noise),
+            factors=gauge.extended(factors, spectrum.directions[:, :count], noise),
             width=max(state.width, min(count, 64)),
             peak=max(state.peak, rank),
             setbacks=state.setbacks + (rank <= state.peak),
@@ -211,11 +261,11 @@ class RobustFit:
             return state._replace(rescued=True)
         random = self.run.random(2, iteration)
         factors, noise, mended = rescue(
-            self.matrix, state.factors, state.noise, sweep.columns[INLIERS], random
+            self.matrix, state.factors, state.noise, sweep.columns, random
         )
         state = state._replace(factors=factors, noise=noise, rescues=state.rescues + 1)
         # Mended rows may let columns be mended in turn, or uncover a further direction.
-        return _restarted(state, growing=True) if mended else state._replace(rescued=True)
+        return _restarted(state, cutoff=TIGHT_CUTOFF) if mended else state._replace(rescued=True)
 
 
 def _restarted(state: FitState, **changes: Any) -> FitState:
@@ -234,49 +284,12 @@ def _trails_off(spectrum: Spectrum, noise: Noise) -> bool:
     )
 
 
-def _aligned(swept: Swept, noise: Noise) -> tuple[Factors, Array]:
-    """Turn the factors to their singular directions, whose strengths are in units of the noise."""
-    factors = swept.factors
-    if not factors.rank:
-        return factors, np.empty(0)
-    white = factors.v / noise.columns[:, None]
-    root = triangular_root(white.T @ white)
-    _, strengths, turn = np.linalg.svd(triangular_root(swept.white_gram) @ root.T)
-    return _transformed(factors, root.T @ turn.T, triangular_inverse(root) @ turn.T), strengths
-
-
-def _transformed(factors: Factors, for_u: Array, for_v: Array) -> Factors:
-    return Factors(
-        factors.v @ for_v,
-        factors.gauge @ for_u,
-        factors.previous @ for_v,
-        None if factors.covariance is None else regauged(factors.covariance, for_v),
-        factors.u_mean @ for_u,
-        for_u.T @ factors.u_moment @ for_u,
-    )
-
-
-def _first(factors: Factors, count: int) -> Factors:
-    keep = np.eye(factors.rank, count)
-    return _transformed(factors, keep, keep)
-
-
-def _extended(factors: Factors, directions: Array, noise: Noise) -> Factors:
-    """New directions start with u = 0, under a prior wide enough to let them take the residual."""
-    rank, count = factors.rank, directions.shape[1]
-    white = orthonormalise(np.hstack([factors.v, directions]) / noise.columns[:, None])[0]
-    wider = _first(factors, rank + count)
-    wider.v[:, rank:] = white[:, rank:] * noise.columns[:, None]
-    wider.u_moment[rank:, rank:] = np.eye(count) * len(white) * noise.deviation**2
-    return wider._replace(previous=wider.v)
-
-
-def place(block: Block, u: Array, scales: Array) -> None:
+def place(block: Block, u: Array, factors: Array) -> None:
     block.state.clear()
-    block.state.update(u=u, scales=scales)
+    block.state.update(u=u, factors=factors)
 
 
-def hand_over(block: Block, gauge: Array, noise: Noise) -> tuple[PerRow, PerRow]:
-    found = PerRow(current_u(block, gauge)), PerRow(noise_model.row_scales(block, noise))
+def hand_over(block: Block, turn: Array, noise: Noise) -> tuple[PerRow, PerRow]:
+    found = PerRow(current_u(block, turn)), PerRow(noise_model.row_scales(block, noise))
     block.state.clear()
     return found

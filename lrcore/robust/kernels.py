@@ -10,7 +10,8 @@ from lrcore.blocks import Array
 from lrcore.compiled import kernel
 
 # What is summed for each row and each column ("line").
-OBSERVED, INLIERS, ENERGY, PULL = range(4)
+TOTALS = 5
+OBSERVED, INLIERS, ENERGY, PULL, FILLED = range(TOTALS)
 FAR = 12.0
 f32 = np.float32
 
@@ -33,14 +34,20 @@ def cutoff_at(odds: float) -> float:
 
 
 @kernel
-def _add_to_lines(work: Array, row: Array, columns: Array) -> None:
+def _add_to_lines(data: Array, work: Array, row: Array, columns: Array) -> None:
     """Total one row's entries, then add them to their columns relative to the row's own level."""
-    observed = inliers = energy = pull = f32(0)
+    observed = inliers = energy = pull = filled = f32(0)
+    for j in range(len(data)):
+        nonzero = f32(1) if abs(data[j]) > 0 else f32(0)
+        filled += nonzero
+        columns[FILLED, j] += nonzero
     for j in range(work.shape[1]):
         observed += work[OBSERVED, j]
         inliers += work[INLIERS, j]
         energy += work[ENERGY, j]
         pull += work[PULL, j]
+    energy *= f32(filled > 0)  # A line of zeros says nothing about the noise.
+    row[FILLED] = filled
     row[OBSERVED], row[INLIERS], row[ENERGY], row[PULL] = observed, inliers, energy, pull
     live = f32(energy > f32(1e-30))
     by_energy = live * inliers / max(energy, f32(1e-30))
@@ -64,7 +71,7 @@ def weigh(
 
     Returns how many residuals lie between `shell` and twice that: the outliers' density there.
     """
-    work = np.empty((4, data.shape[1]), f32)
+    work = np.empty((TOTALS, data.shape[1]), f32)
     seen, chances, energies, pulls = work[OBSERVED], work[INLIERS], work[ENERGY], work[PULL]
     totals = np.zeros_like(work)
     low, high = f32(shell), f32(2 * shell)
@@ -83,7 +90,7 @@ def weigh(
             seen[j] = f32(1) if size == size else f32(0)
             chances[j], energies[j], pulls[j] = chance, chance * z2, chance * chance * z2
         in_shell += count
-        _add_to_lines(work, rows[i], totals)
+        _add_to_lines(x, work, rows[i], totals)
     columns += totals
     return in_shell
 
@@ -97,7 +104,7 @@ def weigh_with_doubt(
 
     Replaces `doubt` by the least-squares weights and `fit` by the weighted data.
     """
-    work = np.empty((4, data.shape[1]), f32)
+    work = np.empty((TOTALS, data.shape[1]), f32)
     seen, chances, energies, pulls = work[OBSERVED], work[INLIERS], work[ENERGY], work[PULL]
     totals = np.zeros_like(work)
     low, high = f32(shell), f32(2 * shell)
@@ -121,26 +128,6 @@ def weigh_with_doubt(
             chances[j], pulls[j] = chance, chance * chance * z2
             energies[j] = chance * (z2 + min(extra, f32(1))) if z2 > 0 else f32(0)
         in_shell += count
-        _add_to_lines(work, rows[i], totals)
+        _add_to_lines(x, work, rows[i], totals)
     columns += totals
     return in_shell
-
-
-@kernel
-def trim_rows(data: Array, fit: Array, scales: Array, odds: float, rows: Array) -> None:
-    """Replace `fit` by chance * residual, each row on its own scale, and total the rows."""
-    prior = f32(odds)
-    for i in range(len(data)):
-        x, out, unit = data[i], fit[i], 1 / scales[i]
-        observed = inliers = energy = f32(0)
-        for j in range(len(x)):
-            residual = x[j] - out[j]
-            size = abs(f32(residual * unit))
-            near = size < f32(FAR)
-            z2 = size * size if near else f32(0)
-            chance = inlier_chance(z2, prior) if near else f32(0)
-            out[j] = chance * residual if near else f32(0)
-            observed += f32(1) if size == size else f32(0)
-            inliers += chance
-            energy += chance * z2
-        rows[i, OBSERVED], rows[i, INLIERS], rows[i, ENERGY] = observed, inliers, energy

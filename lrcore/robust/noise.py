@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.blocks import Array, Block
-from lrcore.robust.kernels import ENERGY, INLIERS, OBSERVED, PULL, cutoff_at, odds_at
+from lrcore.robust.kernels import ENERGY, FILLED, INLIERS, OBSERVED, PULL, cutoff_at, odds_at
 
 # While the rank grows, a narrow window keeps outliers from passing as wide noise.
 TIGHT_CUTOFF = 2.8
@@ -15,6 +15,8 @@ STARVED = 0.55
 # Without a least factor, a component can fit one line exactly and give it all the weight.
 LEAST_FACTOR = 0.6
 SUSPECT_FACTOR = 2.5
+HOT_FACTOR = 15.0  # Beyond what rounding does to a large line of exact data.
+GROUP = 3  # Fewer lines than this are anomalies, not a component.
 _BINS, _BIN_WIDTH = 2400, 0.05
 
 
@@ -26,6 +28,7 @@ class Noise(NamedTuple):
     odds: float
     floor: float  # The deviation of data that is exact but for rounding.
     magnitude: float  # Of the data.
+    background: float = 0.0  # The odds as measured; `odds` is kept within the window's limits.
     share: float = 1.0  # Of the observed entries, the inliers.
     density: float = 1.0  # Of all entries, the inliers.
     inflation: float = 1.0  # From a row's mean energy to its variance.
@@ -34,6 +37,11 @@ class Noise(NamedTuple):
     @property
     def exact(self) -> bool:
         return self.deviation <= self.floor
+
+    @property
+    def doubts(self) -> bool:
+        """Whether careful sweeps keep covariances. Below this level, rounding would ruin them."""
+        return self.deviation > 1e-5 * self.magnitude
 
     @property
     def ceiling(self) -> float:
@@ -50,7 +58,7 @@ class Totals(NamedTuple):
     columns: Array
     in_shell: float
     levels: Array  # Inliers and energy of the rows, binned by the logarithm of their variance.
-    uneven_rows: int
+    hottest: list[float]  # The largest deviations that rows showed.
 
 
 def rounding_floor(dtype: np.dtype, magnitude: float) -> float:
@@ -65,7 +73,7 @@ def first_noise(width: int, dtype: np.dtype, magnitude: float, deviation: float)
 def row_scales(block: Block, noise: Noise) -> Array:
     """The deviation of each row, from the totals that the last pass left."""
     if "totals" not in block.state:
-        return block.state.get("scales", np.full(block.height, noise.deviation))
+        return block.state["factors"] * noise.deviation
     before = block.state["scales"] / noise.deviation
     totals = block.state["totals"].T
     variance = totals[ENERGY] * before**2 * noise.inflation / np.maximum(totals[INLIERS], 1e-9)
@@ -75,39 +83,55 @@ def row_scales(block: Block, noise: Noise) -> Array:
 
 def row_odds(scales: Array, noise: Noise) -> Array:
     """Outliers are as dense in a noisy row as anywhere, so its wider window holds more of them."""
-    return np.asarray(np.minimum(noise.odds * scales / noise.deviation, max(noise.odds, 0.2)))
+    return np.asarray(np.maximum(np.minimum(noise.background * scales / noise.deviation, 0.2), noise.odds))
 
 
-def keep_rows(block: Block, noise: Noise, scales: Array, totals: Array) -> tuple[Array, int]:
-    """Leave the rows' totals with the block; return their `levels` and `uneven_rows`."""
+def keep_rows(block: Block, noise: Noise, scales: Array, totals: Array) -> tuple[Array, list]:
+    """Leave the rows' totals with the block; return their `levels` and `hottest`."""
+    block.state.pop("factors", None)
     block.state.update(scales=scales, totals=totals)
     live = (totals[:, ENERGY] > 0) & (totals[:, INLIERS] > 0.5)  # Blank rows say nothing of noise.
     inliers = totals[live, INLIERS]
     energy = totals[live, ENERGY] * (scales[live] / noise.deviation) ** 2
     bins = (np.log(energy / inliers) / _BIN_WIDTH + _BINS // 2).clip(0, _BINS - 1).astype(int)
     levels = np.stack([np.bincount(bins, weights, _BINS) for weights in (inliers, energy)])
-    return levels, int((scales > SUSPECT_FACTOR * noise.deviation).sum())
+    shown = np.sqrt(totals[:, ENERGY] / np.maximum(totals[:, INLIERS], 1)) * scales
+    shown = np.where(totals[:, INLIERS] < 0.3 * noise.share * totals[:, OBSERVED], scales, shown)
+    return levels, np.sort(shown)[-GROUP:].tolist()
+
+
+def group_level(noise: Noise, totals: Totals) -> float:
+    """The deviation of the worst few rows or columns."""
+    lines = totals.columns
+    relative = np.sqrt(lines[ENERGY] / np.maximum(lines[INLIERS], 1)) * noise.columns
+    columns = relative * noise.deviation * np.sqrt(_pooled_variance(totals.levels, len(noise.columns)))
+    groups = (np.sort(totals.hottest), np.sort(columns))
+    return float(max((group[-GROUP] for group in groups if len(group) >= GROUP), default=0.0))
 
 
 def updated(
-    noise: Noise, totals: Totals, height: int, rank: int, careful: bool, cutoff: float
+    noise: Noise, totals: Totals, height: int, rank: int, careful: bool, cutoff: float,
+    least: float, hold: float,
 ) -> Noise:
-    """The model after a pass. A careful pass has already allowed for what the factors take up."""
+    """The model after a pass. The deviation falls to no less than `least`; and if it would
+    fall far below `hold`, to no less than that.
+
+    A careful pass has already allowed for what the factors take up.
+    """
     lines = totals.columns
     inliers = max(lines[INLIERS].sum(), 1e-9)
     share = inliers / max(lines[OBSERVED].sum(), 1)
 
     relative = lines[ENERGY] / np.maximum(lines[INLIERS], 1e-9) * noise.columns**2
+    relative *= inliers / max(totals.levels[0].sum(), 1e-9)  # Blank rows add inliers but no energy.
     # The factors can match `rank` columns exactly, so the quietest prove nothing.
-    live = np.sort(relative[lines[ENERGY] > 0])
+    live = np.sort(relative[(lines[ENERGY] > 0) & (lines[FILLED] > 0)])
     typical = float(np.median(live[min(rank, len(live) // 2) :])) if live.size else 1.0
-    fitted = 0 if careful else rank * (height + len(relative) - rank)
+    fitted = 0 if careful and noise.doubts else rank * (height + len(relative) - rank)
     inflation = typical / max(1 - fitted / inliers, 0.3)
     variance = inflation * _pooled_variance(totals.levels, inliers / height)
-    # Cooling faster than thin data can follow would freeze its stragglers out.
-    hot = careful and noise.deviation > 1e-3 * noise.magnitude
-    cooling = (0.85 if noise.density < 0.6 else 0.6) if hot else 0.0
-    deviation = min(max(noise.deviation * max(np.sqrt(variance), cooling), noise.floor), noise.ceiling)
+    natural = noise.deviation * np.sqrt(variance)
+    deviation = min(max(natural, least, hold * (hold > 3 * natural), noise.floor), noise.ceiling)
 
     # Where the deviation is held above the residuals, no column needs a factor on top of it.
     relative *= min(variance * (noise.deviation / deviation) ** 2, 1)
@@ -118,10 +142,11 @@ def updated(
         deviation=float(deviation),
         columns=columns,
         odds=float(np.clip(odds, odds_at(cutoff), 0.9)),
+        background=float(odds),
         share=float(share),
         density=float(inliers / height / lines.shape[1]),
         inflation=float(inflation),
-        pulls=lines[PULL] * (noise.columns / columns) ** 2,
+        pulls=lines[PULL] * (lines[FILLED] > 0) * (noise.columns / columns) ** 2,
     )
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.blocks import Array, Block, Matrix
-from lrcore.compiled import frozen
+from lrcore.compiled import frozen, kernel
 from lrcore.linalg import orthonormalise
-from lrcore.robust.kernels import weigh
-from lrcore.robust.noise import Noise, row_odds, row_scales
+from lrcore.robust.kernels import FILLED, TOTALS, f32, weigh
+from lrcore.robust.noise import GROUP, Noise, row_odds, row_scales
 from lrcore.robust.sweeps import current_u
 
 KRYLOV_ROUNDS = 4
@@ -34,7 +34,7 @@ def probe(
     shared = (v, gauge, noise._replace(pulls=None), balance, live_columns - rank)
     if count <= max(3 * KRYLOV_ROUNDS * width, min(matrix.shape[0] // 6, NARROW)):
         basis = None
-        reduced, live_rows = matrix.sum(probe_step, *shared, None)
+        reduced, columns = matrix.sum(probe_step, *shared, None)
     else:
         basis, images = np.empty((count, 0)), np.empty((count, 0))
         image = random.standard_normal((count, width))
@@ -42,25 +42,31 @@ def probe(
             for _ in range(2):
                 image = orthonormalise(image - basis @ (basis.T @ image))[0]
             basis = np.hstack([basis, image])
-            image, live_rows = matrix.sum(probe_step, *shared, image)
+            image, columns = matrix.sum(probe_step, *shared, image)
             images = np.hstack([images, image])
         reduced = basis.T @ images
     squares, vectors = np.linalg.eigh(reduced)
     squares, vectors = squares[::-1].clip(0), vectors[:, ::-1]
     # The images of the Ritz vectors are one power step better than the vectors themselves.
     directions = vectors if basis is None else images @ (vectors / (squares + 1e-9))
-    free_rows, free_columns = max(live_rows - rank, 1), max(live_columns - rank, 1)
-    edge = (1 + np.sqrt(free_columns / free_rows)) * np.sqrt(max(live_rows, 1))
+    # Lines with far less than the usual energy count for as little in the edge.
+    energy = columns.sum()
+    rows = max(energy / max(live_columns - rank, 1), 1)
+    free_rows = max(rows * (1 - rank / matrix.shape[0]), 1)
+    longest = max(np.sort(columns)[-min(GROUP, count)], rows)
+    edge = np.sqrt(longest) + np.sqrt(rows * max(live_columns - rank, 1) / free_rows)
+    # Rounding has structure of its own.
+    edge = max(edge, 0.5 * noise.floor / noise.deviation * np.sqrt(rows * count))
     return Spectrum(
         np.sqrt(squares) / (1.08 * edge + 0.8),
         directions * (noise.columns / balance)[:, None],
-        squares / max(live_rows, 1) / free_columns,
+        squares / (energy + 1e-9),
     )
 
 
 def _column_balance(v: Array, noise: Noise) -> tuple[Array, int]:
     """Factors that even out the columns, allowing for the part of each that the fit has taken."""
-    if noise.pulls is None or noise.exact or not noise.pulls.any():
+    if noise.pulls is None or not noise.pulls.any():
         return np.ones(len(v)), len(v)
     leverage = np.square(orthonormalise(v / noise.columns[:, None])[0]).sum(axis=1)
     energy = noise.pulls / np.maximum(1 - leverage, 0.1)
@@ -71,24 +77,36 @@ def _column_balance(v: Array, noise: Noise) -> tuple[Array, int]:
 def probe_step(
     block: Block, v: Array, gauge: Array, noise: Noise, balance: Array, freedom: int,
     basis: Array | None,
-) -> tuple[Array, int]:  # fmt: skip
+) -> tuple[Array, Array]:  # fmt: skip
+    """The product with the residual's Gram matrix; and each column's energy."""
     data, dtype = frozen(block.data), block.data.dtype
     u, scales = current_u(block, gauge).astype(dtype), row_scales(block, noise)
     by_row, odds = (1 / scales).astype(dtype), row_odds(scales, noise)
     by_column, vt = (1 / noise.columns).astype(dtype), np.ascontiguousarray(v.T, dtype)
-    rows, columns = np.empty((block.height, 4)), np.zeros((4, len(v)))
+    rows, columns = np.empty((block.height, TOTALS)), np.zeros((TOTALS, len(v)))
     balance = balance.astype(np.float32)
     basis = None if basis is None else basis.astype(np.float32)
     image = np.zeros((len(v), len(v)) if basis is None else basis.shape)
-    # Rounding errors have structure of their own, so they must not be scaled up.
-    least, live = (1.0 if noise.exact else 0.1 * noise.density), 0
+    energies = np.zeros(len(v))
     for tile in block.tiles(max(len(vt), image.shape[1])):
         pull = u[tile] @ vt
         weigh(data[tile], pull, by_row[tile], by_column, odds[tile], 1.0, rows[tile], columns)
         pull = pull.astype(np.float32, copy=False)
-        pull *= balance
-        energy = np.einsum("ij,ij->i", pull, pull) / max(freedom, 1)
-        pull /= np.sqrt(np.maximum(energy, least + 1e-9))[:, None]
-        live += len(pull) if noise.exact else np.count_nonzero(energy)
+        _even_out(pull, balance, rows[tile], max(freedom, 1), 0.1 * noise.density + 1e-9, energies)
         image += pull.T @ (pull if basis is None else pull @ basis)
-    return image, live
+    return image, energies
+
+
+@kernel
+def _even_out(
+    pull: Array, balance: Array, rows: Array, freedom: int, least: float, energies: Array
+) -> None:
+    for i in range(len(pull)):
+        row, energy = pull[i], f32(0)
+        for j in range(len(row)):
+            row[j] *= balance[j]
+            energy += row[j] * row[j]
+        scale = f32((rows[i, FILLED] > 0) / np.sqrt(max(energy / freedom, least)))
+        for j in range(len(row)):
+            row[j] *= scale
+            energies[j] += row[j] * row[j]

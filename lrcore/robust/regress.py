@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array, cut, tiles
+from lrcore.blocks import Array, cut
 from lrcore.compiled import frozen, kernel
 from lrcore.linalg import orthonormalise, outer_rows, solve_packed, triangular_inverse
-from lrcore.robust.kernels import ENERGY, FAR, INLIERS, OBSERVED, odds_at, trim_rows
+from lrcore.robust.kernels import ENERGY, FAR, INLIERS, OBSERVED, f32, inlier_chance, odds_at
 from lrcore.robust.noise import TIGHT_CUTOFF
 from lrcore.robust.sweeps import LONGEST_STEP
 
-QUICK_STEPS = 40
+TILE_ENTRIES = 1 << 17
+QUICK_STEPS = 60
 L1_STEPS = 15
 COOLING_STEPS = 40
 DRAWS = 1500
@@ -24,48 +25,114 @@ class Regression(NamedTuple):
     scales: Array  # The deviation of each row's inliers.
 
 
-def regress(values: Array, basis: Array, floor: float, expected: float = np.inf) -> Regression:
+def regress(
+    values: Array, basis: Array, sizes: Array, floor: float, expected: float, recheck: bool = True
+) -> Regression:
     """Fit each row of `values` by `coefficients @ basis.T`, ignoring gaps and outliers.
 
-    Trimmed projection settles most rows. Those it does not, or leaves much noisier than
-    `expected`, get an l1 solve. `floor` is the deviation of a fit that is exact.
+    `sizes` are the coefficients' usual sizes; `expected` is the usual deviation, and `floor` that
+    of an exact fit. Trimmed projection settles most rows. With `recheck`, those it does not, or
+    leaves much noisier than expected, get an l1 solve.
     """
-    basis, root = orthonormalise(basis)
-    coefficients, scales = np.zeros((len(values), basis.shape[1])), np.empty(len(values))
-    settled = np.zeros(len(values), bool)
-    narrow = basis.astype(values.dtype)
-    for tile in tiles(*values.shape, basis.shape[1]):
-        coefficients[tile], scales[tile], settled[tile] = _trimmed(values[tile], narrow, floor)
-    hard = np.flatnonzero(~settled | (scales > 10 * expected))
-    if basis.shape[1] and hard.size:
-        coefficients[hard], scales[hard] = by_l1(values[hard], basis, floor)
-    return Regression(coefficients @ triangular_inverse(root).T, scales)
-
-
-def _trimmed(values: Array, basis: Array, floor: float) -> tuple[Array, Array, Array]:
     (count, width), rank = values.shape, basis.shape[1]
-    coefficients, settled = np.zeros((count, rank)), np.zeros(count, bool)
-    scales = np.maximum(1.48 * _row_quantiles(frozen(values), 0.5, 0, 64), floor)
-    active, totals = np.arange(count), np.empty((count, 4))
+    order = np.argsort(-sizes * np.linalg.norm(basis, axis=0), kind="stable")
+    basis, root = orthonormalise(basis[:, order])
+    strengths = np.abs(np.diag(root)) * sizes[order] / np.sqrt(width)
+    stages = _stages(strengths, expected) if expected > 100 * floor else [(rank, np.inf)]
+    coefficients, scales = np.zeros((count, rank)), np.empty(count)
+    settled = np.zeros(count, bool)
+    for tile in cut(count, max(TILE_ENTRIES // width, 16)):
+        rows = frozen(values[tile])
+        scales[tile] = np.maximum(1.48 * _row_quantiles(rows, 0.5, 0, 32), floor)
+        for used, usual in stages:
+            coefficients[tile, :used], settled[tile] = _trimmed(
+                rows, basis[:, :used], coefficients[tile, :used], scales[tile], floor, usual
+            )
+    hard = np.flatnonzero(~settled | (scales > 10 * expected))
+    if recheck and rank and hard.size:
+        coefficients[hard], scales[hard] = by_l1(values[hard], basis, floor)
+    return Regression((coefficients @ triangular_inverse(root).T)[:, np.argsort(order)], scales)
+
+
+def _stages(strengths: Array, expected: float) -> list[tuple[int, float]]:
+    """How many directions to fit at a time, and the deviation that should then be left.
+
+    Faint directions wait until the window has narrowed, or they would bend towards outliers.
+    """
+    ends = [k for k in range(1, len(strengths)) if strengths[k] < 0.15 * strengths[k - 1]]
+    return [
+        (end, float(np.hypot(expected, np.linalg.norm(strengths[end:]))))
+        for end in (*ends, len(strengths))
+    ]
+
+
+def _trimmed(
+    values: Array, basis: Array, start: Array, scales: Array, floor: float, usual: float
+) -> tuple[Array, Array]:
+    """Returns the coefficients and which rows settled; updates `scales` in place."""
+    basis = np.ascontiguousarray(basis, values.dtype)
+    transposed, coefficients = np.ascontiguousarray(basis.T), start.copy()
+    settled, active = np.zeros(len(values), bool), np.arange(len(values))
+    totals, current = np.empty((len(values), 3)), start.astype(values.dtype)
     for _ in range(QUICK_STEPS):
-        pull = coefficients[active].astype(values.dtype) @ basis.T
-        trim_rows(frozen(values), pull, scales[active].astype(values.dtype), _ODDS, totals)
-        sums, before = totals[: len(active)].T, scales[active]
-        shift = pull @ basis * np.minimum(width / (sums[INLIERS] + 1e-9), LONGEST_STEP)[:, None]
-        coefficients[active] += shift
-        moved = np.square(shift / before[:, None]).sum(axis=1) / width
-        energy = sums[ENERGY] / np.maximum(sums[INLIERS] - rank, 1) / _KEPT_VARIANCE
-        # The step has just removed its own share of the residual.
-        after = np.maximum(before * np.sqrt(np.maximum(energy - moved, 0.1 * energy)), floor)
-        scales[active] = after
-        calm = (moved < np.where(before <= floor, 0.25, 1e-3)) & (after > 0.9 * before)
-        spare = sums[INLIERS] > np.maximum(0.45 * sums[OBSERVED], 3 * rank)
-        settled[active] = calm & spare
-        if calm.all():
+        pull = current @ transposed
+        _trim(values, active, pull, scales, usual, totals)
+        current = pull @ basis
+        count = _advance(
+            active, current, totals, len(basis), floor, coefficients, scales, settled
+        )
+        active, current = active[:count], current[:count]
+        if not count:
             break
-        if calm.any():
-            active, values = active[~calm], values[~calm]
-    return coefficients, scales, settled
+    return coefficients, settled
+
+
+@kernel
+def _trim(
+    values: Array, active: Array, fit: Array, scales: Array, usual: float, totals: Array
+) -> None:
+    """Replace `fit` by chance * residual, each row on its own scale, and total the rows."""
+    for n in range(len(active)):
+        x, out, scale = values[active[n]], fit[n], scales[active[n]]
+        odds, unit = f32(_ODDS * min(max(scale / usual, 1.0), 8.0)), f32(1 / scale)
+        observed = inliers = energy = f32(0)
+        for j in range(len(x)):
+            residual = x[j] - out[j]
+            size = abs(f32(residual) * unit)
+            near = size < f32(FAR)
+            z2 = size * size if near else f32(0)
+            chance = inlier_chance(z2, odds) if near else f32(0)
+            out[j] = chance * residual if near else f32(0)
+            observed += f32(1) if size == size else f32(0)
+            inliers += chance
+            energy += chance * z2
+        totals[n, OBSERVED], totals[n, INLIERS], totals[n, ENERGY] = observed, inliers, energy
+
+
+@kernel
+def _advance(
+    active: Array, shifts: Array, totals: Array, width: int, floor: float,
+    coefficients: Array, scales: Array, settled: Array,
+) -> int:  # fmt: skip
+    """Step each active row. Those still moving go to the front of `active` and of `shifts`."""
+    rank, count = shifts.shape[1], 0
+    for n in range(len(active)):
+        i, inliers = active[n], totals[n, INLIERS]
+        step, before, moved = min(width / (inliers + 1e-9), LONGEST_STEP), scales[i], 0.0
+        for k in range(rank):
+            coefficients[i, k] += step * shifts[n, k]
+            moved += (step * shifts[n, k] / before) ** 2 / width
+        energy = totals[n, ENERGY] / max(inliers - rank, 1.0) / _KEPT_VARIANCE
+        # The step has just removed its own share of the residual.
+        scales[i] = max(before * np.sqrt(max(energy - moved, 0.1 * energy)), floor)
+        if moved < (0.25 if before <= floor else 3e-3) and scales[i] > 0.9 * before:
+            settled[i] = inliers > max(0.45 * totals[n, OBSERVED], 3.0 * rank)
+        else:
+            active[count] = i
+            for k in range(rank):
+                shifts[count, k] = coefficients[i, k]
+            count += 1
+    return count
 
 
 def by_l1(values: Array, basis: Array, floor: float, cooling: float = np.inf) -> Regression:

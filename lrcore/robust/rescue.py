@@ -8,19 +8,19 @@ answer is kept if it explains clearly more of the line.
 import numpy as np
 
 from lrcore.blocks import Array, Block, Matrix, PerRow, Window
-from lrcore.robust.kernels import INLIERS
+from lrcore.robust.kernels import INLIERS, OBSERVED
 from lrcore.robust.noise import SUSPECT_FACTOR, Noise, row_scales
 from lrcore.robust.regress import by_consensus, by_l1, explained
 from lrcore.robust.sweeps import Factors, current_u, regauged
 from lrcore.sampling import spread_out
 
-MOST_COLUMNS = 512
+COLUMN_WORK = 50_000_000
 CONSENSUS_RANK = 8
 CONSENSUS_ENTRIES = 300_000  # Longer lines hold enough inliers for the l1 solve.
 
 
 def rescue(
-    matrix: Matrix, factors: Factors, noise: Noise, column_inliers: Array,
+    matrix: Matrix, factors: Factors, noise: Noise, totals: Array,
     random: np.random.Generator,
 ) -> tuple[Factors, Noise, int]:  # fmt: skip
     """Returns the factors and the noise with columns mended, and how many lines were mended."""
@@ -29,7 +29,7 @@ def rescue(
     consensus = noise.share < 0.7 and height * width <= CONSENSUS_ENTRIES
     mended, picked = matrix.sum(rescue_rows, factors.v, factors.gauge, noise, picks, consensus)
     factors = factors._replace(gauge=np.eye(factors.rank))
-    suspects = _suspects(noise.columns, column_inliers, noise.density * height)[:MOST_COLUMNS]
+    suspects = _suspect_columns(noise, totals, COLUMN_WORK // (len(picks) * factors.rank**2))
     if suspects.size:
         arguments = (picked.values, factors.v[suspects], noise.deviation, consensus)
         ((better, solved),) = matrix.map([Window(picks, suspects, _rescue_columns, arguments)])
@@ -49,15 +49,15 @@ def rescue_rows(
     block: Block, v: Array, gauge: Array, noise: Noise, picks: Array, consensus: bool
 ) -> tuple[int, PerRow]:
     u, scales = current_u(block, gauge), row_scales(block, noise).copy()
-    inliers = block.state["totals"][:, INLIERS]
-    suspects = _suspects(scales / noise.deviation, inliers, noise.density * len(v))
-    mended = suspects
+    observed, inliers = block.state["totals"][:, [OBSERVED, INLIERS]].T
+    poor = inliers < 0.7 * noise.share * observed
+    suspects = mended = np.flatnonzero((scales > SUSPECT_FACTOR * noise.deviation) | poor)
     if suspects.size:
         values, basis = block.data[suspects] / noise.columns, v / noise.columns[:, None]
         better, solved = _second_opinion(values, basis, u[suspects], noise.deviation, consensus)
         mended = suspects[better]
         u[mended], scales[mended] = solved[better], 1.5 * noise.deviation
-    block.state.update(u=u, scales=scales)
+    block.state.update(u=u, factors=scales / noise.deviation)
     del block.state["totals"]
     if "covariance" in block.state:
         block.state["covariance"] = regauged(block.state["covariance"], gauge)
@@ -66,8 +66,18 @@ def rescue_rows(
     return len(mended), PerRow(u[own - block.rows.start])
 
 
-def _suspects(factors: Array, inliers: Array, usual: float) -> Array:
-    return np.flatnonzero((factors > SUSPECT_FACTOR) | (inliers < 0.7 * usual))
+def _suspect_columns(noise: Noise, totals: Array, most: int) -> Array:
+    """The noisy ones, then those with more outliers than chance gives, the worst first.
+
+    A column can be wrong along one direction alone, and then loses only the rows that carry it.
+    """
+    shares = totals[INLIERS] / np.maximum(totals[OBSERVED], 1)
+    usual = np.quantile(shares, 0.75)
+    chance = np.sqrt(usual * (1 - usual) / np.maximum(totals[OBSERVED], 1))
+    doubt = np.where(noise.columns > SUSPECT_FACTOR, 1, usual - shares - 5 * chance - 0.02)
+    doubt[totals[OBSERVED] == 0] = 0
+    worst = np.argsort(-doubt, kind="stable")[: min(max(most, 1), 512)]
+    return np.sort(worst[doubt[worst] > 0])
 
 
 def _rescue_columns(
@@ -90,4 +100,5 @@ def _second_opinion(
             if score > new[line]:
                 solved[line], new[line] = guess, score
     # Any `rank` entries can be met exactly, so a gain must go well beyond that.
-    return (new > 1.25 * explained(values, basis, before, deviation)) & (new > 2 * rank), solved
+    old = explained(values, basis, before, deviation)
+    return (new > old + np.minimum(0.25 * old, rank + 0.03 * old)) & (new > 2 * rank), solved

@@ -10,14 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array, Block, Matrix
-from lrcore.compiled import frozen
+from lrcore.blocks import Array, Block, Matrix, PerRow
+from lrcore.compiled import frozen, kernel
 from lrcore.linalg import inverse, outer_rows, pack, solve_packed, unpack
-from lrcore.robust.kernels import INLIERS, weigh, weigh_with_doubt
+from lrcore.linalg import triangular_inverse, triangular_root
+from lrcore.robust.kernels import INLIERS, TOTALS, weigh, weigh_with_doubt
 from lrcore.robust.noise import Noise, Totals, keep_rows, row_odds, row_scales
 
 # Weights are at most 1, so any step below 2 is stable however the gaps lie.
 LONGEST_STEP = 1.9
+LEADING = 0.45  # The leverage above which a line leads a direction.
 
 
 class Factors(NamedTuple):
@@ -35,13 +37,31 @@ class Factors(NamedTuple):
         return int(self.v.shape[1])
 
 
+class Spread(NamedTuple):
+    """A factor's Gram matrix, with the lines that lead a direction kept apart from the rest."""
+
+    rest: Array
+    leaders: PerRow
+
+    @property
+    def gram(self) -> Array:
+        return np.asarray(self.rest + self.leaders.values.T @ self.leaders.values)
+
+
+def spread_of(factor: Array) -> Spread:
+    gram = factor.T @ factor
+    leading = np.square(factor @ triangular_inverse(triangular_root(gram))).sum(axis=1) > LEADING
+    others = factor[~leading] if leading.any() else None
+    return Spread(gram if others is None else others.T @ others, PerRow(factor[leading]))
+
+
 class Sums(NamedTuple):
     """What the blocks return. "White" values are divided by their line's noise."""
 
     totals: Totals
     sides: Array
     grams: Array | None
-    white_gram: Array
+    spread: Spread
     u_sum: Array
     u_moment: Array
     moved: float
@@ -50,7 +70,7 @@ class Sums(NamedTuple):
 class Swept(NamedTuple):
     factors: Factors
     totals: Totals
-    white_gram: Array
+    spread: Spread
     change: float  # Root mean square over all entries, in units of the noise.
 
 
@@ -64,7 +84,7 @@ def quick_sweep(matrix: Matrix, factors: Factors, noise: Noise) -> Swept:
     gram = white_v.T @ white_v
     sums = matrix.sum(quick_step, factors.v, factors.gauge, noise._replace(pulls=None), gram)
     steps = np.minimum(height / (sums.totals.columns[INLIERS] + 1e-9), LONGEST_STEP)
-    shift = sums.sides @ inverse(sums.white_gram) * steps[:, None]
+    shift = sums.sides @ inverse(sums.spread.gram) * steps[:, None]
     shift -= white_v @ (inverse(gram) @ (white_v.T @ shift))  # The blocks have moved that way.
     return _swept(matrix, factors, noise, sums, factors.v + shift * noise.columns[:, None], None)
 
@@ -75,7 +95,7 @@ def quick_step(block: Block, v: Array, gauge: Array, noise: Noise, gram: Array) 
     by_row, by_column = (1 / scales).astype(dtype), (1 / noise.columns).astype(dtype)
     vt = np.ascontiguousarray(v.T, dtype)
     solver = ((v / noise.columns[:, None]) @ inverse(gram)).astype(dtype)
-    rows, columns = np.empty((block.height, 4)), np.zeros((4, len(v)))
+    rows, columns = np.empty((block.height, TOTALS)), np.zeros((TOTALS, len(v)))
     sides = np.zeros(vt.shape, dtype)
     odds, in_shell, moved = row_odds(scales, noise), 0.0, 0.0
     for tile in block.tiles(len(vt)):
@@ -102,8 +122,10 @@ def careful_sweep(matrix: Matrix, factors: Factors, noise: Noise, momentum: floa
     if factors.covariance is not None:
         moment += unpack(factors.covariance.sum(axis=0), rank)
     prior = _prior(v.mean(axis=0), moment / len(v))
+    if not noise.doubts:
+        prior = _damping(v, sums.spread.gram, noise.columns)
     assert sums.grams is not None
-    solved, covariance = _solve(sums.grams, sums.sides, prior, sums.totals.columns[INLIERS])
+    solved, covariance = _solve(sums.grams, sums.sides, prior, sums.totals.columns[INLIERS], noise)
     return _swept(matrix, factors, noise, sums, solved, covariance)
 
 
@@ -122,8 +144,10 @@ def careful_step(block: Block, factors: Factors, noise: Noise) -> Sums:
     gram = white_v.T @ white_v
 
     before = block.state.get("covariance")
-    covariance = np.zeros((block.height, len(twice_off_diagonal)))
-    rows, columns = np.empty((block.height, 4)), np.zeros((4, len(v)))
+    shape = (block.height, len(twice_off_diagonal))
+    reusable = before is not None and before.shape == shape
+    covariance = block.edit("covariance") if reusable else np.zeros(shape)
+    rows, columns = np.empty((block.height, TOTALS)), np.zeros((TOTALS, len(v)))
     grams, sides = np.zeros(v_outer.shape), np.zeros(v.shape)
     odds, in_shell, moved = row_odds(scales, noise), 0.0, 0.0
     for tile in block.tiles(len(twice_off_diagonal)):
@@ -135,8 +159,10 @@ def careful_step(block: Block, factors: Factors, noise: Noise) -> Sums:
             data[tile], weighted, weights, 1 / scales[tile], 1 / noise.columns,
             odds[tile], noise.shell, rows[tile], columns,
         )  # fmt: skip
+        if not noise.doubts:
+            prior = _damping(u[tile], gram, scales[tile])
         solved, covariance[tile] = _solve(
-            weights @ v_outer, weighted @ ahead, prior, rows[tile, INLIERS]
+            weights @ v_outer, weighted @ ahead, prior, rows[tile, INLIERS], noise
         )
         shift = (solved - u[tile]) / scales[tile, None]
         moved += np.vdot(shift @ gram, shift * (rows[tile, INLIERS, None] > rank + 1))
@@ -151,9 +177,23 @@ def careful_step(block: Block, factors: Factors, noise: Noise) -> Sums:
 
 def regauged(covariance: Array, gauge: Array) -> Array:
     """Packed covariances of the rows of a factor, after it is multiplied by `gauge`."""
-    full = unpack(covariance, len(gauge))
-    half = np.tensordot(full, gauge, axes=1)
-    return pack(np.tensordot(half, gauge, axes=([1], [0])))
+    return _regauge(covariance, np.ascontiguousarray(gauge))
+
+
+@kernel
+def _regauge(covariance: Array, gauge: Array) -> Array:
+    old, new = gauge.shape
+    out = np.zeros((len(covariance), new * (new + 1) // 2))
+    full, half, result = np.empty((old, old)), np.empty((old, new)), np.empty((new, new))
+    for n in range(len(covariance) if old and new else 0):
+        for i in range(old):
+            for j in range(i + 1):
+                full[i, j] = full[j, i] = covariance[n, i * (i + 1) // 2 + j]
+        np.dot(gauge.T, np.dot(full, gauge, half), result)
+        for i in range(new):
+            for j in range(i + 1):
+                out[n, i * (i + 1) // 2 + j] = result[i, j]
+    return out
 
 
 def _prior(mean: Array, moment: Array) -> tuple[Array, Array]:
@@ -162,13 +202,19 @@ def _prior(mean: Array, moment: Array) -> tuple[Array, Array]:
     return pack(precision), precision @ mean
 
 
+def _damping(lines: Array, gram: Array, scales: Array) -> tuple[Array, Array]:
+    """In a prior's form: holds each line where it is along directions that its data leaves open."""
+    weights = 1e-5 / scales[:, None] ** 2
+    return weights * pack(gram), weights * (lines @ gram)
+
+
 def _solve(
-    grams: Array, sides: Array, prior: tuple[Array, Array], inliers: Array
+    grams: Array, sides: Array, prior: tuple[Array, Array], inliers: Array, noise: Noise
 ) -> tuple[Array, Array]:
     covariance = grams + prior[0]
-    solved = solve_packed(covariance, sides + prior[1], True)
+    solved = solve_packed(covariance, sides + prior[1], noise.doubts)
     # The doubt of an underdetermined line would pin the other factor where it stands.
-    covariance *= np.clip(inliers - sides.shape[1] + 1, 0, 1)[:, None]
+    covariance *= noise.doubts * np.clip(inliers - sides.shape[1] + 1, 0, 1)[:, None]
     return solved, covariance
 
 
@@ -177,7 +223,7 @@ def _sums(
 ) -> Sums:
     block.state["u"] = u
     white = u / block.state["scales"][:, None]
-    return Sums(totals, sides, grams, white.T @ white, u.sum(axis=0), u.T @ u, float(moved))
+    return Sums(totals, sides, grams, spread_of(white), u.sum(axis=0), u.T @ u, float(moved))
 
 
 def _swept(
@@ -186,8 +232,8 @@ def _swept(
     height, width = matrix.shape
     shift = (v - before.v) / noise.columns[:, None]
     shift[sums.totals.columns[INLIERS] <= before.rank + 1] = 0
-    moved = sums.moved + np.vdot(shift @ sums.white_gram, shift)
+    moved = sums.moved + np.vdot(shift @ sums.spread.gram, shift)
     factors = Factors(
         v, np.eye(before.rank), before.v, covariance, sums.u_sum / height, sums.u_moment / height
     )
-    return Swept(factors, sums.totals, sums.white_gram, np.sqrt(abs(moved) / height / width))
+    return Swept(factors, sums.totals, sums.spread, np.sqrt(abs(moved) / height / width))

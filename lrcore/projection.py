@@ -1,0 +1,157 @@
+"""Online subspace learning: new samples are split against a known subspace, which may follow them.
+
+This is section 5.1 of the l1 filtering paper; the update is an incremental SVD with forgetting.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from lrcore import diagnosis
+from lrcore.blocks import Array, Block, Matrix, PerRow, Window, cut
+from lrcore.errors import InputError
+from lrcore.linalg import orthonormalise
+from lrcore.memory import serial_blas
+from lrcore.methods.base import Fit, Params
+from lrcore.outliers import tally
+from lrcore.request import Request
+from lrcore.result import Result, Subspace
+from lrcore.robust.fit import Estimate
+from lrcore.robust.noise import first_noise, rounding_floor
+from lrcore.robust.regress import Regression, regress
+from lrcore.run import Advance, Run
+from lrcore.solve import finish
+
+# An updating projection reports every batch in one basis, of at most this many times the rank.
+SPAN_GROWTH = 20
+
+
+class ProjectParams(BaseModel):
+    model_config = Params.model_config
+
+    update: bool = Field(False, description="Let the subspace follow the samples.")
+    batch_size: int = Field(50, ge=1, le=100_000, description="Samples between updates.")
+    forget: float = Field(
+        0.5, gt=0, le=1, description="Weight that the past keeps at each update; 1 forgets nothing."
+    )
+
+
+class Followed(NamedTuple):
+    subspace: Subspace
+    span: Array  # Orthonormal, and wide enough for every batch so far.
+    fits: list[Regression]  # Of each batch, in as much of the span as there was then.
+
+
+def check(shape: tuple[int, ...], entries: int | None, features: int) -> None:
+    if entries is not None:
+        raise InputError("`project` needs a dense array, with NaN for gaps.")
+    if math.prod(shape[1:]) != features:
+        raise InputError(
+            f"Each new sample has {math.prod(shape[1:])} values, but the subspace is one of "
+            f"{features}. Give samples like those that were decomposed, one to a row."
+        )
+
+
+def project(
+    matrix: Matrix, shape: tuple[int, ...], subspace: Subspace, params: ProjectParams, run: Run
+) -> Result:
+    """`matrix` has the samples as its rows."""
+    height, width = matrix.shape
+    with serial_blas():
+        followed = None
+        if params.update and subspace.sizes.size:
+            followed, v, (u, scales) = _follow(matrix, subspace, params, run)
+        else:
+            stacked = run.once("project", lambda: matrix.sum(project_step, subspace))
+            v, u, scales = subspace.basis, stacked[0].values, stacked[1].values
+        # In units of each feature's noise, so that the earlier thresholds carry over as they are.
+        units = subspace.feature_noise
+        matrix.rescale(np.ones(height), 1 / units)
+        noise = first_noise(width, matrix.dtype, _magnitude(subspace), subspace.deviation)
+        scales = np.where(scales > 1.5 * noise.deviation, scales, noise.deviation)
+        estimate = Estimate(u, v / units[:, None], scales, noise)
+        checked = run.once("assess", lambda: tally(matrix, None, estimate))
+        for message in diagnosis.projection_warnings(checked, subspace.sizes.size):
+            run.warn(message)
+        request = Request("project", None, run.seed, Params())
+        result = finish(Fit(estimate), checked, units, request, run, shape, matrix.dtype, False)
+    return replace(result, _followed=followed or subspace)
+
+
+def fit_rows(values: Array, subspace: Subspace) -> Regression:
+    noise, magnitude = subspace.feature_noise, _magnitude(subspace)
+    floor = rounding_floor(values.dtype, magnitude) / magnitude
+    # In units of the data's size, so that any finite data is safe in float32.
+    with np.errstate(over="ignore"):
+        white = (values / (noise * magnitude)).astype(values.dtype)
+    expected = max(subspace.deviation / magnitude, floor)
+    # An l1 solve of long noisy rows, such as frames, is slow and gains nothing.
+    recheck = expected < 1e-4 or values.shape[1] < 5000
+    fit = regress(white, subspace.basis / noise[:, None], subspace.sizes / magnitude, floor, expected, recheck)
+    return Regression(fit.coefficients * magnitude, fit.scales * magnitude)
+
+
+def project_step(block: Block, subspace: Subspace) -> tuple[PerRow, PerRow]:
+    rank = used = len(subspace.sizes)
+    if subspace.trailing:
+        noise = subspace.deviation * np.linalg.norm(subspace.feature_noise)
+        used = max(1, int((subspace.sizes > 0.5 * noise).sum()))
+    lasting = subspace._replace(basis=subspace.basis[:, :used], sizes=subspace.sizes[:used])
+    fits = [fit_rows(block.data[tile], lasting) for tile in block.tiles(128)]
+    coefficients, scales = (np.concatenate(field) for field in zip(*fits, strict=True))
+    return PerRow(np.pad(coefficients, ((0, 0), (0, rank - used)))), PerRow(scales)
+
+
+def _magnitude(subspace: Subspace) -> float:
+    white = subspace.basis / subspace.feature_noise[:, None] * subspace.sizes
+    largest = np.abs(white).max(initial=0)
+    return float(largest * np.linalg.norm(white / largest) / len(white) ** 0.5) if largest else 1.0
+
+
+def _follow(
+    matrix: Matrix, subspace: Subspace, params: ProjectParams, run: Run
+) -> tuple[Subspace, Array, Regression]:
+    height, width = matrix.shape
+    batches = list(cut(height, params.batch_size))
+
+    def advance(state: Followed, number: int) -> Advance:
+        arguments = (state.subspace, state.span, params.forget)
+        window = Window(batches[number], slice(0, width), follow_batch, arguments)
+        ((moved, span, fit),) = matrix.map([window])
+        followed = Followed(moved, span, [*state.fits, fit])
+        return Advance(followed, np.median(fit.scales), number + 1 == len(batches))
+
+    first = Followed(subspace, subspace.basis, [])
+    moved, span, fits = run.loop("follow", first, advance, len(batches))
+    u = np.zeros((height, span.shape[1]))
+    for rows, fit in zip(batches, fits, strict=True):
+        u[rows, : fit.coefficients.shape[1]] = fit.coefficients
+    return moved, span, Regression(u, np.concatenate([fit.scales for fit in fits]))
+
+
+def follow_batch(
+    values: Array, subspace: Subspace, span: Array, forget: float
+) -> tuple[Subspace, Array, Regression]:
+    rank, past = len(subspace.sizes), forget * subspace.weight
+    fit = fit_rows(values, subspace)
+    fitted = fit.coefficients @ subspace.basis.T
+    typical = np.minimum(fit.scales, 3 * np.median(fit.scales))  # Strange rows teach nothing.
+    inlier = np.abs(values - fitted) < 4 * typical[:, None] * subspace.feature_noise
+    memory = subspace.basis.T * (subspace.sizes * np.sqrt(past))[:, None]
+    usable = fit.scales <= typical
+    cleaned = np.where(inlier, values, fitted)[usable]
+    _, s, vt = np.linalg.svd(np.vstack([memory, cleaned]), full_matrices=False)
+    weight = past + usable.sum()
+    moved = subspace._replace(basis=vt[:rank].T, sizes=s[:rank] / np.sqrt(weight), weight=weight)
+
+    fit = fit_rows(values, moved)
+    outside = moved.basis - span @ (span.T @ moved.basis)
+    left, strengths, _ = np.linalg.svd(outside * moved.sizes, full_matrices=False)
+    faint = 0.1 * np.median(fit.scales) * np.linalg.norm(subspace.feature_noise)
+    room = min(SPAN_GROWTH * rank, len(span)) - span.shape[1]
+    fresh = left[:, strengths > faint][:, :room]
+    span = np.hstack([span, orthonormalise(np.hstack([span, fresh]))[0][:, span.shape[1] :]])
+    return moved, span, Regression(fit.coefficients @ (moved.basis.T @ span), fit.scales)

@@ -1,0 +1,210 @@
+"""The back end for a matrix on a Dask cluster."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from dask.sizeof import sizeof
+from distributed import Future
+
+from lrcore.blocks import Array, Index, PerRow, Window, combine, cut
+from lrcore.sources import View
+from workers import locations, restage, tasks
+from workers.plan import BYTES_PER_ENTRY, LARGEST_PARTITION, Plan, Resources, even_rows
+from workers.session import Session
+from workers.tasks import Kept, Partition, Sealed
+
+T = TypeVar("T")
+
+FAN_IN = 4
+BROADCAST_BYTES = 256 << 10
+# The scheduler keeps every task since the state was last saved, and replays them on a loss.
+LONGEST_CHAIN = 100
+HEAVIEST_CHAIN = 64 << 20
+
+
+class DaskMatrix:
+    """Implements `Matrix`. One round is one task for each partition, summed as a tree."""
+
+    def __init__(self, session: Session, view: View, plan: Plan, resources: Resources):
+        self._session, self._view, self._plan, self._resources = session, view, plan, resources
+        self.shape, self.dtype, self.entries = view.shape, view.dtype, view.entries
+        self.threads = resources.total_threads
+        self._resident = plan.mode == "resident"
+        spans = list(cut(self.shape[0], plan.block_rows))
+        size = self.shape[0] * self._row_bytes(self.shape)
+        count = self.threads * math.ceil(size / LARGEST_PARTITION / self.threads)
+        edges = sorted({len(spans) * k // count for k in range(count + 1)})
+        self._groups = [spans[low:high] for low, high in zip(edges, edges[1:], strict=False)]
+        self._states: list[Future | list[Kept]] = [[{} for _ in g] for g in self._groups]
+        self._readable: View | None = None
+        self._data: list[Future] | None = None
+        self._transposed: DaskMatrix | None = None
+        self._files: set[str] = set()
+        self._pinned: set[str] = set()
+        self._round = self._chain = self._chain_bytes = 0
+
+    def sum(self, step: Callable[..., T], *shared: Any) -> T:
+        session, name = self._session, step.__name__
+        partitions, data = self._partitions()
+        common = tuple(None if isinstance(item, PerRow) else item for item in shared)
+        sent: Any = Sealed(common)
+        if len(partitions) > 2 and sizeof(common) > BROADCAST_BYTES:
+            sent = session.submit("share", Sealed, common)
+        self._round += 1
+        spill = None if self._resident else str(self._round)
+        stepped = []
+        for number, (partition, before) in enumerate(zip(partitions, self._states, strict=True)):
+            own = {
+                position: PerRow(item.values[partition.rows])
+                for position, item in enumerate(shared)
+                if isinstance(item, PerRow)
+            }
+            inputs = (sent, data[number], Sealed(before) if isinstance(before, list) else before)
+            stepped.append(
+                session.submit(
+                    name, tasks.step, partition, step, own, spill, inputs=inputs,
+                    worker=self._home(number) if self._resident else None,
+                )
+            )  # fmt: skip
+        parts = [
+            session.submit("fetch", tasks.outcome, bool(spill), inputs=[future], priority=1)
+            for future in stepped
+        ]
+        stepped = stepped if self._resident else []
+        while len(parts) > FAN_IN:
+            parts = [
+                session.submit("add", tasks.add, inputs=parts[group], priority=1)
+                for group in cut(len(parts), FAN_IN)
+            ]
+        total, states = combine(session.gather(parts))
+        self._set_states([stepped[k] if kept is None else kept for k, kept in enumerate(states)])
+        self._chain += 1
+        self._chain_bytes += sizeof(shared)
+        result: T = total
+        return result
+
+    def map(self, windows: Sequence[Window]) -> list[Any]:
+        partitions, data = self._partitions()
+        futures = []
+        for rows, columns, function, arguments in windows:
+            shares = [
+                (partition, own, held)
+                for partition, held in zip(partitions, data, strict=True)
+                if (own := _within(rows, partition.rows)) is not None
+            ]
+            if len(shares) == 1:
+                ((partition, own, held),) = shares
+                call, inputs = (tasks.on_piece, function, arguments, partition, own, columns), [held]
+            else:
+                inputs = [
+                    self._session.submit("gather", tasks.piece, partition, own, columns, inputs=[held])
+                    for partition, own, held in shares
+                ]
+                call = (tasks.on_pieces, function, arguments)
+            futures.append(self._session.submit(function.__name__, *call, inputs=inputs))
+        return self._session.gather(futures)
+
+    def transposed(self) -> "DaskMatrix":
+        if self._transposed is None:
+            view = self._view.transposed()
+            most = self._plan.block_bytes // self._row_bytes(view.shape)
+            plan = self._plan._replace(block_rows=even_rows(view.shape[0], most, self.threads))
+            self._transposed = DaskMatrix(self._session, view, plan, self._resources)
+        return self._transposed
+
+    def rescale(self, rows: Array, columns: Array) -> None:
+        self._view = replace(self._view, factors=(rows, columns))
+        self._readable = self._readable and replace(self._readable, factors=(rows, columns))
+        self._data = self._transposed = None
+
+    def unscaled(self) -> "DaskMatrix":
+        """The matrix in its own units, as cheaply as it can now be read."""
+        self._transposed = None
+        if self._resident and not self._view.factors:
+            return self
+        self._data = None
+        view, plan = replace(self._view, factors=None), self._plan._replace(mode="streaming")
+        direct = DaskMatrix(self._session, view, plan._replace(block_rows=view.shape[0]), self._resources)
+        direct._readable = view
+        return direct
+
+    @property
+    def chain_is_long(self) -> bool:
+        return self._chain >= LONGEST_CHAIN or self._chain_bytes > HEAVIEST_CHAIN
+
+    def persist(self) -> list[Kept]:
+        """Write the state to files, and carry on from those. Returns their names for each block."""
+        partitions = self._partitions()[0]
+        saving = {
+            k: self._session.submit(
+                "checkpoint", tasks.persist, partitions[k], f"saved{self._round}", inputs=[state]
+            )
+            for k, state in enumerate(self._states)
+            if isinstance(state, Future)
+        }
+        saved = dict(zip(saving, self._session.gather(list(saving.values())), strict=True))
+        groups: list[Any] = [saved.get(k, state) for k, state in enumerate(self._states)]
+        self._set_states(groups)
+        return [kept for group in groups for kept in group]
+
+    def adopt(self, states: list[Kept]) -> None:
+        """Carry on from the files that a checkpoint names."""
+        blocks = iter(states)
+        self._set_states([[next(blocks) for _ in group] for group in self._groups])
+        self.pin()
+
+    def pin(self) -> None:
+        """Keep the present files for a checkpoint, in place of those of the one before."""
+        self._pinned = _files_of(self._states)
+        self._set_states(self._states)
+
+    def _set_states(self, states: list[Any]) -> None:
+        self._states = states
+        if not any(isinstance(state, Future) for state in states):
+            self._chain = self._chain_bytes = 0
+            needed = _files_of(states) | self._pinned
+            for name in self._files - needed:
+                locations.remove(f"{self._session.attempt.folder}/{name}")
+            self._files = needed
+
+    def _partitions(self) -> tuple[list[Partition], list[Any]]:
+        """The partitions, and their data if the workers hold it."""
+        if self._readable is None:
+            group = self._groups[0]
+            rows = group[-1].stop if self._resident else self._plan.block_rows
+            wasteful = self.entries is None and restage.waste(self._view, rows) > restage.WASTE_LIMIT
+            self._readable = self._view
+            if wasteful:
+                plain = replace(self._view, factors=None)
+                copy = restage.restage(self._session, plain, self._plan.block_rows, self._plan.block_bytes)
+                self._readable = replace(copy, factors=self._view.factors)
+        partitions = [Partition(self._readable, g, self._session.attempt) for g in self._groups]
+        if self._resident and self._data is None:
+            self._data = [
+                self._session.submit("load", tasks.load, partition, worker=self._home(number))
+                for number, partition in enumerate(partitions)
+            ]
+        return partitions, self._data or [None] * len(partitions)
+
+    def _home(self, number: int) -> str:
+        return self._resources.workers[number % len(self._resources.workers)]
+
+    def _row_bytes(self, shape: tuple[int, int]) -> int:
+        if self.entries:
+            return math.ceil(self.entries * BYTES_PER_ENTRY / shape[0])
+        return shape[1] * self.dtype.itemsize
+
+
+def _within(index: Index, rows: slice) -> Index | None:
+    if isinstance(index, slice):
+        start, stop = max(index.start, rows.start), min(index.stop, rows.stop)
+        return slice(start, stop) if start < stop else None
+    picks = index[slice(*np.searchsorted(index, (rows.start, rows.stop)))]
+    return picks if picks.size else None
+
+
+def _files_of(states: list[Any]) -> set[str]:
+    return {name for group in states for kept in group for name in kept.values()}

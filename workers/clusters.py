@@ -1,0 +1,61 @@
+"""Starting a cluster on this machine, and joining one elsewhere."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster, WorkerPlugin, default_client
+
+from lrcore.memory import available_threads
+
+
+class Preload(WorkerPlugin):
+    """Pays for the imports when a worker starts, and not in a job."""
+
+    def setup(self, worker: Any) -> None:
+        import_module("workers.execution")
+
+
+def local_cluster(
+    workers: int | None = None, memory: str | None = None, dashboard: str | None = None
+) -> LocalCluster:
+    """Single-threaded worker processes. Everything listens on loopback, bar a named dashboard."""
+    with warnings.catch_warnings(), dask.config.set({"distributed.worker.profile.enabled": False}):
+        warnings.filterwarnings("ignore", "Port .* is already in use")
+        return LocalCluster(
+            n_workers=available_threads() if workers is None else workers,
+            threads_per_worker=1,
+            memory_limit=memory or "auto",
+            host="127.0.0.1",
+            dashboard_address=dashboard or "127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": bool(dashboard)},
+            silence_logs=logging.ERROR,
+            plugins=[Preload()],
+        )
+
+
+def connect(address: str, timeout: float = 10) -> Client:
+    """Dask's own configuration supplies the TLS settings."""
+    try:
+        return Client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address} ({error}). Start it, or check the address."
+        ) from error
+
+
+@contextlib.contextmanager
+def some_client(client: Client | None) -> Iterator[Client]:
+    """The given client, else the current one, else one on a cluster made for the occasion."""
+    with contextlib.suppress(ValueError):
+        client = client or default_client()
+    if client:
+        yield client
+    else:
+        with local_cluster() as cluster, Client(cluster, set_as_default=False) as own:
+            yield own

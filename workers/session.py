@@ -1,0 +1,163 @@
+"""One job's use of a Dask client: naming tasks, waiting for them, and stopping them."""
+
+import contextlib
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+import psutil
+from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
+
+from lrcore.errors import Cancelled
+from lrcore.memory import serial_blas
+from lrcore.run import interruption
+from workers.errors import ClusterLost, WorkersKilled
+from workers.plan import Resources
+from workers.workspace import Attempt
+
+POLL_SECONDS = 0.25
+WAITING = "waiting for workers"
+
+# Factors are meant to travel with their tasks: scattered data dies with its worker.
+warnings.filterwarnings("ignore", "Sending large graph")
+
+
+class Call:
+    """A function with its literal arguments, sealed so that Dask does not search them."""
+
+    def __init__(self, attempt: Attempt, function: Callable[..., Any], *arguments: Any):
+        self.attempt, self.function, self.arguments = attempt, function, arguments
+
+    def __call__(self, *inputs: Any) -> Any:
+        due = time.monotonic() + POLL_SECONDS
+
+        def check() -> None:
+            nonlocal due
+            if time.monotonic() > due:
+                self.attempt.check()
+                due = time.monotonic() + POLL_SECONDS
+
+        token = interruption.set(check)
+        try:
+            with serial_blas():
+                return self.function(*self.arguments, *inputs)
+        finally:
+            interruption.reset(token)
+
+
+def check_interruption() -> None:
+    """In a task: raises if the job has been stopped."""
+    if check := interruption.get():
+        check()
+
+
+class Session:
+    """`tick` is called while waiting, with the reason if there are no workers; it may raise."""
+
+    def __init__(
+        self, client: Client, name: str, attempt: Attempt, tick: Callable[[str | None], None]
+    ):
+        self.client, self.name, self.attempt, self._tick = client, name, attempt, tick
+        self.rounds = 0
+        self._numbers = itertools.count()
+        self._futures: list[Future] = []
+        self._scheduler_id: str | None = None
+
+    def resources(self) -> Resources:
+        """Waits until there is a worker."""
+        while not (workers := self._workers()):
+            self._tick(WAITING)
+            time.sleep(POLL_SECONDS)
+        threads = [worker["nthreads"] for worker in workers.values()]
+        unlimited = psutil.virtual_memory().total // len(workers)
+        memory = min(worker["memory_limit"] or unlimited for worker in workers.values())
+        return Resources(tuple(sorted(workers)), max(threads), sum(threads), memory)
+
+    def submit(
+        self, name: str, function: Callable[..., Any], *arguments: Any,
+        inputs: Sequence[Any] = (), worker: str | None = None, priority: int = 0,
+    ) -> Future:  # fmt: skip
+        """Run `function(*arguments, *inputs)`, where `inputs` may be futures."""
+        key = (f"{name.replace('_', '-')}-{self.name}", self.attempt.token, next(self._numbers))
+        placing = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        with self.translated():
+            call = Call(self.attempt, function, *arguments)
+            return self.client.submit(call, *inputs, key=key, priority=priority, **placing)
+
+    def gather(self, futures: Sequence[Future], poll: Callable[[], None] | None = None) -> list[Any]:
+        self.rounds += 1
+        self._futures = list(futures)
+        with self.translated():
+            self._tick(None)
+            for future in futures:
+                while not _settles(future):
+                    self._tick(None if self._workers() else WAITING)
+                    if failed := [other for other in futures if other.status == "error"]:
+                        failed[0].result()
+                    if poll:
+                        poll()
+            values: list[Any] = self.client.gather(futures)
+        self._futures = []
+        return values
+
+    def drain(self) -> None:
+        """Cancel what is queued and let what is running end, so that nothing writes afterwards."""
+        with contextlib.suppress(Exception):  # If the cluster has gone, so have the tasks.
+            self.client.cancel(self._futures, force=True)
+            self._futures = []
+            deadline = time.monotonic() + 30
+            while time.monotonic() < deadline and self.client.status == "running":
+                busy = self.client.run(_executing, self.attempt.token, on_error="ignore")
+                if not any(busy.values()):
+                    return
+                time.sleep(0.05)
+
+    def _workers(self) -> dict[str, Any]:
+        with self.translated():
+            if self.client.status != "running":
+                raise ClosedClientError
+            identity = self.client.sync(
+                self.client.scheduler.identity, n_workers=-1, callback_timeout=20
+            )
+            self._scheduler_id = self._scheduler_id or identity["id"]
+            if identity["id"] != self._scheduler_id:
+                raise ClosedClientError
+            return dict(identity["workers"])
+
+    @contextlib.contextmanager
+    def translated(self) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker as error:
+            task = error.task[0] if isinstance(error.task, tuple) else error.task
+            raise WorkersKilled(
+                f"The task {task} killed {error.allowed_failures + 1} workers, most likely by "
+                "running them out of memory. Give them more, or lower the rank; see their logs."
+            ) from None
+        except (CancelledError, ClosedClientError, CommClosedError, TimeoutError) as error:
+            raise ClusterLost("The scheduler has gone. Run the job again to resume it.") from error
+        except Cancelled as error:  # From a task, while the driver has cancelled nothing.
+            self._tick(None)
+            raise OSError(str(error)) from error
+        except Exception as error:
+            if self.client.status != "running" and isinstance(error, OSError | AttributeError | RuntimeError):
+                raise ClusterLost("The scheduler has gone. Run the job again to resume it.") from error
+            raise
+
+
+def _settles(future: Future) -> bool:
+    try:
+        if future.status not in ("finished", "error"):
+            future.exception(timeout=POLL_SECONDS)
+    except TimeoutError:
+        return False
+    return True
+
+
+def _executing(token: str, dask_worker: Any) -> bool:
+    return any(token in str(task.key) for task in dask_worker.state.executing)

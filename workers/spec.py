@@ -1,0 +1,46 @@
+"""What a job asks for."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt, StrictStr
+
+Kind = Literal["decompose", "project", "cluster", "track"]
+Output = Literal["factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights"]
+
+
+class Spec(BaseModel):
+    """A job. Only `input` and `output` are needed; relative locations start at the data root."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        title="JobRequest",
+        json_schema_extra={"examples": [{"input": "video.zarr", "output": "split.zarr"}]},
+    )
+
+    input: str = Field(description="A Zarr array or group: a path, or an s3:// URL.")
+    output: str = Field(description="Where the result goes.")
+    kind: Kind = Field("decompose", description="What to do.")
+    method: str = Field("auto", description="One of those at /v1/methods.")
+    rank: StrictInt | None = Field(None, ge=1, description="Estimated if left out.")
+    params: dict[str, Any] = Field(
+        default_factory=dict,
+        description="The method's parameters, with `max_iter`, `tol` and `scale_columns`.",
+    )
+    seed: StrictInt = Field(0, ge=0, lt=2**63, description="Fixes every random choice.")
+    variable: str | None = Field(None, description="Which array of a group.")
+    sample_axis: StrictInt | StrictStr | None = Field(
+        None, description="The axis that gives the rows, by number or name. Default: the first."
+    )
+    mask: str | None = Field(None, description="A Zarr array that is true where data is observed.")
+    missing_value: float | None = Field(None, description="A value that marks a gap.")
+    outputs: list[Output] | None = Field(
+        None, description="What to write besides the factors. Default: all that apply."
+    )
+    overwrite: StrictBool = Field(False, description="Replace an earlier result at `output`.")
+    basis: str | None = Field(None, description="For `project`: the result to project onto.")
+    n_clusters: StrictInt | None = Field(None, ge=1, description="For `cluster`.")
+    box: list[float] | None = Field(
+        None, min_length=4, max_length=4, description="For `track`: x, y, width, height."
+    )

@@ -1,0 +1,188 @@
+"""Writes a result group that xarray opens. Full-size arrays are written by the workers."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.errors import InputError
+from lrcore.result import Part, Result
+from workers.grid import Grid, boxes
+from workers.job import FULL_SIZE, Job
+from workers.results import ATTRIBUTE
+from workers.stores import dimension_names
+from workers.workspace import Attempt
+
+CHUNK_ENTRIES = 1 << 20
+LARGEST_COORDINATE = 1 << 24
+OWN_NAMES = {
+    "u", "s", "vt", "row_score", "feature_noise", "labels", "boxes", "misfit", "followed_vt",
+    "component", "followed_component", "box_field", "preview", *FULL_SIZE,
+}  # fmt: skip
+# Floats barely compress, so speed decides.
+_FAST = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
+
+
+class Tiling(NamedTuple):
+    """Windows of the unfolded matrix that each cover whole chunks of the output."""
+
+    grid: Grid
+    rows: list[slice]
+    columns: list[slice]
+
+
+def tiling(grid: Grid, most_entries: int, whole_samples: bool) -> Tiling:
+    """Chunks follow the input's, so that writing reads each input chunk about once."""
+    height, width = grid.unfolded
+    rows = min(grid.chunk_extent[0], math.isqrt(CHUNK_ENTRIES) * 4)
+    span = width if whole_samples else max(CHUNK_ENTRIES // rows, 1)
+    if grid.chunk_extent[1] * rows <= most_entries:
+        span = max(span, grid.chunk_extent[1])
+    chunks, inner = list(grid.features), width
+    for axis, (length, stored) in enumerate(zip(grid.features, grid.feature_chunks, strict=True)):
+        outer, inner = inner, inner // length
+        count = span // inner
+        chunks[axis] = min(max(count // stored * stored or count, 1), length)
+        if count:
+            break
+    span = chunks[axis] * inner
+    columns = [
+        slice(first + part.start, first + part.stop)
+        for first in range(0, width, outer)
+        for part in cut(outer, span)
+    ]
+    fitting = max(CHUNK_ENTRIES // span, 1)
+    rows = min(fitting // rows * rows or (rows if rows * span <= most_entries else fitting), height)
+    step = rows * max(most_entries // (rows * span), 1)
+    stored_chunks = grid.stored(rows, tuple(chunks))
+    return Tiling(Grid(grid.shape, stored_chunks, grid.axis), list(cut(height, step)), columns)
+
+
+class Writer:
+    def __init__(self, job: Job, attempt: Attempt):
+        attempt.check()
+        self._job, self._attempt = job, attempt
+        self.group = zarr.create_group(attempt.staging, zarr_format=3, overwrite=True)
+        grid, given = job.source.grid, job.source.dimensions
+        defaults = grid.stored("sample", tuple(f"feature_{k}" for k in range(len(grid.features))))
+        defaults = grid.stored("sample", ("feature",)) if len(given) == 2 else defaults
+        usable = all(given) and len(set(given)) == len(given) and not OWN_NAMES & set(given)
+        self.dimensions: tuple[str, ...] = tuple(map(str, given if usable else defaults))
+        self.sample = self.dimensions[grid.axis]
+        self.feature = self.dimensions[1 - grid.axis] if len(given) == 2 else "flat_feature"
+
+    def add(self, name: str, values: Array, *dimensions: str, attributes: Any = None) -> None:
+        longest = max(values.shape, default=0)
+        along = CHUNK_ENTRIES * longest // max(values.size, 1)
+        chunks = [max(min(side, along) if side == longest else side, 1) for side in values.shape]
+        self.group.create_array(
+            name, data=values, chunks=tuple(chunks), dimension_names=dimensions, attributes=attributes
+        )
+
+    def add_factors(self, result: Result) -> dict[str, Any]:
+        """Returns what the attribute must hold besides, for later projections."""
+        self.add("u", result.u, self.sample, "component")
+        self.add("s", result.s, "component")
+        self.add("vt", result.vt, "component", self.feature)
+        if "row_score" in self._job.outputs:
+            self.add("row_score", result.row_score, self.sample)
+        subspace = result._subspace()
+        self.add("feature_noise", subspace.feature_noise, self.feature)
+        if result._followed:
+            self.add("followed_vt", subspace.basis.T, "followed_component", self.feature)
+        return {
+            "basis": "followed_vt" if result._followed else "vt",
+            "sizes": subspace.sizes.tolist(),
+            "deviation": float(subspace.deviation),
+            "weight": float(subspace.weight),
+            "trailing": bool(subspace.trailing),
+        }
+
+    def add_full_size(self, matrix: Matrix, result: Result, tile_bytes: int) -> None:
+        job, names = self._job, [name for name in self._job.outputs if name in FULL_SIZE]
+        if not names:
+            return
+        entries = min(tile_bytes // matrix.dtype.itemsize, math.prod(matrix.shape) // matrix.threads)
+        whole_samples = bool(result._weighting and result._weighting.median_filter > 1)
+        tiles = tiling(job.source.grid, max(entries, 1), whole_samples)
+        for name in names:
+            self.group.create_array(
+                name, shape=tiles.grid.shape, chunks=tiles.grid.chunks, dtype=matrix.dtype,
+                compressors=_FAST, fill_value=0, dimension_names=self.dimensions,
+            )  # fmt: skip
+        windows = []
+        for rows in tiles.rows:
+            for columns in tiles.columns:
+                tile = Tile(self._attempt, tiles.grid, rows, columns, job.turned)
+                place = (columns, rows) if job.turned else (rows, columns)
+                windows.append(Window(*place, write_output, (tile, result._part(rows, columns), names)))
+        # In batches, since each window carries its share of the factors.
+        for batch in cut(len(windows), 16 * matrix.threads):
+            matrix.map(windows[batch])
+
+    def add_coordinates(self) -> list[str]:
+        """Copy the input's coordinates. Returns the names of those that are not dimensions."""
+        stored = self._job.source.stored
+        parent = stored.parent()
+        if not parent or self._job.source.entries is not None:
+            return []
+        sizes = dict(zip(self.dimensions, self._job.source.grid.shape, strict=True))
+        listed = str(stored.open().attrs.get("coordinates", "")).split()
+        copied = []
+        for name in dict.fromkeys([*self.dimensions, *listed]):
+            if name in OWN_NAMES or "/" in name or name.startswith("."):
+                continue
+            try:
+                array = parent.open(name)
+            except InputError:
+                continue
+            names = dimension_names(array) if isinstance(array, zarr.Array) else (None,)
+            fits = names and tuple(sizes.get(str(n)) for n in names) == getattr(array, "shape", None)
+            if fits and max(array.size, math.prod(array.chunks)) <= LARGEST_COORDINATE:
+                values = parent.read(array, tuple(slice(0, side) for side in array.shape))
+                if values.dtype.kind in "OSU":
+                    values = values.astype(str).astype(np.dtypes.StringDType())
+                self.add(name, values, *map(str, names), attributes=_portable(array.attrs))
+                copied.append(name)
+        return [name for name in copied if name not in self.dimensions]
+
+    def finish(self, description: dict[str, Any]) -> None:
+        extra = " ".join(self.add_coordinates())
+        self.group.update_attributes({ATTRIBUTE: description} | ({"coordinates": extra} if extra else {}))
+        zarr.consolidate_metadata(self._attempt.staging)
+
+
+class Tile(NamedTuple):
+    attempt: Attempt
+    grid: Grid
+    rows: slice
+    columns: slice
+    turned: bool
+
+
+def write_output(values: Array, tile: Tile, part: Part, names: list[str]) -> None:
+    made = part.outputs(np.ascontiguousarray(values.T) if tile.turned else values, names)
+    (box,) = boxes(tile.columns.start, tile.columns.stop, tile.grid.features)
+    shape = (-1, *(side.stop - side.start for side in box))
+    for name, flat in made.items():
+        tile.attempt.check()
+        array = zarr.open_array(tile.attempt.staging, path=name, mode="r+")
+        array = array.with_config({"write_empty_chunks": True})
+        array[tile.grid.stored(tile.rows, box)] = np.moveaxis(flat.reshape(shape), 0, tile.grid.axis)
+
+
+def _portable(attributes: Any) -> dict[str, Any]:
+    """Those that are valid JSON and do not describe the old store."""
+    kept = {}
+    for name, value in attributes.items():
+        try:
+            json.dumps(value, allow_nan=False)
+        except ValueError:
+            continue
+        if name not in ("_ARRAY_DIMENSIONS", "_FillValue", "bounds"):
+            kept[name] = value
+    return kept
