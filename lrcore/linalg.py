@@ -65,7 +65,7 @@ def carriers(factor: Array) -> Array | None:
     basis = orthonormalise(factor)[0]
     top = np.argsort(-np.square(basis).sum(axis=1))[:count]
     left, s, _ = np.linalg.svd(basis[top], full_matrices=False)
-    return np.sort(top[np.abs(left[:, 0]) > 0.003]) if s[0] ** 2 > 0.98 else None
+    return np.sort(top[np.abs(left[:, 0]) > 0.003]) if s[0] ** 2 > 0.9 else None
 
 
 def outer_rows(factor: Array) -> Array:

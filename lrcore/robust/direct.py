@@ -1,5 +1,7 @@
 """The robust fit of a whole matrix from nothing, with the checks that small matrices can afford."""
 
+from functools import partial
+
 import numpy as np
 
 from lrcore.blocks import Array, Block, Matrix, PerRow
@@ -8,7 +10,7 @@ from lrcore.robust.noise import first_noise
 
 SMALL = 100_000
 NARROW = 400
-NARROW_START = 0.2
+FURTHER_STARTS = (0.2, 0.45)  # First windows, as shares of the data's size.
 
 
 def fit_directly(fit: RobustFit, magnitude: float) -> Estimate:
@@ -21,12 +23,13 @@ def fit_directly(fit: RobustFit, magnitude: float) -> Estimate:
     hard = best.noise.density < 0.5 or best.noise.deviation > 0.3 * magnitude
     if height * width <= SMALL and hard and not best.noise.exact:
         # Such data has more than one local optimum, and which start finds the best varies.
-        record = run.history, run.converged
-        other = fit.named(f"{stage}, again").from_nothing(magnitude, NARROW_START)
-        if not run.once(f"{stage}: compare", lambda: _is_better(matrix, other, best)):
-            other = best
-            run.conclude(*record)
-        best = other
+        for window in FURTHER_STARTS[: 2 if best.noise.density < 0.5 else 1]:
+            record = run.history, run.converged
+            other = fit.named(f"{stage} from {window}").from_nothing(magnitude, window)
+            if run.once(f"{stage}: compare {window}", partial(_is_better, matrix, other, best)):
+                best = other
+            else:
+                run.conclude(*record)
 
     # The search can neither see a rank past half the side, nor tell noise from signal in a few
     # entries. Data that is low-rank as it stands needs no search.

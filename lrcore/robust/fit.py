@@ -50,6 +50,7 @@ class FitState(NamedTuple):
     cutoff: float  # The widest that the window may be, in deviations.
     squeezed: bool = False
     local: bool = False  # Some direction was seen in the lagging lines alone.
+    lag: float = 0.0  # The deviation of the worst few lines.
     checked_rank: int = 0  # At which hot lines last had a second opinion.
     waiting: bool = True  # For lagging lines, until they prove to hide no direction.
     slow: bool = False  # Quick sweeps have stalled.
@@ -156,7 +157,7 @@ class RobustFit:
             observed = float(np.quantile(sweep.columns[OBSERVED], 0.75) / self.matrix.shape[0])
             state = self._grow(state, iteration, observed, final=not sweep.held)
             if sweep.held and state.factors.rank > rank:
-                state = state._replace(local=state.factors.rank <= 12)
+                state = state._replace(local=True)
             elif sweep.held and not state.growing:
                 state = _restarted(state, cutoff=TIGHT_CUTOFF, waiting=False, setbacks=0)
         return Advance(state._replace(supported=sweep.strong), noise.deviation, bool(done))
@@ -167,16 +168,17 @@ class RobustFit:
         careful = bool(rank) and self._wants_care(state)
         if careful:
             momentum = min(0.8, state.since / (state.since + 3))
-            swept = careful_sweep(self.matrix, state.factors, before, momentum)
+            # A prior learned from all the lines would smother what only a few of them carry.
+            swept = careful_sweep(self.matrix, state.factors, before, momentum, not state.local)
         else:
             swept = quick_sweep(self.matrix, state.factors, before)
         # Cooling faster than thin data can follow would freeze its stragglers out.
         hot = careful and before.deviation > 1e-3 * before.magnitude
         least = (0.85 if before.density < 0.6 else 0.6) * before.deviation * hot
         # Lines that lag far behind may share a direction. Left behind, they would lose all weight.
-        lagging = noise_model.group_level(before, swept.totals) / HOT_FACTOR
-        waits = state.waiting and lagging > 0.004 * before.magnitude
-        lagging = min(lagging, 0.02 * before.magnitude) if waits else 0.0
+        lag = noise_model.group_level(before, swept.totals)
+        waits = state.waiting and lag > 0.02 * before.magnitude
+        lagging = min(lag / HOT_FACTOR, 0.1 * before.magnitude) if waits else 0.0
         noise = noise_model.updated(
             before, swept.totals, height, rank, careful, state.cutoff, least, lagging
         )
@@ -184,6 +186,8 @@ class RobustFit:
 
         edge = (np.sqrt(height) + np.sqrt(width)) / np.sqrt(noise.density + 1e-12)
         change = swept.change - before.floor / before.deviation  # Rounding never comes to rest.
+        if lagging == noise.deviation and state.lag:
+            change = max(change, 5 * np.log(state.lag / lag))
         sweep = Sweep(
             unrest=max(change, abs(np.log(noise.deviation / before.deviation))),
             # The careful sweep's prior has already shrunk the weak directions.
@@ -196,7 +200,7 @@ class RobustFit:
         )
         stalled = state.stalled + (noise.deviation > 0.95 * before.deviation)
         slow = state.slow or (stalled >= PATIENCE - 2 and noise.density < 0.7)
-        state = state._replace(factors=factors, noise=noise, since=state.since + 1)
+        state = state._replace(factors=factors, noise=noise, since=state.since + 1, lag=lag)
         if state.cutoff < TIGHT_CUTOFF and noise.deviation < 0.3 * LOUD * noise.magnitude:
             state = state._replace(cutoff=TIGHT_CUTOFF)
         state = state._replace(stalled=int(stalled), slow=bool(slow))
@@ -213,8 +217,7 @@ class RobustFit:
         cheap = height * width * max(rank, 8) ** 2 <= CHEAP_WORK
         gappy = noise.density < 0.85 * noise.share and rank <= 12
         thin = noise.density * min(height, width) < 4 * rank
-        # Such a direction rests on few entries; but while it is new, a prior would smother it.
-        local = state.local and state.since >= 1 and noise.doubts
+        local = state.local and noise.doubts and rank <= 12  # It rests on few entries.
         return cheap or gappy or thin or local or state.slow
 
     def _grow(
@@ -279,6 +282,7 @@ def _trails_off(spectrum: Spectrum, noise: Noise) -> bool:
     return bool(
         2 <= count < len(heights)
         and heights[count - 1] < 1.15 * heights[count]
+        and (heights[1:count] < 1.4 * heights[2 : count + 1]).all()
         and spectrum.shares[:count].sum() < 0.45 * noise.density
         and noise.deviation < 0.15 * noise.magnitude
     )

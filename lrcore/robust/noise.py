@@ -134,8 +134,9 @@ def updated(
     deviation = min(max(natural, least, hold * (hold > 3 * natural), noise.floor), noise.ceiling)
 
     # Where the deviation is held above the residuals, no column needs a factor on top of it.
-    relative *= min(variance * (noise.deviation / deviation) ** 2, 1)
-    columns = _factors(relative / typical, lines, noise.columns, share)
+    relative /= typical
+    relative = np.maximum(relative * min(natural / deviation, 1) ** 2, np.minimum(relative, 1))
+    columns = _factors(relative, lines, noise.columns, share)
     columns = np.minimum(columns, noise.ceiling / deviation)
     odds = totals.in_shell / (2 * noise.shell) * np.sqrt(2 * np.pi) / inliers
     return noise._replace(

@@ -113,15 +113,20 @@ def quick_step(block: Block, v: Array, gauge: Array, noise: Noise, gram: Array) 
     return _sums(block, u, totals, sides.T.astype(np.float64), None, moved)
 
 
-def careful_sweep(matrix: Matrix, factors: Factors, noise: Noise, momentum: float) -> Swept:
+def careful_sweep(
+    matrix: Matrix, factors: Factors, noise: Noise, momentum: float, alike: bool
+) -> Swept:
+    """Unless the lines are `alike`, the priors are widened to let any one hold a direction."""
     v, rank = factors.v, factors.rank
     drift = v - factors.previous
     ahead = v + momentum * (drift - v @ (inverse(v.T @ v) @ (v.T @ drift)))
-    sums = matrix.sum(careful_step, factors._replace(previous=ahead), noise._replace(pulls=None))
+    height, width = (1, 1) if alike else matrix.shape
+    shared = factors._replace(previous=ahead, u_moment=factors.u_moment * height)
+    sums = matrix.sum(careful_step, shared, noise._replace(pulls=None))
     moment = v.T @ v
     if factors.covariance is not None:
         moment += unpack(factors.covariance.sum(axis=0), rank)
-    prior = _prior(v.mean(axis=0), moment / len(v))
+    prior = _prior(v.mean(axis=0), moment * width / len(v))
     if not noise.doubts:
         prior = _damping(v, sums.spread.gram, noise.columns)
     assert sums.grams is not None
