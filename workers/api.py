@@ -10,7 +10,6 @@ import dask.array
 import numpy as np
 import zarr
 from distributed import Client
-from pydantic import ValidationError
 
 from lrcore.errors import InputError
 from lrcore.run import Progress
@@ -19,7 +18,7 @@ from workers import locations, results
 from workers.clusters import some_client
 from workers.execution import execute
 from workers.job import inspect
-from workers.spec import Spec
+from workers.spec import Spec, parse_spec
 
 Location = str | os.PathLike[str]
 Report = Callable[[Progress], object] | None
@@ -113,11 +112,7 @@ def _run(
                 "The input must be a location or a Dask array. "
                 "For data in memory, use `lrcore.decompose`."
             )
-        try:
-            job = inspect(Spec(input=os.fspath(data), **fields))
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(f"`{first['loc'][0]}` is {first['input']!r}. {first['msg']}.") from None
+        job = inspect(parse_spec(fields | {"input": os.fspath(data)}))
         summary = execute(job, stack.enter_context(some_client(client)), progress=progress)
     if progress:
         progress(Progress("done", summary["iterations"], 1.0))

@@ -8,16 +8,19 @@ from importlib import import_module
 from typing import Any
 
 import dask
+import numpy as np
 from distributed import Client, LocalCluster, WorkerPlugin, default_client
 
+from lrcore.linalg import outer_rows
 from lrcore.memory import available_threads
 
 
 class Preload(WorkerPlugin):
-    """Pays for the imports when a worker starts, and not in a job."""
+    """Pays for the imports, and for starting the compiler, before the first job does."""
 
     def setup(self, worker: Any) -> None:
         import_module("workers.execution")
+        outer_rows(np.ones((1, 1)))
 
 
 def local_cluster(

@@ -101,7 +101,11 @@ def _run(
         saved = Checkpoint(request, fingerprint, 0, [], {})
     resources = session.resources()
     plan = make_plan(job, resources, saved.block_rows)
-    warnings = _version_warnings(session)
+    with session.translated():
+        versions = worker_versions(session.client)
+    warnings = version_warnings(versions)
+    if "none" in versions:
+        raise RuntimeError(warnings[-1])
     if changed:
         warnings.append("The input changed after the last checkpoint, so the job started afresh.")
 
@@ -176,12 +180,10 @@ def worker_versions(client: Client) -> set[str]:
     return set(client.run(version, on_error="ignore").values())
 
 
-def _version_warnings(session: Session) -> list[str]:
-    with session.translated():
-        others = worker_versions(session.client) - {lrcore.__version__}
-    if "none" in others:
-        raise RuntimeError("lrcore is not installed on the workers. Install it there.")
+def version_warnings(versions: set[str]) -> list[str]:
     return [
-        f"Some workers run lrcore {version}, and this is {lrcore.__version__}. Install one version."
-        for version in sorted(others)
+        "lrcore is not installed on some workers. Install it there."
+        if version == "none"
+        else f"Some workers run lrcore {version}, not {lrcore.__version__}. Install one version."
+        for version in sorted(versions - {lrcore.__version__})
     ]

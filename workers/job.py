@@ -1,6 +1,7 @@
 """A job that has been checked against everything that its metadata can tell."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,8 +51,11 @@ class Job:
         return method.full_states if method else 0
 
 
-def inspect(spec: Spec, roots: Roots = None, limits: Limits | None = None) -> Job:
-    """Raises `InputError` for whatever is wrong, except for what already lies at the output."""
+def inspect(spec: Spec, roots: Roots = None, limits: Limits | None = None, private: Sequence[str] = ()) -> Job:
+    """Raises `InputError` for whatever is wrong, except for what already lies at the output.
+
+    The output may not touch any of the `private` folders.
+    """
     for kind, field in _OWN_FIELD.items():
         if (spec.kind == kind) != (getattr(spec, field) is not None):
             raise InputError(f"`{field}` is needed by `{kind}` jobs, and is only for them.")
@@ -61,7 +65,8 @@ def inspect(spec: Spec, roots: Roots = None, limits: Limits | None = None) -> Jo
     if any(locations.overlap(output, place) for place in reads):
         raise Conflict("The output would overwrite, hold or lie inside an input. Choose another.")
     bucket = locations.is_remote(output) and output.count("/") == 2
-    if output in (roots or ()) or bucket or SUFFIX in output:
+    touches = any(locations.overlap(output, locations.resolve(folder)) for folder in private)
+    if output in (roots or ()) or bucket or touches or SUFFIX in output:
         raise Forbidden(f"{spec.output} cannot be an output. Name a new folder, such as out.zarr.")
 
     source = open_input(data, roots, spec.variable, spec.sample_axis, spec.missing_value, mask)

@@ -3,6 +3,8 @@
 import math
 from typing import Literal, NamedTuple
 
+import psutil
+
 from lrcore.errors import TooLargeError
 from workers.job import Job
 
@@ -22,6 +24,14 @@ class Resources(NamedTuple):
     total_threads: int
     memory: int  # Of each worker, at the least.
 
+    @classmethod
+    def of(cls, workers: dict[str, tuple[int, int | None]]) -> "Resources":
+        """From each worker's threads and memory limit."""
+        threads = [count for count, _ in workers.values()]
+        unlimited = psutil.virtual_memory().total // len(workers)
+        memory = min(limit or unlimited for _, limit in workers.values())
+        return cls(tuple(sorted(workers)), max(threads), sum(threads), memory)
+
 
 class Plan(NamedTuple):
     """`single` is one task. `resident` keeps blocks and their state in the workers' memory;
@@ -33,12 +43,18 @@ class Plan(NamedTuple):
     peak_bytes: int  # Of each worker.
 
 
+def is_small(job: Job, times: int = 1) -> bool:
+    """Whether the job is one task; or within so many `times` that size."""
+    entries = job.source.entries or math.prod(job.source.shape)
+    return entries <= times * SINGLE_TASK_ENTRIES and job.source.chunk_bytes < 64 * MIB
+
+
 def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> Plan:
     source, states = job.source, job.full_states
     height, width = source.shape[::-1] if job.turned else source.shape
     row_bytes = row_size(job, height, width)
     size = height * row_bytes
-    if (source.entries or height * width) <= SINGLE_TASK_ENTRIES and source.chunk_bytes < 64 * MIB:
+    if is_small(job):
         return Plan("single", size, height, IDLE_WORKER + 20 * size)
 
     rank = job.request.rank or min(ASSUMED_RANK, width // 4 + 1)

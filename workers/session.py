@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-import psutil
 from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
@@ -73,10 +72,7 @@ class Session:
         while not (workers := self._workers()):
             self._tick(WAITING)
             time.sleep(POLL_SECONDS)
-        threads = [worker["nthreads"] for worker in workers.values()]
-        unlimited = psutil.virtual_memory().total // len(workers)
-        memory = min(worker["memory_limit"] or unlimited for worker in workers.values())
-        return Resources(tuple(sorted(workers)), max(threads), sum(threads), memory)
+        return Resources.of({k: (w["nthreads"], w["memory_limit"]) for k, w in workers.items()})
 
     def submit(
         self, name: str, function: Callable[..., Any], *arguments: Any,

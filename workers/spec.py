@@ -2,7 +2,9 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt, StrictStr
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt, StrictStr, ValidationError
+
+from lrcore.errors import InputError
 
 Kind = Literal["decompose", "project", "cluster", "track"]
 Output = Literal["factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights"]
@@ -15,7 +17,6 @@ class Spec(BaseModel):
         extra="forbid",
         frozen=True,
         allow_inf_nan=False,
-        title="JobRequest",
         json_schema_extra={"examples": [{"input": "video.zarr", "output": "split.zarr"}]},
     )
 
@@ -44,3 +45,11 @@ class Spec(BaseModel):
     box: list[float] | None = Field(
         None, min_length=4, max_length=4, description="For `track`: x, y, width, height."
     )
+
+
+def parse_spec(fields: dict[str, Any]) -> Spec:
+    try:
+        return Spec(**fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"`{first['loc'][0]}` is {first['input']!r}. {first['msg']}.") from None

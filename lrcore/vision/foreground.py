@@ -1,0 +1,30 @@
+"""Background and foreground of a video from a fixed camera."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from lrcore.api import decompose
+from lrcore.blocks import Array
+from lrcore.errors import InputError
+
+
+class SplitVideo(NamedTuple):
+    background: Array
+    foreground: Array  # Frames x height x width; true on what moves.
+    warnings: list[str]
+
+
+def split_video(frames: Any, **options: Any) -> SplitVideo:
+    """There is no threshold to choose: each pixel is held against its own noise.
+
+    `frames` is frames x height x width, with or without channels. `options` go to `decompose`.
+    """
+    if np.ndim(frames) not in (3, 4):
+        raise InputError(f"The data has shape {np.shape(frames)}. Give frames x height x width.")
+    result = decompose(frames, **options)
+    outliers = result.sparse(frames).reshape(*result.shape[:3], -1).any(axis=3)
+    # Objects are solid, so each pixel sides with most of its neighbours.
+    votes = ndimage.uniform_filter(outliers.astype(np.float32), 3, axes=(1, 2))
+    return SplitVideo(result.low_rank(), votes > 0.5, result.warnings)

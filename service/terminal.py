@@ -1,0 +1,35 @@
+"""What commands show on a terminal."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from tqdm import tqdm
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool | None = None) -> Iterator[Callable[[Any], None]]:
+    """Yields a function that shows a progress record. By default, only on a terminal."""
+    hidden = None if wanted is None else not wanted
+    with tqdm(total=100, disable=hidden, bar_format="{percentage:3.0f}% |{bar:30}| {elapsed} {desc}") as bar:
+
+        def show(now: Any) -> None:
+            step = f" {now.iteration}" if now.iteration and now.fraction < 1 else ""
+            bar.set_description_str(now.stage + step, refresh=False)
+            bar.miniters = 0
+            bar.update(100 * now.fraction - bar.n)
+
+        yield show
+
+
+def print_summary(summary: Mapping[str, Any]) -> None:
+    print(f"result: {summary['output']}")
+    if summary.get("rank") is not None:
+        print(
+            f"{summary['method']}: rank {summary['rank']}, noise {summary['noise_scale']:.3g}, "
+            f"{summary['outlier_share']:.1%} outliers, {summary['missing_share']:.1%} missing, "
+            f"{summary['stop_reason']} after {summary['iterations']} iterations"
+        )
+    for warning in summary["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
