@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from lrcore.blocks import Array
 
@@ -78,6 +79,24 @@ def spoiled(matrix: Array, seed: int = 0) -> Array:
     return data
 
 
+def spoiled_tracks(tracks: Array, missing: float, seed: int = 0) -> Array:
+    """In each frame, a tenth of the points are replaced by U[-1000, 1000] and some are unseen."""
+    random, points = np.random.default_rng(seed), (len(tracks) // 2, tracks.shape[1])
+    bad, unseen = (np.tile(random.random(points) < share, (2, 1)) for share in (0.1, missing))
+    return np.where(unseen, np.nan, np.where(bad, random.uniform(-1000, 1000, bad.shape), tracks))
+
+
+def subspaces(count: int, noise: float = 0.0, seed: int = 0) -> tuple[Array, Array]:
+    """Points from 5 subspaces of dimension 4 in 100; 5% of the entries get U[-10, 10] added."""
+    random = np.random.default_rng(seed)
+    parts = [random.normal(size=(count // 5, 4)) @ random.normal(size=(4, 100)) for _ in range(5)]
+    points = np.vstack(parts)
+    points += random.normal(0, noise, points.shape)
+    bad = random.random(points.shape) < 0.05
+    points[bad] += random.uniform(-10, 10, bad.sum())
+    return points, np.repeat(np.arange(5), count // 5)
+
+
 def oracle(problem: Problem) -> Array:
     """Least squares at the true rank on the clean entries: the floor for any method."""
     values, weights = np.where(problem.clean, problem.data, 0), problem.clean.astype(float)
@@ -120,3 +139,15 @@ def f_measure(found: Array, labels: Array) -> float:
 def best_f_measure(frames: Array, background: Array, labels: Array) -> float:
     difference = np.abs(frames - background)
     return max(f_measure(difference > level, labels) for level in (10, 15, 20, 25, 30, 40, 50))
+
+
+def mislabelled(found: Array, truth: Array) -> float:
+    """Under the best matching of the labels."""
+    counts = np.zeros((found.max() + 1, int(truth.max()) + 1))
+    np.add.at(counts, (found, truth.ravel().astype(int)), 1)
+    return float(1 - counts[linear_sum_assignment(-counts)].sum() / len(found))
+
+
+def centre_error(found: Array, truth: Array) -> float:
+    apart = found - truth
+    return float(np.linalg.norm(apart[:, :2] + apart[:, 2:] / 2, axis=1).mean())

@@ -83,7 +83,9 @@ def route(
             low = (alpha * w * y + mu * product - z) / (alpha * w + mu)
             excess = alpha * (y - low) ** 2 / 2 - beta
             soft = weights == "entropy"
-            w = support * (1 / (1 + np.exp(np.minimum(excess / gamma, 700))) if soft else excess < 0)
+            w = support * (
+                1 / (1 + np.exp(np.minimum(excess / gamma, 700))) if soft else excess < 0
+            )
         z, mu = z + mu * (low - product), mu * rho
     if mode == "nuclear":
         return np.asarray(product)

@@ -15,7 +15,14 @@ __version__ = "0.1.0"
 __all__ = ["InputError", "Progress", "Result", "TooLargeError", "cluster", "decompose", "track"]
 
 # Loaded on first use, so that the command line starts at once and extras stay optional.
-_HOMES = {"decompose": "api", "cluster": "api", "track": "api", "RobustPCA": "estimator", "Result": "result", "Progress": "run"}
+_HOMES = {
+    "decompose": "api",
+    "cluster": "api",
+    "track": "api",
+    "RobustPCA": "estimator",
+    "Result": "result",
+    "Progress": "run",
+}
 
 
 def __getattr__(name: str) -> Any:

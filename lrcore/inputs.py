@@ -42,7 +42,9 @@ def _as_array(data: Any) -> Array:
     try:
         return np.asarray(data)
     except ValueError as error:
-        raise InputError("The data's rows differ in length. Pad the short ones with NaN.") from error
+        raise InputError(
+            "The data's rows differ in length. Pad the short ones with NaN."
+        ) from error
 
 
 def _frame_values(frame: Any) -> Array:

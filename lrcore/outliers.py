@@ -52,7 +52,9 @@ class Tally(NamedTuple):
         found = []
         for lines in (self.rows, self.columns):
             chance = 4 * np.sqrt(lines[:, OBSERVED] * usual * (1 - usual))
-            limit = np.maximum((0.6 + 0.4 * usual) * lines[:, OBSERVED], usual * lines[:, 0] + chance)
+            limit = np.maximum(
+                (0.6 + 0.4 * usual) * lines[:, OBSERVED], usual * lines[:, 0] + chance
+            )
             found.append(np.flatnonzero(lines[:, OUTLIERS] > np.maximum(limit, 2)))
         return found[0], found[1]
 
@@ -83,7 +85,9 @@ def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
     level = cutoff_for(matrix.entries or matrix.shape[0] * matrix.shape[1]) * max(deviation, least)
     # Data that was once rounded to float32 has errors in proportion to each entry.
     relative = min(5e-7, 20 * deviation / noise.magnitude)
-    by_row, by_column = matrix.sum(check_step, PerRow(u), v, PerRow(level * rows), columns, relative)
+    by_row, by_column = matrix.sum(
+        check_step, PerRow(u), v, PerRow(level * rows), columns, relative
+    )
     return Tally(Threshold(level * rows, columns, relative), deviation, by_row.values, by_column.T)
 
 

@@ -117,7 +117,9 @@ def _padded(u: Array, s: Array, vt: Array, rank: int) -> tuple[Array, Array, Arr
 
 def _mixed_units(seen: Survey, turned: bool) -> bool:
     columns = seen.rows if turned else seen.columns
-    return diagnosis.mixed_units(_typical_sizes(np.unique(columns, return_inverse=True)[1], seen.values))
+    return diagnosis.mixed_units(
+        _typical_sizes(np.unique(columns, return_inverse=True)[1], seen.values)
+    )
 
 
 def _typical_sizes(labels: Array, values: Array, count: int = 0) -> Array:

@@ -80,11 +80,18 @@ def track(
     parts = list(cut(shape[0], int(np.clip(2**23 // matrix.shape[1], 1, 25))))
 
     def advance(state: Tracked, number: int) -> Advance:
-        arguments = (shape[1:], grid, state._replace(boxes=np.empty((0, 4)), scores=np.empty(0)), params, (run.seed, len(state.boxes)))
+        arguments = (
+            shape[1:],
+            grid,
+            state._replace(boxes=np.empty((0, 4)), scores=np.empty(0)),
+            params,
+            (run.seed, len(state.boxes)),
+        )
         window = Window(parts[number], slice(0, matrix.shape[1]), track_frames, arguments)
         (moved,) = matrix.map([window])
         moved = moved._replace(
-            boxes=np.vstack([state.boxes, moved.boxes]), scores=np.append(state.scores, moved.scores)
+            boxes=np.vstack([state.boxes, moved.boxes]),
+            scores=np.append(state.scores, moved.scores),
         )
         return Advance(moved, moved.scores[-1], number + 1 == len(parts))
 
@@ -192,7 +199,12 @@ def _patches(image: Array, poses: Array, rows: int, columns: int) -> Array:
     bottom, right = image.shape[0] - 1.000001, image.shape[1] - 1.000001
     for n in range(len(poses)):
         centre_x, centre_y, log_width, log_height, angle, skew = poses[n]
-        width, height, cos, sin = np.exp(log_width), np.exp(log_height), np.cos(angle), np.sin(angle)
+        width, height, cos, sin = (
+            np.exp(log_width),
+            np.exp(log_height),
+            np.cos(angle),
+            np.sin(angle),
+        )
         for i in range(rows):
             down = ((i + 0.5) / rows - 0.5) * height
             for j in range(columns):

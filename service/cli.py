@@ -79,7 +79,9 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
     convert.add_argument("input", help=FILES.removeprefix("Zarr, "))
     convert.add_argument("output", help="the Zarr store to make")
     convert.add_argument("--variable", help="which array, if the file holds several")
-    convert.add_argument("--missing-value", type=float, metavar="X", help="a value that marks a gap")
+    convert.add_argument(
+        "--missing-value", type=float, metavar="X", help="a value that marks a gap"
+    )
     convert.add_argument("--overwrite", action="store_true", help="replace an earlier conversion")
     _table_arguments(convert)
 
@@ -117,11 +119,15 @@ def _job_arguments(parser: Any, kind: str | None) -> None:
         add("--scale-columns", action="store_const", const=True, help="for columns in mixed units")
     if kind in (None, "project"):
         add("--basis", required=bool(kind), metavar="RESULT", help="the result to project onto")
-        add("--update", action="store_const", const=True, help="let the subspace follow the samples")
+        add(
+            "--update", action="store_const", const=True, help="let the subspace follow the samples"
+        )
     if kind in (None, "cluster"):
         add("--n-clusters", type=int, required=bool(kind), metavar="K", help="how many subspaces")
     if kind in (None, "track"):
-        add("--box", type=_listed, required=bool(kind), metavar="X,Y,W,H", help="in the first frame")
+        add(
+            "--box", type=_listed, required=bool(kind), metavar="X,Y,W,H", help="in the first frame"
+        )
     if kind != "track":
         add("--outputs", type=_listed, metavar="A,B", help="factors, row_score, low_rank, sparse")
     add("--param", type=_setting, action="append", metavar="NAME=VALUE", help="of the method")

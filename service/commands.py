@@ -54,13 +54,20 @@ def run_here(
     fields = job_fields(options)
     spec = parse_spec(fields)
     if locations.overlap(locations.resolve(spec.input), locations.resolve(spec.output)):
-        raise InputError("The output would overwrite, hold or lie inside the input. Choose another.")
+        raise InputError(
+            "The output would overwrite, hold or lie inside the input. Choose another."
+        )
     results.check_output(locations.resolve(spec.output), spec.overwrite)
-    if report and (not report.endswith((".html", ".htm")) or not os.path.isdir(os.path.dirname(report) or ".")):
+    if report and (
+        not report.endswith((".html", ".htm")) or not os.path.isdir(os.path.dirname(report) or ".")
+    ):
         raise InputError("--report must name an .html file in a folder that exists.")
     with _as_zarr(fields, table) as readable:
         job = replace(inspect(parse_spec(readable)), spec=spec)
-        with _client(scheduler, workers, memory_limit, is_small(job)) as client, progress_bar() as show:
+        with (
+            _client(scheduler, workers, memory_limit, is_small(job)) as client,
+            progress_bar() as show,
+        ):
             summary = execute(job, client, progress=show) | {"output": spec.output}
             show(Progress("done", 0, 1.0))
     if as_json:

@@ -34,7 +34,10 @@ def demo(folder: str) -> None:
     with tempfile.TemporaryDirectory() as state:
         # Defaults alone: the demo must not pick up a real service's variables.
         chosen = {"port": 0, "data_root": str(root), "state_dir": state, "workers": 2}
-        with running(Settings.model_construct(None, **chosen)) as (address, link), Client(address) as client:
+        with (
+            running(Settings.model_construct(None, **chosen)) as (address, link),
+            Client(address) as client,
+        ):
             print(f"API: {address}    Dask dashboard: {link.info.dashboard}")
             print("The first run ever also compiles the kernels, which takes about half a minute.")
             job = client.submit("scene.zarr", "result.zarr", overwrite=True)
@@ -58,7 +61,9 @@ def _picture(panels: Array) -> Image.Image:
     frames = pictures(panels[:, [panels.shape[1] // 3]], images=True)
     width, height = (2 * side for side in frames[0].size)
     picture = Image.new("RGB", (3 * width + 32, height + 44), (232, 234, 238))
-    for number, (title, frame) in enumerate(zip(("input", "low rank", "sparse"), frames, strict=True)):
+    for number, (title, frame) in enumerate(
+        zip(("input", "low rank", "sparse"), frames, strict=True)
+    ):
         left = 8 + number * (width + 8)
         picture.paste(frame.convert("RGB").resize((width, height)), (left, 36))
         ImageDraw.Draw(picture).text((left, 7), title, "black", font_size=20)

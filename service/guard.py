@@ -54,7 +54,10 @@ class Guard:
     def _admit(self, path: str, headers: Headers) -> None:
         if self._settings.token:
             scheme, _, given = headers.get("authorization", "").partition(" ")
-            known = [secrets.compare_digest(given.encode("latin-1"), token.encode()) for token in self._settings.token]
+            known = [
+                secrets.compare_digest(given.encode("latin-1"), token.encode())
+                for token in self._settings.token
+            ]
             is_open = path in OPEN_PATHS or path.startswith("/page/")
             if not (is_open or (scheme.lower() == "bearer" and any(known))):
                 detail = "This service needs a token. Send `Authorization: Bearer <token>`."
@@ -67,7 +70,9 @@ class Guard:
         if not (is_loopback(name) or name in self._settings.allow_host):
             raise Refusal(403, "That Host is not this service's. Set a token, or add --allow-host.")
         if headers.get("origin", f"http://{host}") not in (f"http://{host}", f"https://{host}"):
-            raise Refusal(403, "Requests from other web pages are refused. Set a token to make them.")
+            raise Refusal(
+                403, "Requests from other web pages are refused. Set a token to make them."
+            )
 
     async def _body(self, receive: Receive) -> bytes:
         body, most = bytearray(), self._settings.max_request_bytes

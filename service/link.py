@@ -57,7 +57,9 @@ class ClusterLink:
                 log.warning("no scheduler: %s", error or type(error).__name__)
             self._drop()
             warnings = ["The scheduler cannot be reached. Jobs wait until it is back."]
-            self.info = ClusterInfo(connected=False, dashboard=self.info.dashboard, warnings=warnings)
+            self.info = ClusterInfo(
+                connected=False, dashboard=self.info.dashboard, warnings=warnings
+            )
 
     def _describe(self, client: Client, address: str) -> ClusterInfo:
         if client.status != "running":
@@ -67,7 +69,9 @@ class ClusterLink:
             raise ConnectionError("it has restarted")
         self._scheduler_id = identity["id"]
         workers = [
-            WorkerInfo(address=name, threads=worker["nthreads"], memory_limit=worker["memory_limit"])
+            WorkerInfo(
+                address=name, threads=worker["nthreads"], memory_limit=worker["memory_limit"]
+            )
             for name, worker in sorted(identity["workers"].items())
         ]
         warnings = self.info.warnings
@@ -76,7 +80,10 @@ class ClusterLink:
             for warning in warnings:
                 log.warning(warning)
         port = identity["services"].get("dashboard")
-        own = port and f"http://{urlsplit(address if '://' in address else f'//{address}').hostname}:{port}/status"
+        own = (
+            port
+            and f"http://{urlsplit(address if '://' in address else f'//{address}').hostname}:{port}/status"
+        )
         dashboard = self._settings.dashboard_url or own or None
         return ClusterInfo(connected=True, dashboard=dashboard, workers=workers, warnings=warnings)
 

@@ -15,7 +15,9 @@ class Problem(BaseModel):
     type: str = Field(examples=["urn:lrcore:bad-input"])
     title: str = Field(examples=["Bad input"])
     status: int = Field(examples=[422])
-    detail: str = Field(examples=["A 40 x 30 matrix cannot have rank 50. Give a rank from 1 to 30."])
+    detail: str = Field(
+        examples=["A 40 x 30 matrix cannot have rank 50. Give a rank from 1 to 30."]
+    )
 
 
 class JobProgress(BaseModel):

@@ -11,7 +11,16 @@ from fastapi import APIRouter, Body, Header, Query, Response
 from lrcore.methods import METHODS
 from service.link import ClusterLink
 from service.models import (
-    LIVE, ClusterInfo, Job, JobPage, JobProgress, JobResult, MethodInfo, Methods, Problem, State,
+    LIVE,
+    ClusterInfo,
+    Job,
+    JobPage,
+    JobProgress,
+    JobResult,
+    MethodInfo,
+    Methods,
+    Problem,
+    State,
 )  # fmt: skip
 from service.problems import Refusal
 from service.report import view_of
@@ -37,7 +46,10 @@ EXAMPLES: dict[str, Any] = {
 
 
 def routes(settings: Settings, store: JobStore, link: ClusterLink, runner: Runner) -> APIRouter:
-    refused = {"description": "Refused; `detail` gives the cause and the remedy.", "content": _PROBLEM}
+    refused = {
+        "description": "Refused; `detail` gives the cause and the remedy.",
+        "content": _PROBLEM,
+    }
     router = APIRouter(prefix="/v1", responses={"4XX": refused})
 
     def shown(record: Record) -> Job:
@@ -60,7 +72,9 @@ def routes(settings: Settings, store: JobStore, link: ClusterLink, runner: Runne
     def succeeded(id: str) -> Record:
         record = store.get(id)
         if record.state != "succeeded":
-            why = record.error["detail"] if record.error else "Only one that succeeded has a result."
+            why = (
+                record.error["detail"] if record.error else "Only one that succeeded has a result."
+            )
             raise Refusal(409, f"The job's state is {record.state}. {why}")
         return record
 
@@ -94,7 +108,9 @@ def routes(settings: Settings, store: JobStore, link: ClusterLink, runner: Runne
     @router.get("/jobs/{id}", summary="A job's state and progress")
     async def get_job(
         id: str,
-        wait: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait for its end.")] = 0,
+        wait: Annotated[
+            float, Query(ge=0, le=3600, description="Seconds to wait for its end.")
+        ] = 0,
     ) -> Job:
         began = time.monotonic()
         while (record := store.get(id)).state in LIVE and not runner.stopping.is_set():

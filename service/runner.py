@@ -68,7 +68,9 @@ class Runner:
             described = {w.address: (w.threads, w.memory_limit) for w in workers}
             make_plan(job, Resources.of(described))
         small = is_small(job, times=4)
-        record, new = self._store.add(request, job.output, job.reads, small, key, settings.max_queue)
+        record, new = self._store.add(
+            request, job.output, job.reads, small, key, settings.max_queue
+        )
         log.info("job %s: accepted, %s of %d x %d", record.id, spec.kind, *job.source.shape)
         with self._changed:
             self._changed.notify_all()

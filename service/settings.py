@@ -19,7 +19,9 @@ class Settings(BaseSettings):
     allow: Several = Field([], description="a further folder or s3:// prefix that jobs may use")
     state_dir: str = Field(".lrcore", description="folder for the job database")
     scheduler: str | None = Field(None, description="a Dask scheduler, in place of local workers")
-    workers: int | None = Field(None, ge=0, description="local workers (default: one for each core)")
+    workers: int | None = Field(
+        None, ge=0, description="local workers (default: one for each core)"
+    )
     memory_limit: str | None = Field(None, description="of each local worker, such as 4GiB")
     dashboard_port: int = Field(8787, ge=0, le=65535, description="of the local Dask dashboard")
     dashboard_url: str | None = Field(None, description="the dashboard as browsers reach it")

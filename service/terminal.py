@@ -12,7 +12,9 @@ from tqdm import tqdm
 def progress_bar(wanted: bool | None = None) -> Iterator[Callable[[Any], None]]:
     """Yields a function that shows a progress record. By default, only on a terminal."""
     hidden = None if wanted is None else not wanted
-    with tqdm(total=100, disable=hidden, bar_format="{percentage:3.0f}% |{bar:30}| {elapsed} {desc}") as bar:
+    with tqdm(
+        total=100, disable=hidden, bar_format="{percentage:3.0f}% |{bar:30}| {elapsed} {desc}"
+    ) as bar:
 
         def show(now: Any) -> None:
             step = f" {now.iteration}" if now.iteration and now.fraction < 1 else ""

@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
+import zarr
+from distributed import Client
 
-from benchmarks.problems import DATA
+from benchmarks.problems import DATA, exact
+from benchmarks.processes import Service, started
+from workers.clusters import local_cluster
 
 
 @pytest.fixture(scope="session")
@@ -15,3 +19,43 @@ def public():
         return dict(np.load(path)) if path.suffix == ".npz" else path
 
     return find
+
+
+@pytest.fixture(scope="session")
+def client():
+    with local_cluster(2) as cluster, Client(cluster, set_as_default=False) as connected:
+        yield connected
+
+
+@pytest.fixture
+def store(tmp_path):
+    """Saves an array as Zarr, and returns where."""
+
+    def save(data, name="in.zarr", **options):
+        zarr.create_array(tmp_path / name, data=data, **options)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
+def adopt():
+    with started() as adopting:
+        yield adopting
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """With an embedded cluster. Holds a small matrix, and one that is cut into blocks."""
+    with started() as adopting:
+        running = adopting(Service(tmp_path_factory.mktemp("service"), "--workers", 2))
+        for name, shape in (("small", (60, 40)), ("large", (800, 400))):
+            data = exact(shape, 3, 0.05, noise=0.05).data
+            zarr.create_array(running.root / f"{name}.zarr", data=data, chunks=(100, 100))
+        yield running.ready()
+
+
+@pytest.fixture
+def endless():
+    """The fields of a job that runs until it is stopped."""
+    return {"method": "facten", "params": {"tol": 0, "rho": 1, "max_iter": 100_000}}

@@ -96,11 +96,21 @@ def track(
 
 
 def _run(
-    kind: str, data: Any, output: Location, client: Client | None, progress: Report, /, **options: Any
+    kind: str,
+    data: Any,
+    output: Location,
+    client: Client | None,
+    progress: Report,
+    /,
+    **options: Any,
 ) -> Summary:
     plain = {name: _plain(value) for name, value in options.items()}
     fields = {name: plain.pop(name) for name in Spec.model_fields if name in plain}
-    fields |= {"kind": kind, "output": os.fspath(output), "params": fields.get("params", {}) | plain}
+    fields |= {
+        "kind": kind,
+        "output": os.fspath(output),
+        "params": fields.get("params", {}) | plain,
+    }
     with contextlib.ExitStack() as stack:
         target = locations.resolve(output)
         if isinstance(data, dask.array.Array):

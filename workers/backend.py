@@ -97,10 +97,15 @@ class DaskMatrix:
             ]
             if len(shares) == 1:
                 ((partition, own, held),) = shares
-                call, inputs = (tasks.on_piece, function, arguments, partition, own, columns), [held]
+                call, inputs = (
+                    (tasks.on_piece, function, arguments, partition, own, columns),
+                    [held],
+                )
             else:
                 inputs = [
-                    self._session.submit("gather", tasks.piece, partition, own, columns, inputs=[held])
+                    self._session.submit(
+                        "gather", tasks.piece, partition, own, columns, inputs=[held]
+                    )
                     for partition, own, held in shares
                 ]
                 call = (tasks.on_pieces, function, arguments)
@@ -127,7 +132,9 @@ class DaskMatrix:
             return self
         self._data = None
         view, plan = replace(self._view, factors=None), self._plan._replace(mode="streaming")
-        direct = DaskMatrix(self._session, view, plan._replace(block_rows=view.shape[0]), self._resources)
+        direct = DaskMatrix(
+            self._session, view, plan._replace(block_rows=view.shape[0]), self._resources
+        )
         direct._readable = view
         return direct
 
@@ -175,11 +182,15 @@ class DaskMatrix:
         if self._readable is None:
             group = self._groups[0]
             rows = group[-1].stop if self._resident else self._plan.block_rows
-            wasteful = self.entries is None and restage.waste(self._view, rows) > restage.WASTE_LIMIT
+            wasteful = (
+                self.entries is None and restage.waste(self._view, rows) > restage.WASTE_LIMIT
+            )
             self._readable = self._view
             if wasteful:
                 plain = replace(self._view, factors=None)
-                copy = restage.restage(self._session, plain, self._plan.block_rows, self._plan.block_bytes)
+                copy = restage.restage(
+                    self._session, plain, self._plan.block_rows, self._plan.block_bytes
+                )
                 self._readable = replace(copy, factors=self._view.factors)
         partitions = [Partition(self._readable, g, self._session.attempt) for g in self._groups]
         if self._resident and self._data is None:

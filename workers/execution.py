@@ -75,7 +75,8 @@ def execute(
             session.drain()
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise OSError(
-                error.errno, f"There is no room left beside {job.output}. Free some, or write fewer `outputs`."
+                error.errno,
+                f"There is no room left beside {job.output}. Free some, or write fewer `outputs`.",
             ) from error
         raise
     finally:

@@ -37,7 +37,9 @@ class Grid(NamedTuple):
         for length, chunk in zip(self.features, self.feature_chunks, strict=True):
             inner //= length
             if min(chunk, length) > 1:
-                return min(self.chunks[self.axis], self.shape[self.axis]), min(chunk, length) * inner
+                return min(self.chunks[self.axis], self.shape[self.axis]), min(
+                    chunk, length
+                ) * inner
         return min(self.chunks[self.axis], self.shape[self.axis]), 1
 
     def stored(self, for_rows: Any, for_features: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -51,7 +51,9 @@ class Job:
         return method.full_states if method else 0
 
 
-def inspect(spec: Spec, roots: Roots = None, limits: Limits | None = None, private: Sequence[str] = ()) -> Job:
+def inspect(
+    spec: Spec, roots: Roots = None, limits: Limits | None = None, private: Sequence[str] = ()
+) -> Job:
     """Raises `InputError` for whatever is wrong, except for what already lies at the output.
 
     The output may not touch any of the `private` folders.

@@ -35,7 +35,9 @@ def carry_out(
             earlier = results.read_subspace(job.basis, job.roots)
             result = projection.project(matrix, shape, earlier, params, run)
         elif spec.n_clusters:
-            labels, result = clustering.cluster(matrix, shape, request, spec.n_clusters, run, memory)
+            labels, result = clustering.cluster(
+                matrix, shape, request, spec.n_clusters, run, memory
+            )
         else:
             result = solve(matrix, shape, request, run, memory)
         run.report("write", gain=0.5)

@@ -24,7 +24,9 @@ def resolve(location: str | os.PathLike[str], roots: Roots = None) -> str:
     """The one spelling of a location. A relative one starts at the first root."""
     text = os.fspath(location)
     if not text or not text.isprintable() or len(text.encode()) > 1024:
-        raise InputError("A location is empty, too long or unprintable. Give a path or an s3:// URL.")
+        raise InputError(
+            "A location is empty, too long or unprintable. Give a path or an s3:// URL."
+        )
     if "::" in text or "://" in text:
         # The text is not repeated: a URL of another form may hold credentials.
         parts = text[5:].rstrip("/").split("/")

@@ -76,7 +76,9 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     # A step leaves its new state beside the old.
     held = size * (1 + (states if job.request.method == "cwm" else 2 * states)) // count
     if held + own + threads * working < 0.8 * room:
-        return Plan("resident", block_bytes, rows, int(IDLE_WORKER + held + own + threads * working))
+        return Plan(
+            "resident", block_bytes, rows, int(IDLE_WORKER + held + own + threads * working)
+        )
     if source.entries is not None:
         raise _too_large(job, IDLE_WORKER + (held + own + threads * working) / 0.8, resources, rank)
     return Plan("streaming", block_bytes, rows, int(IDLE_WORKER + own + threads * working))

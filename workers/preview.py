@@ -48,7 +48,9 @@ def add_preview(writer: Writer, job: Job, matrix: Matrix, result: Result) -> Non
     }
     group = writer.group.create_group(GROUP, attributes=description)
     names = ("panel", "frame", "y", "x", "channel")
-    group.create_array("panels", data=panels.reshape(3, *shape), chunks=(3, *shape), dimension_names=names)
+    group.create_array(
+        "panels", data=panels.reshape(3, *shape), chunks=(3, *shape), dimension_names=names
+    )
 
 
 def draw_preview(values: Any, turned: bool, part: Part, images: bool) -> tuple[Array, list[float]]:
@@ -56,7 +58,9 @@ def draw_preview(values: Any, turned: bool, part: Part, images: bool) -> tuple[A
     values = np.ascontiguousarray(values.T) if turned else values
     low_rank, sparse = part.outputs(values, ["low_rank", "sparse"]).values()
     margin = 0.001 if images else 0.01
-    low, high = np.quantile(low_rank.flat[:: 1 + 2 * (values.size // 200_000)], [margin, 1 - margin])
+    low, high = np.quantile(
+        low_rank.flat[:: 1 + 2 * (values.size // 200_000)], [margin, 1 - margin]
+    )
     low, high = (float(low), float(high)) if high > low else (float(low) - 1, float(low) + 1)
     reach = float(np.quantile(np.abs(sparse[sparse != 0]), 0.8)) if sparse.any() else 1.0
 

@@ -18,6 +18,7 @@ from workers.locations import Roots
 from workers.stores import ENTRY_ARRAYS, dimension_names, find_variable, multiscales, open_node
 
 READ_ENTRIES = 1 << 22
+LABELS = "labels"  # A lone array has no siblings, so `convert` keeps its coordinates in this group.
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,9 @@ class Stored:
         return open_node(self.location, self.roots, f"{self.path}/{member}".strip("/"))
 
     def parent(self) -> "Stored | None":
-        return Stored(self.location, self.path.rpartition("/")[0], self.roots) if self.path else None
+        return (
+            Stored(self.location, self.path.rpartition("/")[0], self.roots) if self.path else None
+        )
 
     def read(self, array: Any, box: Box) -> Array:
         try:
@@ -138,7 +141,11 @@ class ZarrEntries:
         found = []
         for part in cut(self.entries, max(READ_ENTRIES // 2, arrays[2].chunks[0])):
             row, col, value = (self.stored.read(array, (part,)) for array in arrays)
-            if min(row.min(), col.min()) < 0 or row.max() >= self.shape[0] or col.max() >= self.shape[1]:
+            if (
+                min(row.min(), col.min()) < 0
+                or row.max() >= self.shape[0]
+                or col.max() >= self.shape[1]
+            ):
                 raise InputError(
                     f"An entry lies outside the shape {self.shape}. Count rows and columns from 0."
                 )

@@ -23,7 +23,14 @@ def describe(location: str) -> dict[str, Any] | None:
         text = locations.filesystem(location).cat_file(f"{location}/zarr.json", 0, 64 << 20)
         found = json.loads(text)["attributes"][ATTRIBUTE]
         version = int(found["format_version"])
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
+    except (
+        FileNotFoundError,
+        NotADirectoryError,
+        IsADirectoryError,
+        ValueError,
+        KeyError,
+        TypeError,
+    ):
         return None
     if version > FORMAT_VERSION:
         raise Conflict(

@@ -85,7 +85,9 @@ class Session:
             call = Call(self.attempt, function, *arguments)
             return self.client.submit(call, *inputs, key=key, priority=priority, **placing)
 
-    def gather(self, futures: Sequence[Future], poll: Callable[[], None] | None = None) -> list[Any]:
+    def gather(
+        self, futures: Sequence[Future], poll: Callable[[], None] | None = None
+    ) -> list[Any]:
         self.rounds += 1
         self._futures = list(futures)
         with self.translated():
@@ -141,8 +143,12 @@ class Session:
             self._tick(None)
             raise OSError(str(error)) from error
         except Exception as error:
-            if self.client.status != "running" and isinstance(error, OSError | AttributeError | RuntimeError):
-                raise ClusterLost("The scheduler has gone. Run the job again to resume it.") from error
+            if self.client.status != "running" and isinstance(
+                error, OSError | AttributeError | RuntimeError
+            ):
+                raise ClusterLost(
+                    "The scheduler has gone. Run the job again to resume it."
+                ) from error
             raise
 
 

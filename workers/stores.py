@@ -37,7 +37,9 @@ class GuardedStore(LocalStore):
     async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
         path = os.path.realpath(self.root / key)
         if self.roots is not None and not inside_any(path, self.roots):
-            raise Forbidden(f"{key} in {self.root} is a link that leaves the data root. Copy it in.")
+            raise Forbidden(
+                f"{key} in {self.root} is a link that leaves the data root. Copy it in."
+            )
         metadata = os.path.basename(key) in (*METADATA, ".zattrs") and os.path.isfile(path)
         if metadata and os.path.getsize(path) > LARGEST_METADATA:
             raise InputError(f"{key} in {self.root} is too large for metadata. Check the store.")
@@ -167,7 +169,9 @@ def _data_arrays(group: Any) -> list[str]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"The group's members cannot be listed ({error}). Set `variable`.") from error
+        raise InputError(
+            f"The group's members cannot be listed ({error}). Set `variable`."
+        ) from error
     arrays = {name: node for name, node in members.items() if isinstance(node, zarr.Array)}
     helpers = " ".join(
         str(node.attrs.get(key, "")) for node in (group, *arrays.values())

@@ -56,8 +56,12 @@ def step(
         check_interruption()
         state = _State(kept, partition.attempt)
         block = Block(rows, partial(_rows, partition, data, rows), state, state.is_shared)
-        total = [combine([*total, function(block, *for_rows(arguments, rows, partition.rows.start))])]
-        after.append(_saved(state.kept, partition.attempt, f"{spill}-{rows.start}") if spill else state.kept)
+        total = [
+            combine([*total, function(block, *for_rows(arguments, rows, partition.rows.start))])
+        ]
+        after.append(
+            _saved(state.kept, partition.attempt, f"{spill}-{rows.start}") if spill else state.kept
+        )
     return Stepped(after, total[0])
 
 

@@ -148,7 +148,10 @@ class Workspace:
         # There is no rename: a group is copied metadata last, and removed metadata first.
         prefix = source.removeprefix("s3://")
         names = [name.removeprefix(prefix) for name in self._files.find(source)]
-        for batch in ([name for name in names if name != f"/{ROOT_METADATA}"], [f"/{ROOT_METADATA}"]):
+        for batch in (
+            [name for name in names if name != f"/{ROOT_METADATA}"],
+            [f"/{ROOT_METADATA}"],
+        ):
             self._files.copy([source + name for name in batch], [target + name for name in batch])
         locations.remove(f"{source}/{ROOT_METADATA}")
         locations.remove(source)

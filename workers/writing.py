@@ -1,5 +1,6 @@
 """Writes a result group that xarray opens. Full-size arrays are written by the workers."""
 
+import contextlib
 import json
 import math
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from lrcore.errors import InputError
 from lrcore.result import Part, Result
 from workers.grid import Grid, boxes
 from workers.job import FULL_SIZE, Job
+from workers.readers import LABELS, Stored
 from workers.results import ATTRIBUTE
 from workers.stores import dimension_names
 from workers.workspace import Attempt
@@ -75,13 +77,8 @@ class Writer:
         self.sample = self.dimensions[grid.axis]
         self.feature = self.dimensions[1 - grid.axis] if len(given) == 2 else "flat_feature"
 
-    def add(self, name: str, values: Array, *dimensions: str, attributes: Any = None) -> None:
-        longest = max(values.shape, default=0)
-        along = CHUNK_ENTRIES * longest // max(values.size, 1)
-        chunks = [max(min(side, along) if side == longest else side, 1) for side in values.shape]
-        self.group.create_array(
-            name, data=values, chunks=tuple(chunks), dimension_names=dimensions, attributes=attributes
-        )
+    def add(self, name: str, values: Array, *dimensions: str) -> None:
+        add_array(self.group, name, values, dimensions)
 
     def add_factors(self, result: Result) -> dict[str, Any]:
         """Returns what the attribute must hold besides, for later projections."""
@@ -106,7 +103,9 @@ class Writer:
         job, names = self._job, [name for name in self._job.outputs if name in FULL_SIZE]
         if not names:
             return
-        entries = min(tile_bytes // matrix.dtype.itemsize, math.prod(matrix.shape) // matrix.threads)
+        entries = min(
+            tile_bytes // matrix.dtype.itemsize, math.prod(matrix.shape) // matrix.threads
+        )
         whole_samples = bool(result._weighting and result._weighting.median_filter > 1)
         tiles = tiling(job.source.grid, max(entries, 1), whole_samples)
         for name in names:
@@ -119,7 +118,9 @@ class Writer:
             for columns in tiles.columns:
                 tile = Tile(self._attempt, tiles.grid, rows, columns, job.turned)
                 place = (columns, rows) if job.turned else (rows, columns)
-                windows.append(Window(*place, write_output, (tile, result._part(rows, columns), names)))
+                windows.append(
+                    Window(*place, write_output, (tile, result._part(rows, columns), names))
+                )
         # In batches, since each window carries its share of the factors.
         for batch in cut(len(windows), 16 * matrix.threads):
             matrix.map(windows[batch])
@@ -127,8 +128,8 @@ class Writer:
     def add_coordinates(self) -> list[str]:
         """Copy the input's coordinates. Returns the names of those that are not dimensions."""
         stored = self._job.source.stored
-        parent = stored.parent()
-        if not parent or self._job.source.entries is not None:
+        parent = stored.parent() or Stored(stored.location, LABELS, stored.roots)
+        if self._job.source.entries is not None:
             return []
         sizes = dict(zip(self.dimensions, self._job.source.grid.shape, strict=True))
         listed = str(stored.open().attrs.get("coordinates", "")).split()
@@ -141,18 +142,20 @@ class Writer:
             except InputError:
                 continue
             names = dimension_names(array) if isinstance(array, zarr.Array) else (None,)
-            fits = names and tuple(sizes.get(str(n)) for n in names) == getattr(array, "shape", None)
+            fits = names and tuple(sizes.get(str(n)) for n in names) == getattr(
+                array, "shape", None
+            )
             if fits and max(array.size, math.prod(array.chunks)) <= LARGEST_COORDINATE:
                 values = parent.read(array, tuple(slice(0, side) for side in array.shape))
-                if values.dtype.kind in "OSU":
-                    values = values.astype(str).astype(np.dtypes.StringDType())
-                self.add(name, values, *map(str, names), attributes=_portable(array.attrs))
+                add_array(self.group, name, values, tuple(map(str, names)), portable(array.attrs))
                 copied.append(name)
         return [name for name in copied if name not in self.dimensions]
 
     def finish(self, description: dict[str, Any]) -> None:
         extra = " ".join(self.add_coordinates())
-        self.group.update_attributes({ATTRIBUTE: description} | ({"coordinates": extra} if extra else {}))
+        self.group.update_attributes(
+            {ATTRIBUTE: description} | ({"coordinates": extra} if extra else {})
+        )
         zarr.consolidate_metadata(self._attempt.staging)
 
 
@@ -172,17 +175,31 @@ def write_output(values: Array, tile: Tile, part: Part, names: list[str]) -> Non
         tile.attempt.check()
         array = zarr.open_array(tile.attempt.staging, path=name, mode="r+")
         array = array.with_config({"write_empty_chunks": True})
-        array[tile.grid.stored(tile.rows, box)] = np.moveaxis(flat.reshape(shape), 0, tile.grid.axis)
+        array[tile.grid.stored(tile.rows, box)] = np.moveaxis(
+            flat.reshape(shape), 0, tile.grid.axis
+        )
 
 
-def _portable(attributes: Any) -> dict[str, Any]:
-    """Those that are valid JSON and do not describe the old store."""
+def add_array(
+    group: Any, name: str, values: Array, dimensions: tuple[str, ...], attributes: Any = None
+) -> None:
+    """Write an array that fits in memory, in chunks along its longest axis."""
+    if values.dtype.kind in "OSU":
+        values = values.astype(str).astype(np.dtypes.StringDType())
+    longest = max(values.shape)
+    along = CHUNK_ENTRIES * longest // max(values.size, 1)
+    chunks = tuple(max(min(side, along) if side == longest else side, 1) for side in values.shape)
+    group.create_array(
+        name, data=values, chunks=chunks, dimension_names=dimensions, attributes=attributes
+    )
+
+
+def portable(attributes: Any) -> dict[str, Any]:
+    """Those that are valid JSON, and do not describe the store that they came from."""
     kept = {}
     for name, value in attributes.items():
-        try:
-            json.dumps(value, allow_nan=False)
-        except ValueError:
-            continue
-        if name not in ("_ARRAY_DIMENSIONS", "_FillValue", "bounds"):
-            kept[name] = value
+        plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        with contextlib.suppress(ValueError, TypeError):
+            if name not in ("_ARRAY_DIMENSIONS", "_FillValue", "bounds"):
+                kept[name] = json.loads(json.dumps(plain, allow_nan=False))
     return kept

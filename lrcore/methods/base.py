@@ -18,7 +18,9 @@ class Params(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    max_iter: int | None = Field(None, ge=1, description="Most iterations; each method has its own.")
+    max_iter: int | None = Field(
+        None, ge=1, description="Most iterations; each method has its own."
+    )
     tol: float | None = Field(None, ge=0, description="When to stop; each method has its own.")
     scale_columns: bool = Field(
         False, description="Bring the columns to one size first; for tables with mixed units."

@@ -35,5 +35,7 @@ def solve(problem: Problem, params: Params) -> Fit:
 
 
 def _fall_back(problem: Problem, params: Params) -> Fit:
-    problem.run.note("The rank is not small beside the matrix, so `pcp` took over from `l1_filter`.")
+    problem.run.note(
+        "The rank is not small beside the matrix, so `pcp` took over from `l1_filter`."
+    )
     return pcp.solve(problem, pcp.PcpParams(**params.model_dump()))._replace(method="pcp")

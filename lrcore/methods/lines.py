@@ -76,6 +76,7 @@ def reweighted_start(problem: Problem, rank: int) -> Pair:
     v = np.sqrt(survey.magnitude) * run.random(8).normal(size=(width, rank))
     return run.loop("l1 start", Pair(np.zeros((height, rank)), v), advance, SWEEPS)
 
+
 def reweigh_step(block: Block, own: Array, other: Array, ridge: float, smooth: float) -> PerRow:
     solved = np.empty(own.shape)
     for tile, *entries in observed_rows(block):

@@ -9,7 +9,7 @@ from lrcore.blocks import Array, Block, Matrix, PerRow
 from lrcore.robust import gauge
 from lrcore.robust import noise as noise_model
 from lrcore.robust.kernels import OBSERVED, odds_at
-from lrcore.robust.noise import OPEN_CUTOFF, HOT_FACTOR, TIGHT_CUTOFF, Noise
+from lrcore.robust.noise import HOT_FACTOR, OPEN_CUTOFF, TIGHT_CUTOFF, Noise
 from lrcore.robust.probe import Spectrum, probe
 from lrcore.robust.rescue import rescue
 from lrcore.robust.sweeps import Factors, careful_sweep, current_u, quick_sweep
@@ -101,18 +101,26 @@ class RobustFit:
         height, width = self.matrix.shape
         noise = noise_model.first_noise(width, self.matrix.dtype, magnitude, window * magnitude)
         u, v = np.zeros((height, 0)), np.zeros((width, 0))
-        return self.from_estimate(Estimate(u, v, np.ones(height) * noise.deviation, noise), fresh=True)
+        return self.from_estimate(
+            Estimate(u, v, np.ones(height) * noise.deviation, noise), fresh=True
+        )
 
     def from_estimate(self, start: Estimate, fresh: bool = False) -> Estimate:
         u, v = start.u, start.v
         factors = Factors(v, np.eye(v.shape[1]), v, None, u.mean(axis=0), u.T @ u / len(u))
         factors_of_rows = start.rows / start.noise.deviation
         self.run.once(
-            f"{self.stage}: start", lambda: self.matrix.sum(place, PerRow(u), PerRow(factors_of_rows))
+            f"{self.stage}: start",
+            lambda: self.matrix.sum(place, PerRow(u), PerRow(factors_of_rows)),
         )
         first = FitState(
-            factors, start.noise, TIGHT_CUTOFF if not start.trailing else OPEN_CUTOFF,
-            peak=factors.rank, trailing=start.trailing, waiting=not start.trailing, squeezed=not fresh,
+            factors,
+            start.noise,
+            TIGHT_CUTOFF if not start.trailing else OPEN_CUTOFF,
+            peak=factors.rank,
+            trailing=start.trailing,
+            waiting=not start.trailing,
+            squeezed=not fresh,
         )
         state = self.run.loop(self.stage, first, self._advance, self.max_iter or MAX_SWEEPS)
         factors, noise = state.factors, state.noise
@@ -120,7 +128,12 @@ class RobustFit:
             f"{self.stage}: finish", lambda: self.matrix.sum(hand_over, factors.gauge, noise)
         )
         return Estimate(
-            found.values, factors.v, rows.values, noise, state.leftover, state.supported,
+            found.values,
+            factors.v,
+            rows.values,
+            noise,
+            state.leftover,
+            state.supported,
             state.trailing,
         )
 
@@ -132,11 +145,19 @@ class RobustFit:
                 return Advance(grown._replace(squeezed=False), state.noise.deviation, False)
         state, sweep = self._sweep(state)
         noise, rank = state.noise, state.factors.rank
-        rough = sweep.unrest < (NEARLY if state.cutoff < TIGHT_CUTOFF else ROUGHLY) or state.stalled % PATIENCE == PATIENCE - 1
+        rough = (
+            sweep.unrest < (NEARLY if state.cutoff < TIGHT_CUTOFF else ROUGHLY)
+            or state.stalled % PATIENCE == PATIENCE - 1
+        )
         done = False
         if state.since < 2:
             pass
-        elif sweep.strong < rank and not state.forced and (rough or sweep.hollow) and not (sweep.held and state.since < 4):
+        elif (
+            sweep.strong < rank
+            and not state.forced
+            and (rough or sweep.hollow)
+            and not (sweep.held and state.since < 4)
+        ):
             state = _restarted(state, factors=gauge.first(state.factors, sweep.strong))
         elif noise.exact and sweep.unrest < ROUGHLY and sweep.even:
             state = self._rescue(state, iteration, sweep) if rank else state
@@ -241,7 +262,9 @@ class RobustFit:
         if count <= 0 and loud and not state.squeezed:
             # Noise this wide may be outliers in disguise. If it is not, the window will reopen.
             narrow = noise._replace(deviation=noise.deviation / 2, odds=odds_at(SQUEEZED_CUTOFF))
-            return _restarted(state, noise=narrow, cutoff=SQUEEZED_CUTOFF, squeezed=True, setbacks=0)
+            return _restarted(
+                state, noise=narrow, cutoff=SQUEEZED_CUTOFF, squeezed=True, setbacks=0
+            )
         if self.rank and (state.forced or (count <= 0 and final)):
             count = min(self.rank - factors.rank, len(spectrum.heights))
             state = state._replace(forced=state.forced or count > 0)

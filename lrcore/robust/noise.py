@@ -83,7 +83,9 @@ def row_scales(block: Block, noise: Noise) -> Array:
 
 def row_odds(scales: Array, noise: Noise) -> Array:
     """Outliers are as dense in a noisy row as anywhere, so its wider window holds more of them."""
-    return np.asarray(np.maximum(np.minimum(noise.background * scales / noise.deviation, 0.2), noise.odds))
+    return np.asarray(
+        np.maximum(np.minimum(noise.background * scales / noise.deviation, 0.2), noise.odds)
+    )
 
 
 def keep_rows(block: Block, noise: Noise, scales: Array, totals: Array) -> tuple[Array, list]:
@@ -104,14 +106,22 @@ def group_level(noise: Noise, totals: Totals) -> float:
     """The deviation of the worst few rows or columns."""
     lines = totals.columns
     relative = np.sqrt(lines[ENERGY] / np.maximum(lines[INLIERS], 1)) * noise.columns
-    columns = relative * noise.deviation * np.sqrt(_pooled_variance(totals.levels, len(noise.columns)))
+    columns = (
+        relative * noise.deviation * np.sqrt(_pooled_variance(totals.levels, len(noise.columns)))
+    )
     groups = (np.sort(totals.hottest), np.sort(columns))
     return float(max((group[-GROUP] for group in groups if len(group) >= GROUP), default=0.0))
 
 
 def updated(
-    noise: Noise, totals: Totals, height: int, rank: int, careful: bool, cutoff: float,
-    least: float, hold: float,
+    noise: Noise,
+    totals: Totals,
+    height: int,
+    rank: int,
+    careful: bool,
+    cutoff: float,
+    least: float,
+    hold: float,
 ) -> Noise:
     """The model after a pass. The deviation falls to no less than `least`; and if it would
     fall far below `hold`, to no less than that.

@@ -78,9 +78,7 @@ def _trimmed(
         pull = current @ transposed
         _trim(values, active, pull, scales, usual, totals)
         current = pull @ basis
-        count = _advance(
-            active, current, totals, len(basis), floor, coefficients, scales, settled
-        )
+        count = _advance(active, current, totals, len(basis), floor, coefficients, scales, settled)
         active, current = active[:count], current[:count]
         if not count:
             break

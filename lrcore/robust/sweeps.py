@@ -12,8 +12,15 @@ import numpy as np
 
 from lrcore.blocks import Array, Block, Matrix, PerRow
 from lrcore.compiled import frozen, kernel
-from lrcore.linalg import inverse, outer_rows, pack, solve_packed, unpack
-from lrcore.linalg import triangular_inverse, triangular_root
+from lrcore.linalg import (
+    inverse,
+    outer_rows,
+    pack,
+    solve_packed,
+    triangular_inverse,
+    triangular_root,
+    unpack,
+)
 from lrcore.robust.kernels import INLIERS, TOTALS, weigh, weigh_with_doubt
 from lrcore.robust.noise import Noise, Totals, keep_rows, row_odds, row_scales
 

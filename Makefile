@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The demo needs only the core; the tests need every extra.
+CORE := .venv/.core
+DEV := .venv/.dev
+
+.PHONY: demo test lint bench tables pins
+
+demo: $(CORE)
+	$(BIN)/lrcore demo
+
+test: $(DEV)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(DEV)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(DEV)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+tables: $(DEV)
+	$(BIN)/python -m benchmarks.paper_tables
+
+pins:
+	$(BIN)/pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lrcore needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+$(CORE): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	@touch $@
+
+$(DEV): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $@ $(CORE)

@@ -1,0 +1,156 @@
+import warnings
+
+import numpy as np
+import pytest
+from scipy.linalg import orthogonal_procrustes
+from sklearn.utils.estimator_checks import check_estimator
+
+import lrcore
+from benchmarks import problems
+from benchmarks.problems import best_f_measure, exact, f_measure, relative_error, rmse
+from lrcore import vision
+from lrcore.vision.scenes import lit_sphere, moving_scene, turning_object
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_projection_is_exact_on_new_rows(missing):
+    problem = exact((1500, 800), 20, 0.1, missing=missing)
+    result = lrcore.decompose(problem.data[:1000]).project(problem.data[1000:])
+    assert relative_error(result.low_rank(), problem.truth[1000:]) <= 1e-8
+    outliers = ~problem.clean[1000:] & ~np.isnan(problem.data[1000:])
+    np.testing.assert_array_equal(result.sparse(problem.data[1000:]) != 0, outliers)
+
+
+def test_projection_scores_and_names_strange_rows():
+    problem = exact((400, 100), 3, 0, noise=0.05)
+    fitted, new = lrcore.decompose(problem.data[:300]), problem.data[300:]
+    new[17] = np.random.default_rng(0).normal(0, 2, 100)
+    result = fitted.project(new)
+    assert result.row_score[17] > 10 * np.delete(result.row_score, 17).max()
+    assert "row 17" in result.warnings[0]
+    np.testing.assert_allclose(
+        fitted.project(new[3]).low_rank()[0], result.low_rank()[3], atol=1e-9
+    )
+    with pytest.raises(ValueError, match="subspace is one of 100"):
+        fitted.project(new[:, :50])
+
+
+def test_projection_of_the_second_half_of_highway(public):
+    frames, labels = public("video/highway.npz").values()
+    projected = lrcore.decompose(frames[:150]).project(frames[150:]).low_rank()
+    whole = lrcore.decompose(frames).low_rank()[150:]
+    scores = [best_f_measure(frames[150:], fit, labels[150:]) for fit in (projected, whole)]
+    assert scores[0] >= scores[1] - 0.02
+
+
+def test_updating_follows_a_turning_subspace_that_the_fixed_form_loses():
+    random = np.random.default_rng(0)
+    first, last = random.normal(size=(2, 3, 200))
+    weights, angle = (
+        random.normal(size=(3300, 3)),
+        np.linspace(-0.1, 1, 3300).clip(0)[:, None] * 1.5,
+    )
+    truth = np.cos(angle) * (weights @ first) + np.sin(angle) * (weights @ last)
+    data = truth + 0.01 * random.normal(size=truth.shape) + 30 * (random.random(truth.shape) < 0.05)
+    fitted = lrcore.decompose(data[:300])
+    fixed = fitted.project(data[-500:])
+    followed = fitted.project(data[300:-500], update=True).project(data[-500:], update=True)
+    assert relative_error(followed.low_rank(), truth[-500:]) < 0.05
+    assert relative_error(fixed.low_rank(), truth[-500:]) > 0.8
+    assert "do not lie in the subspace" in fixed.warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_motion_segmentation(public):
+    sequences = [np.load(path) for path in sorted(public("motion").glob("*.npz"))]
+    errors = [
+        problems.mislabelled(lrcore.cluster(one["M"].T, one["labels"].max()), one["labels"])
+        for one in sequences
+    ]
+    assert np.mean(errors) <= 0.025
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_many_corrupted_points_from_five_subspaces(noise):
+    points, labels = problems.subspaces(10_000, noise=noise)
+    assert problems.mislabelled(lrcore.cluster(points, 5), labels) < 0.01
+
+
+def test_rows_with_no_clusters_are_warned_of():
+    with pytest.warns(UserWarning, match="do not fall clearly into 3"):
+        lrcore.cluster(exact((300, 40), 8, 0).data, 3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_tracking_a_pedestrian(public, seed):
+    frames, truth = public("video/crossing.npz").values()
+    boxes = lrcore.track(frames, truth[0], seed=seed)
+    np.testing.assert_allclose(boxes[0], truth[0])
+    assert problems.centre_error(boxes, truth) <= 5
+
+
+def test_tracking_survives_a_short_occlusion_and_reports_it():
+    random = np.random.default_rng(0)
+    frames, patch = (
+        random.uniform(0, 60, (40, 80, 140)),
+        np.kron(random.uniform(0, 255, (5, 5)), np.ones((4, 4))),
+    )
+    truth = np.array([[10 + 2 * n, 20 + n // 2, 20, 20] for n in range(40)])
+    for frame, (x, y, _, _) in zip(frames, truth, strict=True):
+        frame[y : y + 20, x : x + 20] = patch
+    frames[25] = random.uniform(0, 60, (80, 140))
+    with pytest.warns(UserWarning, match="first in frame 25"):
+        boxes = lrcore.track(frames, truth[0], motion=4)
+    assert problems.centre_error(boxes[-8:], truth[-8:]) < 1
+    with pytest.raises(ValueError, match="does not fit"):
+        lrcore.track(frames, (500, 0, 20, 20))
+
+
+def test_masks_need_no_threshold(public):
+    frames, labels = public("video/highway.npz").values()
+    split = vision.split_video(frames)
+    assert (
+        f_measure(split.foreground, labels)
+        >= best_f_measure(frames, split.background, labels) - 0.02
+    )
+
+
+def test_masks_of_a_generated_colour_scene():
+    frames, _, foreground = moving_scene(60, 60, 80)
+    found = vision.split_video(np.stack([frames, frames // 2, 255 - frames], axis=3)).foreground
+    assert f_measure(found, 255 * foreground) > 0.95
+
+
+@pytest.mark.parametrize(("frames", "points", "missing"), [(2001, 4344, 0), (100, 300, 0.4)])
+def test_structure_from_corrupted_tracks(frames, points, missing):
+    tracks, shape = turning_object(frames, points)
+    found = vision.structure_from_motion(problems.spoiled_tracks(tracks, missing))
+    assert rmse(found.tracks(), tracks) <= 1e-5
+    centred = shape - shape.mean(axis=0)
+    assert rmse(found.points @ orthogonal_procrustes(found.points, centred)[0], centred) < 1e-5
+    assert not found.warnings
+
+
+def test_tracks_of_no_rigid_object_are_warned_of():
+    assert "rigid" in vision.structure_from_motion(exact((60, 80), 4, 0).data).warnings[-1]
+
+
+def test_normals_and_albedo_of_a_sphere():
+    images, lights, normals, albedo = lit_sphere()
+    surface, inside = vision.photometric_stereo(images, lights), albedo > 0
+    angles = np.degrees(np.arccos((surface.normals * normals).sum(axis=2).clip(-1, 1)))[inside]
+    assert angles.mean() < 0.2
+    assert np.abs(surface.albedo - albedo)[inside].mean() < 0.003
+
+
+def test_the_transformer_passes_scikit_learns_checks():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        assert len(check_estimator(lrcore.RobustPCA())) > 30
+
+
+def test_the_transformer_cleans_unseen_rows():
+    problem = exact((500, 120), 4, 0.1, missing=0.1)
+    model = lrcore.RobustPCA().fit(problem.data[:400])
+    cleaned = model.inverse_transform(model.transform(problem.data[400:]))
+    assert relative_error(cleaned, problem.truth[400:]) < 1e-8
