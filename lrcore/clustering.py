@@ -57,7 +57,7 @@ def cluster(
         width = max(result.rank, DIMENSION * n_clusters)
         points = run.once("clean", lambda: _cleaned_points(matrix, result, turned, width))
     # Real data's faint directions link the subspaces, so every likely rank gets a hearing.
-    likely = np.linspace(n_clusters, DIMENSION * n_clusters, 16).astype(int) if choose else []
+    likely = np.linspace(n_clusters, DIMENSION * n_clusters, 16 if choose else 0)
     ranks = sorted({min(int(rank), points.shape[1]) for rank in (*likely, result.rank)})
     window = Window(slice(0, 1), slice(0, 1), label_rows, (points, ranks, n_clusters, run.seed))
     labels, gap = run.once("cluster", lambda: matrix.map([window])[0])

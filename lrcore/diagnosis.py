@@ -14,7 +14,7 @@ CLEAR_LEFTOVER = 1.3
 
 
 def warnings_for(estimate: Estimate, tally: Tally, rank: int | None, turned: bool) -> Iterator[str]:
-    """`rank` is the one that the user asked for; `turned` says that rows and columns are swapped."""
+    """`rank` is the one that the user asked for; `turned` swaps rows and columns."""
     names = ("column", "row") if turned else ("row", "column")
     gram_u, gram_v = estimate.u.T @ estimate.u, estimate.v.T @ estimate.v
     exact = tally.deviation <= 100 * estimate.noise.floor

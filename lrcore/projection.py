@@ -100,7 +100,7 @@ def project_step(block: Block, subspace: Subspace) -> tuple[PerRow, PerRow]:
     rank = used = len(subspace.sizes)
     if subspace.trailing:
         noise = subspace.deviation * np.linalg.norm(subspace.feature_noise)
-        used = max(1, int((subspace.sizes > 0.5 * noise).sum()))
+        used = max(1, int((subspace.sizes > 3 * noise).sum()))
     lasting = subspace._replace(basis=subspace.basis[:, :used], sizes=subspace.sizes[:used])
     fits = [fit_rows(block.data[tile], lasting) for tile in block.tiles(128)]
     coefficients, scales = (np.concatenate(field) for field in zip(*fits, strict=True))
@@ -141,7 +141,10 @@ def follow_batch(
     fit = fit_rows(values, subspace)
     fitted = fit.coefficients @ subspace.basis.T
     typical = np.minimum(fit.scales, 3 * np.median(fit.scales))  # Strange rows teach nothing.
-    inlier = np.abs(values - fitted) < 4 * typical[:, None] * subspace.feature_noise
+    sizes = np.abs(values - fitted)
+    # A feature that is off in most of the batch has moved, and must not be shut out for good.
+    drift = np.median(np.nan_to_num(sizes), axis=0) * (len(values) >= 10)
+    inlier = sizes < 4 * np.maximum(typical[:, None] * subspace.feature_noise, drift)
     memory = subspace.basis.T * (subspace.sizes * np.sqrt(past))[:, None]
     usable = fit.scales <= typical
     cleaned = np.where(inlier, values, fitted)[usable]

@@ -1,4 +1,4 @@
-"""A checked request for a decomposition. Python, the command line and REST all come through here."""
+"""A checked request. Python, the command line and REST all come through here."""
 
 import operator
 from typing import Any, NamedTuple
@@ -60,7 +60,7 @@ def parse_params(model: Any, owner: str, params: dict[str, Any]) -> Any:
         return model.model_validate(given)
     except ValidationError as error:
         first = error.errors()[0]
-        name = first["loc"][0]
+        name = str(first["loc"][0])
         if first["type"] == "extra_forbidden":
             choices = ", ".join(model.model_fields)
             raise InputError(f"`{owner}` has no parameter {name!r}. It takes: {choices}.") from None

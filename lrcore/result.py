@@ -35,7 +35,8 @@ class Result:
         shape: The input's, with the samples first.
         method: The method that gave the answer, which may have taken over from the one asked for.
         history: One figure for each iteration: the cost for the ARG methods and `cwm`, the
-            constraints' relative gap for `pcp`, `facten` and `route`, and otherwise the noise.
+            constraints' relative gap for `pcp`, `facten` and `route`, and otherwise the
+            size of the step, in the data's units.
         noise_scale: The typical standard deviation of the inliers.
         outlier_share, missing_share: Of the observed entries, and of all entries.
         row_score: How anomalous each sample is: the root mean square of its residual.
@@ -138,35 +139,30 @@ class Result:
 
     def _by_tiles(self, source: Any, name: str) -> Array:
         out, everything = np.empty(source.shape, self.u.dtype), slice(0, source.shape[1])
-        for tile in tiles(*source.shape, self.rank):
+        for tile in tiles(len(out), out.shape[-1], self.rank):
             data = np.ascontiguousarray(source.read(tile, everything))
-            out[tile] = self._part(tile, everything).outputs(data, [name])[name]
+            low_rank = self.u[tile] * self.s @ self.vt
+            out[tile] = self._judge(tile, everything).outputs(data, low_rank, [name])[name]
         return out.reshape(self.shape)
 
-    def _part(self, rows: Index, columns: Index) -> "Part":
-        return Part(
-            self.u[rows] * self.s, self.vt[:, columns], self._threshold.part(rows, columns),
-            self._weighting, self._units[columns], self.shape[1:],
-        )  # fmt: skip
+    def _judge(self, rows: Index, columns: Index) -> "Judge":
+        threshold = self._threshold.part(rows, columns)
+        return Judge(threshold, self._weighting, self._units[columns], self.shape[1:])
 
 
-@dataclass(frozen=True)
-class Part:
-    """All that is needed to make the full-size outputs for one window of the matrix."""
+class Judge(NamedTuple):
+    """Makes the full-size outputs for one window of the matrix."""
 
-    left: Array
-    right: Array
     threshold: Threshold
     weighting: Weighting | None
     units: Array
     sample_shape: tuple[int, ...]
 
-    def outputs(self, data: Array | None, names: list[str]) -> dict[str, Array]:
-        low_rank = self.left @ self.right
+    def outputs(self, data: Array, low_rank: Array, names: list[str]) -> dict[str, Array]:
         made = {"low_rank": low_rank}
-        if data is not None and "sparse" in names:
+        if "sparse" in names:
             made["sparse"] = self.threshold.sparse(data, low_rank)
-        if data is not None and self.weighting and "weights" in names:
+        if self.weighting and "weights" in names:
             seen, fit = ((part / self.units).astype(low_rank.dtype) for part in (data, low_rank))
             made["weights"] = weights_of(seen, fit, self.weighting, self.sample_shape)
         return {name: made[name] for name in names}

@@ -87,4 +87,4 @@ def _search(block: Block) -> tuple[int, list[Array]]:
     """Look everywhere, for data so thin that the window saw too little of it."""
     values = block.data.data if sparse.issparse(block.data) else block.data
     sizes = _sizes(values)
-    return np.count_nonzero(~np.isnan(values)), [sizes[:: 1 + sizes.size // 10_000]]
+    return int(np.count_nonzero(~np.isnan(values))), [sizes[:: 1 + sizes.size // 10_000]]

@@ -58,11 +58,11 @@ def infinite_value(where: tuple[int, ...]) -> InputError:
 
 
 def take(array: Any, rows: Index, columns: Index) -> Any:
-    if isinstance(rows, slice) and isinstance(columns, slice):
+    if isinstance(columns, slice):
         return array[rows, columns]
     if isinstance(rows, slice):
         return array[rows][:, columns] if sparse.issparse(array) else _columns(array[rows], columns)
-    return array[rows, columns] if isinstance(columns, slice) else array[np.ix_(rows, columns)]
+    return array[np.ix_(rows, columns)]
 
 
 def _columns(array: Array, columns: Array) -> Array:

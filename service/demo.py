@@ -3,6 +3,7 @@
 import os
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -33,7 +34,12 @@ def demo(folder: str) -> None:
     print("Made a video of {} frames of {} x {}. Starting the service.".format(*frames.shape))
     with tempfile.TemporaryDirectory() as state:
         # Defaults alone: the demo must not pick up a real service's variables.
-        chosen = {"port": 0, "data_root": str(root), "state_dir": state, "workers": 2}
+        chosen: dict[str, Any] = {
+            "port": 0,
+            "data_root": str(root),
+            "state_dir": state,
+            "workers": 2,
+        }
         with (
             running(Settings.model_construct(None, **chosen)) as (address, link),
             Client(address) as client,

@@ -80,10 +80,8 @@ class ClusterLink:
             for warning in warnings:
                 log.warning(warning)
         port = identity["services"].get("dashboard")
-        own = (
-            port
-            and f"http://{urlsplit(address if '://' in address else f'//{address}').hostname}:{port}/status"
-        )
+        host = urlsplit("//" + address.rpartition("://")[2]).hostname
+        own = port and f"http://{host}:{port}/status"
         dashboard = self._settings.dashboard_url or own or None
         return ClusterInfo(connected=True, dashboard=dashboard, workers=workers, warnings=warnings)
 

@@ -32,16 +32,16 @@ from workers.spec import Spec
 
 _PROBLEM = {"application/problem+json": {"schema": {"$ref": "#/components/schemas/Problem"}}}
 _PLACES = {"input": "video.zarr", "output": "out.zarr"}
+_CASES: dict[str, dict[str, Any]] = {
+    "No tuning": {},
+    "A method of your choice": {"method": "route", "rank": 4, "params": {"weights": "hard"}},
+    "A variable of a group": {"input": "grid.zarr", "variable": "tas", "sample_axis": "time"},
+    "New samples": {"kind": "project", "basis": "earlier.zarr"},
+    "Clusters": {"kind": "cluster", "input": "points.zarr", "n_clusters": 3},
+    "Tracking": {"kind": "track", "box": [204, 150, 17, 50]},
+}
 EXAMPLES: dict[str, Any] = {
-    name: {"summary": name, "value": _PLACES | fields}
-    for name, fields in {
-        "No tuning": {},
-        "A method of your choice": {"method": "route", "rank": 4, "params": {"weights": "hard"}},
-        "A variable of a group": {"input": "grid.zarr", "variable": "tas", "sample_axis": "time"},
-        "New samples": {"kind": "project", "basis": "earlier.zarr"},
-        "Clusters": {"kind": "cluster", "input": "points.zarr", "n_clusters": 3},
-        "Tracking": {"kind": "track", "box": [204, 150, 17, 50]},
-    }.items()
+    name: {"summary": name, "value": _PLACES | fields} for name, fields in _CASES.items()
 }
 
 

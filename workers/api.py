@@ -148,7 +148,7 @@ def _stored(array: Any, output: str, client: Client) -> Iterator[str]:
     location = f"{parent}/.{name}.input-{secrets.token_hex(4)}"
     try:
         regular = array.rechunk(array.chunksize)
-        stored = zarr.create_array(
+        stored: Any = zarr.create_array(
             location, shape=array.shape, chunks=regular.chunksize, dtype=array.dtype
         )
         dask.array.store(regular, stored, lock=False, scheduler=client)

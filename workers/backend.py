@@ -1,5 +1,6 @@
 """The back end for a matrix on a Dask cluster."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from distributed import Future
 from lrcore.blocks import Array, Index, PerRow, Window, combine, cut
 from lrcore.sources import View
 from workers import locations, restage, tasks
-from workers.plan import BYTES_PER_ENTRY, LARGEST_PARTITION, Plan, Resources, even_rows
+from workers.plan import BYTES_PER_ENTRY, Plan, Resources, even_rows, partition_count
 from workers.session import Session
 from workers.tasks import Kept, Partition, Sealed
 
@@ -34,10 +35,9 @@ class DaskMatrix:
         self.threads = resources.total_threads
         self._resident = plan.mode == "resident"
         spans = list(cut(self.shape[0], plan.block_rows))
-        size = self.shape[0] * self._row_bytes(self.shape)
-        count = self.threads * math.ceil(size / LARGEST_PARTITION / self.threads)
+        count = partition_count(self.shape[0], self._row_bytes(self.shape), self.threads)
         edges = sorted({len(spans) * k // count for k in range(count + 1)})
-        self._groups = [spans[low:high] for low, high in zip(edges, edges[1:], strict=False)]
+        self._groups = [spans[low:high] for low, high in itertools.pairwise(edges)]
         self._states: list[Future | list[Kept]] = [[{} for _ in g] for g in self._groups]
         self._readable: View | None = None
         self._data: list[Future] | None = None
@@ -74,7 +74,7 @@ class DaskMatrix:
             for future in stepped
         ]
         stepped = stepped if self._resident else []
-        while len(parts) > FAN_IN:
+        while len(parts) > 1 and len(partitions) > FAN_IN:
             parts = [
                 session.submit("add", tasks.add, inputs=parts[group], priority=1)
                 for group in cut(len(parts), FAN_IN)
@@ -89,6 +89,7 @@ class DaskMatrix:
     def map(self, windows: Sequence[Window]) -> list[Any]:
         partitions, data = self._partitions()
         futures = []
+        call: tuple[Any, ...]
         for rows, columns, function, arguments in windows:
             shares = [
                 (partition, own, held)
@@ -198,7 +199,8 @@ class DaskMatrix:
                 self._session.submit("load", tasks.load, partition, worker=self._home(number))
                 for number, partition in enumerate(partitions)
             ]
-        return partitions, self._data or [None] * len(partitions)
+        absent: list[Any] = [None] * len(partitions)
+        return partitions, self._data or absent
 
     def _home(self, number: int) -> str:
         return self._resources.workers[number % len(self._resources.workers)]

@@ -2,9 +2,11 @@
 
 import contextlib
 import logging
+import signal
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -13,6 +15,8 @@ from distributed import Client, LocalCluster, WorkerPlugin, default_client
 
 from lrcore.linalg import outer_rows
 from lrcore.memory import available_threads
+
+_CONFIG = {"distributed.worker.profile.enabled": False}
 
 
 class Preload(WorkerPlugin):
@@ -27,7 +31,9 @@ def local_cluster(
     workers: int | None = None, memory: str | None = None, dashboard: str | None = None
 ) -> LocalCluster:
     """Single-threaded worker processes. Everything listens on loopback, bar a named dashboard."""
-    with warnings.catch_warnings(), dask.config.set({"distributed.worker.profile.enabled": False}):
+    # By default the cluster retires a worker that is slow to come back from a crash.
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days"})
+    with warnings.catch_warnings(), dask.config.set(_CONFIG), _interrupts_held():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         return LocalCluster(
             n_workers=available_threads() if workers is None else workers,
@@ -40,6 +46,20 @@ def local_cluster(
             silence_logs=logging.ERROR,
             plugins=[Preload()],
         )
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Workers started in here inherit a blocked Ctrl-C, which is the caller's to act on."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Starting it later would unblock the signal.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def connect(address: str, timeout: float = 10) -> Client:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import psutil
-from distributed import Client
+from distributed import Client, secede
 
 import lrcore
 from lrcore.errors import InputError
@@ -37,7 +37,7 @@ def execute(
     progress: Report | None = None,
     checkpoint_seconds: float = CHECKPOINT_SECONDS,
 ) -> dict[str, Any]:
-    """Returns the summary. `progress` is called at least every second, and stops the job by raising.
+    """Returns the summary. `progress` is called every second or sooner; it may raise.
 
     After `Paused` or `ClusterLost`, the checkpoint stays, and executing the job again resumes it.
     """
@@ -139,10 +139,13 @@ def run_whole(
     source: Any = job.source
     if source.entries is None:
         source = ArraySource(source.read(*(slice(0, side) for side in source.shape)))
-    due = time.monotonic() + 0.5
+    due, seated = time.monotonic() + 0.5, True
 
     def report(now: Progress) -> None:
-        nonlocal due
+        nonlocal due, seated
+        if time.monotonic() > due and seated:  # It is not so quick after all: let others past.
+            seated = False
+            secede()
         if time.monotonic() > due:
             attempt.check()
             with writing(attempt.scratch("progress")) as file:

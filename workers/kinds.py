@@ -22,6 +22,7 @@ def carry_out(
     """Returns the summary."""
     spec, shape, request = job.spec, job.source.full_shape, job.request
     params: Any = request.params
+    summary: dict[str, Any]
     labels = subspace = None
     if spec.kind == "track":
         tracked = tracking.track(matrix, shape, spec.box or (), params, run)

@@ -14,6 +14,9 @@ USABLE = 0.78  # Dask pauses a worker at 80% of its limit.
 SINGLE_TASK_ENTRIES = 250_000
 LARGEST_BLOCK = 32 * MIB
 LARGEST_PARTITION = 512 * MIB  # So that no task keeps other jobs waiting for long.
+# Each block and each task makes a sum as large as the shared factor, which its rows must repay.
+LEAST_ROWS = 256
+LEAST_PARTITION_ROWS = 4096
 ASSUMED_RANK = 50
 BYTES_PER_ENTRY = 16
 
@@ -66,7 +69,7 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     reading = 2 * source.chunk_bytes + 32 * MIB
     copies = 2.5 + 1.5 * states  # Of a block, while it is read and stepped.
     spare = room / threads - shared - reading - own / threads
-    block_bytes = int(min(LARGEST_BLOCK, spare / copies))
+    block_bytes = int(min(max(LARGEST_BLOCK, LEAST_ROWS * row_bytes), spare / copies))
     if block_bytes < max(row_bytes, MIB):
         needed = IDLE_WORKER + own + threads * (shared + reading + copies * max(row_bytes, MIB))
         raise _too_large(job, needed, resources, rank)
@@ -93,6 +96,11 @@ def even_rows(height: int, most: int, threads: int) -> int:
     """Rows for each block, such that every thread gets as many blocks."""
     count = threads * math.ceil(height / max(most, 1) / threads)
     return math.ceil(height / count)
+
+
+def partition_count(height: int, row_bytes: int, threads: int) -> int:
+    rows = max(LARGEST_PARTITION // row_bytes, LEAST_PARTITION_ROWS)
+    return threads * math.ceil(height / rows / threads)
 
 
 def _too_large(job: Job, needed: float, resources: Resources, rank: int) -> TooLargeError:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lrcore.blocks import Array, Matrix, Window
-from lrcore.result import Part, Result
+from lrcore.result import Judge, Result
 from lrcore.sampling import spread_out
 from lrcore.sources import densify
 from workers.job import Job
@@ -35,8 +35,9 @@ def add_preview(writer: Writer, job: Job, matrix: Matrix, result: Result) -> Non
         rows, columns = spread_out(height, SIDE, random), spread_out(width, SIDE, random)
     rows = np.union1d(rows, top[:3])
     place = (columns, rows) if job.turned else (rows, columns)
-    arguments = (job.turned, result._part(rows, columns), bool(image))
-    ((panels, ranges),) = matrix.map([Window(*place, draw_preview, arguments)])
+    factors = (result.u[rows] * result.s, result.vt[:, columns])
+    arguments = (job.turned, factors, result._judge(rows, columns), bool(image))
+    ((panels, ranges),) = matrix.map([Window(place[0], place[1], draw_preview, arguments)])
     shape = (len(rows), *pixels.shape, channels) if image else (1, len(rows), len(columns), 1)
     description = {
         "images": bool(image),
@@ -53,10 +54,14 @@ def add_preview(writer: Writer, job: Job, matrix: Matrix, result: Result) -> Non
     )
 
 
-def draw_preview(values: Any, turned: bool, part: Part, images: bool) -> tuple[Array, list[float]]:
+def draw_preview(
+    values: Any, turned: bool, factors: tuple[Array, Array], judge: Judge, images: bool
+) -> tuple[Array, list[float]]:
     values = values if isinstance(values, np.ndarray) else densify(values)
     values = np.ascontiguousarray(values.T) if turned else values
-    low_rank, sparse = part.outputs(values, ["low_rank", "sparse"]).values()
+    low_rank, sparse = judge.outputs(
+        values, factors[0] @ factors[1], ["low_rank", "sparse"]
+    ).values()
     margin = 0.001 if images else 0.01
     low, high = np.quantile(
         low_rank.flat[:: 1 + 2 * (values.size // 200_000)], [margin, 1 - margin]

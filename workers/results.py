@@ -11,7 +11,7 @@ from lrcore.result import Subspace
 from workers import locations
 from workers.errors import Conflict
 from workers.locations import Roots
-from workers.stores import open_node
+from workers.stores import LARGEST_METADATA, open_node
 
 FORMAT_VERSION = 1
 ATTRIBUTE = "lrcore"
@@ -20,8 +20,8 @@ ATTRIBUTE = "lrcore"
 def describe(location: str) -> dict[str, Any] | None:
     """The `lrcore` attribute, if a result lies at the location."""
     try:
-        text = locations.filesystem(location).cat_file(f"{location}/zarr.json", 0, 64 << 20)
-        found = json.loads(text)["attributes"][ATTRIBUTE]
+        with locations.filesystem(location).open(f"{location}/zarr.json", "rb") as file:
+            found = json.loads(file.read(LARGEST_METADATA))["attributes"][ATTRIBUTE]
         version = int(found["format_version"])
     except (
         FileNotFoundError,

@@ -62,7 +62,6 @@ class Session:
         self, client: Client, name: str, attempt: Attempt, tick: Callable[[str | None], None]
     ):
         self.client, self.name, self.attempt, self._tick = client, name, attempt, tick
-        self.rounds = 0
         self._numbers = itertools.count()
         self._futures: list[Future] = []
         self._scheduler_id: str | None = None
@@ -88,7 +87,6 @@ class Session:
     def gather(
         self, futures: Sequence[Future], poll: Callable[[], None] | None = None
     ) -> list[Any]:
-        self.rounds += 1
         self._futures = list(futures)
         with self.translated():
             self._tick(None)
@@ -162,4 +160,4 @@ def _settles(future: Future) -> bool:
 
 
 def _executing(token: str, dask_worker: Any) -> bool:
-    return any(token in str(task.key) for task in dask_worker.state.executing)
+    return any(token in str(task.key) for task in dask_worker.state.all_running_tasks)

@@ -51,7 +51,8 @@ def step(
     """`own` holds the `PerRow` arguments by position. With `spill`, new state goes to files."""
     arguments = [own.get(position, item) for position, item in enumerate(shared.value)]
     states = before.value if isinstance(before, Sealed) else before.states
-    after, total = [], []
+    after: list[Kept] = []
+    total: list[Any] = []
     for rows, kept in zip(partition.spans, states, strict=True):
         check_interruption()
         state = _State(kept, partition.attempt)

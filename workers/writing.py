@@ -11,7 +11,7 @@ from zarr.codecs import BloscCodec
 
 from lrcore.blocks import Array, Matrix, Window, cut
 from lrcore.errors import InputError
-from lrcore.result import Part, Result
+from lrcore.result import Judge, Result
 from workers.grid import Grid, boxes
 from workers.job import FULL_SIZE, Job
 from workers.readers import LABELS, Stored
@@ -118,12 +118,9 @@ class Writer:
             for columns in tiles.columns:
                 tile = Tile(self._attempt, tiles.grid, rows, columns, job.turned)
                 place = (columns, rows) if job.turned else (rows, columns)
-                windows.append(
-                    Window(*place, write_output, (tile, result._part(rows, columns), names))
-                )
-        # In batches, since each window carries its share of the factors.
-        for batch in cut(len(windows), 16 * matrix.threads):
-            matrix.map(windows[batch])
+                arguments = (tile, result._judge(rows, columns), names)
+                windows.append(Window(place[0], place[1], write_output, arguments))
+        matrix.map(windows)
 
     def add_coordinates(self) -> list[str]:
         """Copy the input's coordinates. Returns the names of those that are not dimensions."""
@@ -167,8 +164,11 @@ class Tile(NamedTuple):
     turned: bool
 
 
-def write_output(values: Array, tile: Tile, part: Part, names: list[str]) -> None:
-    made = part.outputs(np.ascontiguousarray(values.T) if tile.turned else values, names)
+def write_output(values: Array, tile: Tile, judge: Judge, names: list[str]) -> None:
+    # The factors come from the staged result, so that the driver need not send them to each task.
+    staged: Any = zarr.open_group(tile.attempt.staging, mode="r")
+    low_rank = staged["u"][tile.rows] * staged["s"][:] @ staged["vt"][:, tile.columns]
+    made = judge.outputs(np.ascontiguousarray(values.T) if tile.turned else values, low_rank, names)
     (box,) = boxes(tile.columns.start, tile.columns.stop, tile.grid.features)
     shape = (-1, *(side.stop - side.start for side in box))
     for name, flat in made.items():

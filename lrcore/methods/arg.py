@@ -90,15 +90,16 @@ def _solve(
     # Clipping far outliers moves no minimum, and keeps their size out of the comparisons.
     largest = np.linalg.norm(start.u, axis=1).max() * np.linalg.norm(start.v, axis=1).max()
     bound = 1e3 * max(largest, survey.magnitude)
+    dtype = start.noise.precision(matrix.dtype, len(u) * start.v.size)
     cost, beyond, count = run.once(
-        "arg: start", lambda: matrix.sum(start_step, PerRow(u), start.v, bound)
+        "arg: start", lambda: matrix.sum(start_step, PerRow(u), start.v.astype(dtype), bound)
     )
     eta = min(cost / count, start.noise.deviation if params.start == "robust" else np.inf)
     state = State(start.v, Move(0.0, np.eye(start.rank)), u.T @ u, cost, eta)
     history: list[float] = []
     for stage, rule in (("arg_a", signs), ("arg_d", dual)):
         if rule:
-            descent = Descent(problem, start, rule, stage == "arg_d", bound, beyond, count)
+            descent = Descent(problem, start, rule, stage == "arg_d", bound, beyond, count, dtype)
             state = run.loop(stage, state, descent.advance, params.max_iter or 500)
             history += run.history
     run.conclude(history, run.converged)
@@ -115,6 +116,7 @@ class Descent:
     bound: float
     beyond: float  # The part of the cost that clipping takes away.
     count: int
+    dtype: np.dtype  # Of the products.
 
     def advance(self, state: State, iteration: int) -> Advance:
         least = min(state.cost, self.count * self.problem.survey.magnitude)
@@ -150,7 +152,7 @@ class Descent:
             if not step:
                 continue
             moved = v if shift is None else v + step * shift
-            cost, gram = matrix.sum(cost_step, moved, step * moves_u, self.bound)
+            cost, gram = matrix.sum(cost_step, moved.astype(self.dtype), step * moves_u, self.bound)
             if cost < state.cost:
                 move = state.move._replace(step=step * moves_u)
                 return state._replace(v=moved, move=move, gram=gram, cost=cost)
@@ -159,17 +161,18 @@ class Descent:
     def _direction(self, state: State, move: Move, moves_u: bool) -> tuple[Array | None, float]:
         """The direction for v; or None, with the direction for u left in the blocks."""
         matrix, noise, params = self.problem.matrix, self.start.noise.deviation, self.params
+        v = state.v.astype(self.dtype)
         if not self.by_dual:
             assert isinstance(params, SignParams)
             gamma = 1e-3 * noise if params.gamma is None else params.gamma
-            return matrix.sum(sign_step, move, state.v, moves_u, gamma), state.eta
+            return matrix.sum(sign_step, move, v, moves_u, gamma), state.eta
         assert isinstance(params, DualParams)
         eta_min = params.eta_min or 1e-4 * noise
         eta = max(min(state.eta, state.cost / self.count), eta_min)
-        dual = matrix.sum(dual_step, move, state.v, None, moves_u, eta, self.bound)
+        dual = matrix.sum(dual_step, move, v, None, moves_u, eta, self.bound)
         for _ in range(DUAL_STEPS):
             smaller = max(eta / 2, eta_min)
-            after = matrix.sum(dual_step, None, state.v, dual.shift, moves_u, smaller, self.bound)
+            after = matrix.sum(dual_step, None, v, dual.shift, moves_u, smaller, self.bound)
             size = dual.size if dual.shift is None else float(np.vdot(dual.shift, dual.shift))
             primal, lower = after.cost + size / (2 * eta), (dual.product - size / 2) / eta
             if state.cost - primal >= params.beta * (state.cost - lower):
@@ -202,16 +205,16 @@ def start_step(block: Block, u: Array, v: Array, bound: float) -> tuple[float, f
     for tile in block.tiles():
         sizes = np.abs(block.data[tile], dtype=np.float64)
         beyond += (sizes[sizes > bound] - bound).sum()
-        count += np.count_nonzero(sizes == sizes)
+        count += int(np.count_nonzero(sizes == sizes))
     return cost_step(block, v, 0.0, bound)[0], float(beyond), int(count)
 
 
 def sign_step(block: Block, move: Move, v: Array, moves_u: bool, gamma: float) -> Array | None:
     data, u = frozen(block.data), _moved(block, move)
-    vt = np.ascontiguousarray(v.T, data.dtype)
+    vt = np.ascontiguousarray(v.T, v.dtype)
     direction = np.zeros(u.shape if moves_u else v.shape)
     for tile in block.tiles(len(vt)):
-        rows = u[tile].astype(data.dtype)
+        rows = u[tile].astype(v.dtype)
         signs = _signs(data[tile], rows @ vt, gamma)
         if moves_u:
             direction[tile] = signs @ vt.T
@@ -232,12 +235,12 @@ def dual_step(
     if moves_u:
         state["direction"] = np.zeros(u.shape) if move else state["next"]
     if "dual" not in state:
-        state["dual"] = np.zeros_like(data)
+        state["dual"] = np.zeros(data.shape, v.dtype)
     dual, trial = block.edit("dual"), u + state["direction"] if moves_u else u
-    vt = np.ascontiguousarray((v if shift is None else v + shift).T, data.dtype)
+    vt = np.ascontiguousarray((v if shift is None else v + shift).T, v.dtype)
     found, totals = np.zeros(u.shape if moves_u else v.shape), np.zeros(2)
     for tile in block.tiles(len(vt)):
-        rows = trial[tile].astype(data.dtype)
+        rows = trial[tile].astype(v.dtype)
         totals += _ascend(data[tile], rows @ vt, dual[tile], 0.0 if move else 1.0, eta, bound)
         if moves_u:
             found[tile] = dual[tile] @ vt.T
@@ -266,9 +269,9 @@ def sample_step(block: Block, v: Array, shift: Array | None, stride: int, key: i
 def cost_step(block: Block, v: Array, step: float, bound: float) -> tuple[float, Array]:
     data, u = frozen(block.data), block.state["u"]
     u = u + step * block.state["direction"] if step else u
-    vt = np.ascontiguousarray(v.T, data.dtype)
+    vt = np.ascontiguousarray(v.T, v.dtype)
     tiles = block.tiles(len(vt))
-    return sum(_cost(data[t], u[t].astype(data.dtype) @ vt, bound) for t in tiles), u.T @ u
+    return sum(_cost(data[t], u[t].astype(v.dtype) @ vt, bound) for t in tiles), u.T @ u
 
 
 def finish_step(block: Block, move: Move) -> PerRow:

@@ -54,6 +54,7 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
     lambda2 = 1e-3 / max(largest, survey.magnitude) if lambda2 is None else lambda2
     beta = params.beta or (1 / start.noise.deviation if warm else 0.5 / survey.magnitude)
     inner_steps = params.inner_steps or (1 if warm else 10)
+    dtype = start.noise.precision(matrix.dtype, len(start.u) * start.v.size)
     most = max(beta, 1e20 / survey.magnitude)
 
     def ridged(gram: Array, beta: float) -> Array:
@@ -61,7 +62,9 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
 
     def begin() -> State:
         solver = start.v @ ridged(start.v.T @ start.v, beta)
-        return State(start.v, *matrix.sum(start_step, PerRow(start.u), start.v, solver), beta)
+        return State(
+            start.v, *matrix.sum(start_step, PerRow(start.u), start.v, solver, dtype), beta
+        )
 
     def advance(state: State, iteration: int) -> Advance:
         for inner in range(inner_steps):
@@ -82,14 +85,16 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
     return Fit(start._replace(u=u, v=state.v))
 
 
-def start_step(block: Block, u: Array, v: Array, solver: Array) -> tuple[Array, Array]:
+def start_step(
+    block: Block, u: Array, v: Array, solver: Array, dtype: np.dtype
+) -> tuple[Array, Array]:
     solved = u @ (v.T @ solver)
     block.state.clear()
     block.state.update(
         u=solved,
-        estimate=u.astype(block.data.dtype) @ v.T.astype(block.data.dtype),
-        first=np.zeros_like(block.data),
-        second=np.zeros_like(block.data),
+        estimate=u.astype(dtype) @ v.T.astype(dtype),
+        first=np.zeros(block.data.shape, dtype),
+        second=np.zeros(block.data.shape, dtype),
     )
     return v @ (u.T @ solved), solved.T @ solved
 
@@ -99,10 +104,10 @@ def elastic_step(
 ) -> tuple[Array, Array, Array]:
     data = frozen(block.data)
     u, estimate, first, second = map(block.edit, ("u", "estimate", "first", "second"))
-    vt, solver = np.ascontiguousarray(v.T, data.dtype), solver.astype(data.dtype)
+    vt, solver = np.ascontiguousarray(v.T, first.dtype), solver.astype(first.dtype)
     product, gaps = np.zeros(vt.shape), np.zeros(3)
     for tile in block.tiles(len(vt)):
-        work = u[tile].astype(data.dtype) @ vt
+        work = u[tile].astype(first.dtype) @ vt
         gaps += _update(
             data[tile], work, estimate[tile], first[tile], second[tile],
             lambda2, beta, after, beta * outer,

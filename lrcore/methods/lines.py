@@ -35,7 +35,8 @@ def observed_rows(block: Block) -> Iterator[tuple[slice, Array, Array, Array]]:
             yield tile, starts - starts[0], columns, data.data[span].astype(np.float64)
     else:
         for tile in block.tiles():
-            yield tile, *_compress(frozen(data[tile]))
+            starts, columns, values = _compress(frozen(data[tile]))
+            yield tile, starts, columns, values
 
 
 @kernel

@@ -69,7 +69,7 @@ def _singular_pairs(matrix: Matrix, basis: Array | None, level: float) -> tuple[
 
 def power_step(block: Block, basis: Array) -> Array:
     target, image = block.state["target"], np.zeros(basis.shape)
-    for tile in tiles(*target.shape, basis.shape[1]):
+    for tile in tiles(block.height, target.shape[1], basis.shape[1]):
         rows = target[tile].astype(np.float64, copy=False)
         image += rows.T @ (rows @ basis)
     return image
@@ -79,7 +79,7 @@ def gram_step(block: Block, basis: Array | None) -> Array:
     target = block.state["target"]
     size = target.shape[1] if basis is None else basis.shape[1]
     gram = np.zeros((size, size))
-    for tile in tiles(*target.shape, size):
+    for tile in tiles(block.height, target.shape[1], size):
         rows = target[tile].astype(np.float64, copy=False)
         rows = rows if basis is None else rows @ basis
         gram += rows.T @ rows

@@ -78,7 +78,8 @@ def _is_better(matrix: Matrix, other: Estimate, best: Estimate) -> bool:
 def root_step(block: Block) -> tuple[list[Array], int]:
     root = np.zeros((0, block.data.shape[1]))
     for tile in block.tiles(NARROW):
-        root = np.linalg.qr(np.vstack([root, np.nan_to_num(block.data[tile])]), mode="r")
+        stacked = np.vstack([root, np.nan_to_num(block.data[tile])])
+        root = np.asarray(np.linalg.qr(stacked, mode="r"))
     return [root], int(np.isnan(block.data).sum())
 
 

@@ -9,7 +9,7 @@ from lrcore.blocks import Array, Block, Matrix, PerRow
 from lrcore.robust import gauge
 from lrcore.robust import noise as noise_model
 from lrcore.robust.kernels import OBSERVED, odds_at
-from lrcore.robust.noise import HOT_FACTOR, OPEN_CUTOFF, TIGHT_CUTOFF, Noise
+from lrcore.robust.noise import HOT_FACTOR, OPEN_CUTOFF, SHARP, SHARP_CUTOFF, TIGHT_CUTOFF, Noise
 from lrcore.robust.probe import Spectrum, probe
 from lrcore.robust.rescue import rescue
 from lrcore.robust.sweeps import Factors, careful_sweep, current_u, quick_sweep
@@ -181,7 +181,8 @@ class RobustFit:
                 state = state._replace(local=True)
             elif sweep.held and not state.growing:
                 state = _restarted(state, cutoff=TIGHT_CUTOFF, waiting=False, setbacks=0)
-        return Advance(state._replace(supported=sweep.strong), noise.deviation, bool(done))
+        step = max(sweep.unrest * noise.deviation, noise.floor)
+        return Advance(state._replace(supported=sweep.strong), step, bool(done))
 
     def _sweep(self, state: FitState) -> tuple[FitState, Sweep]:
         height, width = self.matrix.shape
@@ -200,8 +201,11 @@ class RobustFit:
         lag = noise_model.group_level(before, swept.totals)
         waits = state.waiting and lag > 0.02 * before.magnitude
         lagging = min(lag / HOT_FACTOR, 0.1 * before.magnitude) if waits else 0.0
+        # Far down the way to an exact fit, trimming the tails only slows it.
+        sharp = before.deviation < SHARP * before.magnitude and swept.change > 0.1
+        cutoff = max(state.cutoff, SHARP_CUTOFF * sharp)
         noise = noise_model.updated(
-            before, swept.totals, height, rank, careful, state.cutoff, least, lagging
+            before, swept.totals, height, rank, careful, cutoff, least, lagging
         )
         factors, strengths = gauge.aligned(swept, before)
 

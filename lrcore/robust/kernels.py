@@ -89,7 +89,7 @@ def weigh(
             count += f32(1) if (size > low) & (size < high) else f32(0)
             seen[j] = f32(1) if size == size else f32(0)
             chances[j], energies[j], pulls[j] = chance, chance * z2, chance * chance * z2
-        in_shell += count
+        in_shell += float(count)
         _add_to_lines(x, work, rows[i], totals)
     columns += totals
     return in_shell
@@ -127,7 +127,7 @@ def weigh_with_doubt(
             seen[j] = f32(1) if size == size else f32(0)
             chances[j], pulls[j] = chance, chance * chance * z2
             energies[j] = chance * (z2 + min(extra, f32(1))) if z2 > 0 else f32(0)
-        in_shell += count
+        in_shell += float(count)
         _add_to_lines(x, work, rows[i], totals)
     columns += totals
     return in_shell

@@ -10,6 +10,8 @@ from lrcore.robust.kernels import ENERGY, FILLED, INLIERS, OBSERVED, PULL, cutof
 # While the rank grows, a narrow window keeps outliers from passing as wide noise.
 TIGHT_CUTOFF = 2.8
 OPEN_CUTOFF = 6.0
+SHARP = 0.01  # Of the data's size. A fit that is this close has told its outliers apart.
+SHARP_CUTOFF = 4.5
 # A line that keeps less than this much of the usual share of inliers has its scale raised.
 STARVED = 0.55
 # Without a least factor, a component can fit one line exactly and give it all the weight.
@@ -17,6 +19,7 @@ LEAST_FACTOR = 0.6
 SUSPECT_FACTOR = 2.5
 HOT_FACTOR = 15.0  # Beyond what rounding does to a large line of exact data.
 GROUP = 3  # Fewer lines than this are anomalies, not a component.
+HEAVY_WORK = 3e8  # Entries times rank.
 _BINS, _BIN_WIDTH = 2400, 0.05
 
 
@@ -42,6 +45,11 @@ class Noise(NamedTuple):
     def doubts(self) -> bool:
         """Whether careful sweeps keep covariances. Below this level, rounding would ruin them."""
         return self.deviation > 1e-5 * self.magnitude
+
+    def precision(self, dtype: np.dtype, work: float) -> np.dtype:
+        """The type for products: float32 where they are the cost, and the noise hides rounding."""
+        hidden = self.deviation > 3e-4 * self.magnitude
+        return np.dtype(np.float32) if hidden and work > HEAVY_WORK else dtype
 
     @property
     def ceiling(self) -> float:

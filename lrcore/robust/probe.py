@@ -31,7 +31,8 @@ def probe(
     """The residual's leading directions: exactly if the matrix is narrow, else by block Krylov."""
     count, rank = v.shape
     balance, live_columns = _column_balance(v, noise)
-    shared = (v, gauge, noise._replace(pulls=None), balance, live_columns - rank)
+    narrowed = v.astype(noise.precision(matrix.dtype, matrix.shape[0] * v.size))
+    shared = (narrowed, gauge, noise._replace(pulls=None), balance, live_columns - rank)
     if count <= max(3 * KRYLOV_ROUNDS * width, min(matrix.shape[0] // 6, NARROW)):
         basis = None
         reduced, columns = matrix.sum(probe_step, *shared, None)
@@ -79,16 +80,16 @@ def probe_step(
     basis: Array | None,
 ) -> tuple[Array, Array]:  # fmt: skip
     """The product with the residual's Gram matrix; and each column's energy."""
-    data, dtype = frozen(block.data), block.data.dtype
+    data, dtype = frozen(block.data), v.dtype
     u, scales = current_u(block, gauge).astype(dtype), row_scales(block, noise)
-    by_row, odds = (1 / scales).astype(dtype), row_odds(scales, noise)
-    by_column, vt = (1 / noise.columns).astype(dtype), np.ascontiguousarray(v.T, dtype)
+    by_row, odds = (1 / scales).astype(data.dtype), row_odds(scales, noise)
+    by_column, vt = (1 / noise.columns).astype(data.dtype), np.ascontiguousarray(v.T, dtype)
     rows, columns = np.empty((block.height, TOTALS)), np.zeros((TOTALS, len(v)))
     balance = balance.astype(np.float32)
     basis = None if basis is None else basis.astype(np.float32)
     image = np.zeros((len(v), len(v)) if basis is None else basis.shape)
     energies = np.zeros(len(v))
-    for tile in block.tiles(max(len(vt), image.shape[1])):
+    for tile in block.tiles(max(len(vt), image.shape[-1])):
         pull = u[tile] @ vt
         weigh(data[tile], pull, by_row[tile], by_column, odds[tile], 1.0, rows[tile], columns)
         pull = pull.astype(np.float32, copy=False)
@@ -106,7 +107,7 @@ def _even_out(
         for j in range(len(row)):
             row[j] *= balance[j]
             energy += row[j] * row[j]
-        scale = f32((rows[i, FILLED] > 0) / np.sqrt(max(energy / freedom, least)))
+        scale = f32((rows[i, FILLED] > 0) / np.sqrt(max(float(energy) / freedom, least)))
         for j in range(len(row)):
             row[j] *= scale
             energies[j] += row[j] * row[j]

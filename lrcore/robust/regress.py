@@ -8,7 +8,7 @@ from lrcore.blocks import Array, cut
 from lrcore.compiled import frozen, kernel
 from lrcore.linalg import orthonormalise, outer_rows, solve_packed, triangular_inverse
 from lrcore.robust.kernels import ENERGY, FAR, INLIERS, OBSERVED, f32, inlier_chance, odds_at
-from lrcore.robust.noise import TIGHT_CUTOFF
+from lrcore.robust.noise import SHARP, SHARP_CUTOFF, TIGHT_CUTOFF
 from lrcore.robust.sweeps import LONGEST_STEP
 
 TILE_ENTRIES = 1 << 17
@@ -16,7 +16,7 @@ QUICK_STEPS = 60
 L1_STEPS = 15
 COOLING_STEPS = 40
 DRAWS = 1500
-_ODDS = odds_at(TIGHT_CUTOFF)
+_ODDS, _SHARP_ODDS = odds_at(TIGHT_CUTOFF), odds_at(SHARP_CUTOFF)
 _KEPT_VARIANCE = 0.8  # Of normal noise, seen through that window.
 
 
@@ -40,14 +40,17 @@ def regress(
     strengths = np.abs(np.diag(root)) * sizes[order] / np.sqrt(width)
     stages = _stages(strengths, expected) if expected > 100 * floor else [(rank, np.inf)]
     coefficients, scales = np.zeros((count, rank)), np.empty(count)
+    # In float64, the step that is taken from here lands as near as the basis allows.
+    near = floor * (10 if values.dtype == np.float64 else 1)
     settled = np.zeros(count, bool)
     for tile in cut(count, max(TILE_ENTRIES // width, 16)):
         rows = frozen(values[tile])
         scales[tile] = np.maximum(1.48 * _row_quantiles(rows, 0.5, 0, 32), floor)
         for used, usual in stages:
             coefficients[tile, :used], settled[tile] = _trimmed(
-                rows, basis[:, :used], coefficients[tile, :used], scales[tile], floor, usual
+                rows, basis[:, :used], coefficients[tile, :used], scales[tile], near, usual
             )
+    scales[scales <= near] = floor
     hard = np.flatnonzero(~settled | (scales > 10 * expected))
     if recheck and rank and hard.size:
         coefficients[hard], scales[hard] = by_l1(values[hard], basis, floor)
@@ -70,65 +73,112 @@ def _trimmed(
     values: Array, basis: Array, start: Array, scales: Array, floor: float, usual: float
 ) -> tuple[Array, Array]:
     """Returns the coefficients and which rows settled; updates `scales` in place."""
-    basis = np.ascontiguousarray(basis, values.dtype)
-    transposed, coefficients = np.ascontiguousarray(basis.T), start.copy()
+    transposed, coefficients = np.ascontiguousarray(basis.T, values.dtype), start.copy()
+    # A step is only a correction, so float32 does for it however exact the fit must be.
+    basis, pull = np.ascontiguousarray(basis, f32), np.empty(values.shape, f32)
+    sharp, last = SHARP * scales * (usual == np.inf), np.zeros((len(values), basis.shape[1] + 1))
     settled, active = np.zeros(len(values), bool), np.arange(len(values))
     totals, current = np.empty((len(values), 3)), start.astype(values.dtype)
     for _ in range(QUICK_STEPS):
-        pull = current @ transposed
-        _trim(values, active, pull, scales, usual, totals)
-        current = pull @ basis
-        count = _advance(active, current, totals, len(basis), floor, coefficients, scales, settled)
-        active, current = active[:count], current[:count]
-        if not count:
+        _trim(values, active, current @ transposed, scales, sharp, usual, totals, pull)
+        shifts = pull[: len(active)] @ basis
+        active = active[
+            : _advance(
+                active,
+                shifts,
+                totals,
+                len(basis),
+                floor,
+                sharp,
+                last,
+                coefficients,
+                scales,
+                settled,
+            )
+        ]
+        current = coefficients[active].astype(values.dtype, copy=False)
+        if not active.size:
             break
     return coefficients, settled
 
 
 @kernel
 def _trim(
-    values: Array, active: Array, fit: Array, scales: Array, usual: float, totals: Array
+    values: Array,
+    active: Array,
+    fit: Array,
+    scales: Array,
+    sharp: Array,
+    usual: float,
+    totals: Array,
+    pull: Array,
 ) -> None:
-    """Replace `fit` by chance * residual, each row on its own scale, and total the rows."""
+    """Fill `pull` with chance * z, each row on its own scale, and total the rows."""
     for n in range(len(active)):
-        x, out, scale = values[active[n]], fit[n], scales[active[n]]
-        odds, unit = f32(_ODDS * min(max(scale / usual, 1.0), 8.0)), f32(1 / scale)
+        x, low, out, scale = values[active[n]], fit[n], pull[n], scales[active[n]]
+        odds, unit, kept = (
+            f32(_ODDS * min(max(scale / usual, 1.0), 8.0)),
+            f32(1 / scale),
+            _KEPT_VARIANCE,
+        )
+        if scale < sharp[active[n]]:
+            odds, kept = f32(_SHARP_ODDS), 1.0
         observed = inliers = energy = f32(0)
         for j in range(len(x)):
-            residual = x[j] - out[j]
-            size = abs(f32(residual) * unit)
+            z = f32(x[j] - low[j]) * unit
+            size = abs(z)
             near = size < f32(FAR)
             z2 = size * size if near else f32(0)
             chance = inlier_chance(z2, odds) if near else f32(0)
-            out[j] = chance * residual if near else f32(0)
+            out[j] = chance * z if near else f32(0)
             observed += f32(1) if size == size else f32(0)
             inliers += chance
             energy += chance * z2
-        totals[n, OBSERVED], totals[n, INLIERS], totals[n, ENERGY] = observed, inliers, energy
+        totals[n, OBSERVED], totals[n, INLIERS], totals[n, ENERGY] = (
+            observed,
+            inliers,
+            energy / kept,
+        )
 
 
 @kernel
 def _advance(
-    active: Array, shifts: Array, totals: Array, width: int, floor: float,
-    coefficients: Array, scales: Array, settled: Array,
+    active: Array, shifts: Array, totals: Array, width: int, floor: float, sharp: Array,
+    last: Array, coefficients: Array, scales: Array, settled: Array,
 ) -> int:  # fmt: skip
-    """Step each active row. Those still moving go to the front of `active` and of `shifts`."""
+    """Step each active row. Those still moving go to the front of `active`.
+
+    `last` holds each row's previous gradient, and after it the length of the step along it.
+    """
     rank, count = shifts.shape[1], 0
     for n in range(len(active)):
         i, inliers = active[n], totals[n, INLIERS]
-        step, before, moved = min(width / (inliers + 1e-9), LONGEST_STEP), scales[i], 0.0
+        step, before, close = width / (inliers + 1e-9), scales[i], scales[i] < sharp[i]
+        size = old = overlap = 0.0
         for k in range(rank):
-            coefficients[i, k] += step * shifts[n, k]
-            moved += (step * shifts[n, k] / before) ** 2 / width
-        energy = totals[n, ENERGY] / max(inliers - rank, 1.0) / _KEPT_VARIANCE
+            gradient = shifts[n, k] * before
+            size, old, overlap = (
+                size + shifts[n, k] ** 2,
+                old + last[i, k] ** 2,
+                overlap + last[i, k] * gradient,
+            )
+            last[i, k] = gradient
+        if close and overlap < 0.5 * old:  # The inliers are now fixed: a Barzilai-Borwein step.
+            step = max(last[i, rank] * old / (old - overlap), 1.0)
+        last[i, rank] = step = min(step, LONGEST_STEP)
+        for k in range(rank):
+            coefficients[i, k] += step * last[i, k]
+        moved = step * step * size / width
+        energy = totals[n, ENERGY] / max(inliers - rank, 1.0)
         # The step has just removed its own share of the residual.
-        scales[i] = max(before * np.sqrt(max(energy - moved, 0.1 * energy)), floor)
-        if moved < (0.25 if before <= floor else 3e-3) and scales[i] > 0.9 * before:
+        left = max(
+            energy - step * size / max(inliers - rank, 1.0), (0.002 if close else 0.05) * energy
+        )
+        scales[i] = max(before * np.sqrt(left), floor)
+        if (before <= floor and energy < 1) or (moved < 3e-3 and scales[i] > 0.9 * before):
             settled[i] = inliers > max(0.45 * totals[n, OBSERVED], 3.0 * rank)
         else:
             active[count] = i
-            for k in range(rank):
-                shifts[count, k] = coefficients[i, k]
             count += 1
     return count
 
@@ -179,18 +229,22 @@ class _WeightedSolver:
         return np.asarray(solve_packed(weights @ self.outer, sides, False))
 
     def narrow(self, values: Array, start: Regression, floor: float, cooling: float) -> Regression:
-        def squares() -> Array:
-            return np.fmin(np.abs(values - coefficients @ self.basis.T) / scales[:, None], 30) ** 2
+        """Each row stops on its own, so that its answer does not depend on its neighbours."""
 
-        coefficients, scales = start
+        def squares() -> Array:
+            residual = values[active] - coefficients[active] @ self.basis.T
+            return np.asarray(np.fmin(np.abs(residual) / scales[active, None], 30) ** 2)
+
+        (coefficients, scales), active = start, np.arange(len(values))
         for _ in range(COOLING_STEPS):
-            z2 = squares()
+            z2, before = squares(), scales[active]
             weights = (z2 < FAR**2) / (1 + 0.05 * np.exp(z2 / 2))
-            coefficients = self.solve(values, weights)
+            coefficients[active] = self.solve(values[active], weights)
             spare = np.maximum(weights.sum(axis=1) - self.rank, 1)
             shrink = np.sqrt((weights * squares()).sum(axis=1) / spare / _KEPT_VARIANCE)
-            scales, before = np.maximum(scales * np.minimum(shrink, cooling), floor), scales
-            if np.allclose(scales, before, rtol=0.01, atol=0):
+            scales[active] = np.maximum(before * np.minimum(shrink, cooling), floor)
+            active = active[np.abs(scales[active] - before) > 0.01 * before]
+            if not active.size:
                 break
         return Regression(coefficients, scales)
 

@@ -76,7 +76,7 @@ def _suspect_columns(noise: Noise, totals: Array, most: int) -> Array:
     chance = np.sqrt(usual * (1 - usual) / np.maximum(totals[OBSERVED], 1))
     doubt = np.where(noise.columns > SUSPECT_FACTOR, 1, usual - shares - 5 * chance - 0.02)
     doubt[totals[OBSERVED] == 0] = 0
-    worst = np.argsort(-doubt, kind="stable")[: min(max(most, 1), 512)]
+    worst = np.argsort(-doubt, kind="stable")[: min(most, 512)]
     return np.sort(worst[doubt[worst] > 0])
 
 

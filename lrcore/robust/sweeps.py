@@ -22,7 +22,7 @@ from lrcore.linalg import (
     unpack,
 )
 from lrcore.robust.kernels import INLIERS, TOTALS, weigh, weigh_with_doubt
-from lrcore.robust.noise import Noise, Totals, keep_rows, row_odds, row_scales
+from lrcore.robust.noise import SHARP, Noise, Totals, keep_rows, row_odds, row_scales
 
 # Weights are at most 1, so any step below 2 is stable however the gaps lie.
 LONGEST_STEP = 1.9
@@ -89,19 +89,22 @@ def quick_sweep(matrix: Matrix, factors: Factors, noise: Noise) -> Swept:
     height = matrix.shape[0]
     white_v = factors.v / noise.columns[:, None]
     gram = white_v.T @ white_v
-    sums = matrix.sum(quick_step, factors.v, factors.gauge, noise._replace(pulls=None), gram)
-    steps = np.minimum(height / (sums.totals.columns[INLIERS] + 1e-9), LONGEST_STEP)
+    v = factors.v.astype(noise.precision(matrix.dtype, height * factors.v.size))
+    solver = (white_v @ inverse(gram)).astype(v.dtype)
+    sums = matrix.sum(quick_step, v, solver, factors.gauge, noise._replace(pulls=None), gram)
+    steps = _steps(height, sums.totals.columns[INLIERS], factors.rank, noise)
     shift = sums.sides @ inverse(sums.spread.gram) * steps[:, None]
     shift -= white_v @ (inverse(gram) @ (white_v.T @ shift))  # The blocks have moved that way.
     return _swept(matrix, factors, noise, sums, factors.v + shift * noise.columns[:, None], None)
 
 
-def quick_step(block: Block, v: Array, gauge: Array, noise: Noise, gram: Array) -> Sums:
-    data, dtype = frozen(block.data), block.data.dtype
+def quick_step(
+    block: Block, v: Array, solver: Array, gauge: Array, noise: Noise, gram: Array
+) -> Sums:
+    data, dtype = frozen(block.data), v.dtype
     u, scales = current_u(block, gauge), row_scales(block, noise)
-    by_row, by_column = (1 / scales).astype(dtype), (1 / noise.columns).astype(dtype)
+    by_row, by_column = ((1 / part).astype(data.dtype) for part in (scales, noise.columns))
     vt = np.ascontiguousarray(v.T, dtype)
-    solver = ((v / noise.columns[:, None]) @ inverse(gram)).astype(dtype)
     rows, columns = np.empty((block.height, TOTALS)), np.zeros((TOTALS, len(v)))
     sides = np.zeros(vt.shape, dtype)
     odds, in_shell, moved = row_odds(scales, noise), 0.0, 0.0
@@ -110,7 +113,7 @@ def quick_step(block: Block, v: Array, gauge: Array, noise: Noise, gram: Array) 
         in_shell += weigh(
             data[tile], pull, by_row[tile], by_column, odds[tile], noise.shell, rows[tile], columns
         )
-        steps = np.minimum(len(v) / (rows[tile, INLIERS] + 1e-9), LONGEST_STEP)
+        steps = _steps(len(v), rows[tile, INLIERS], len(vt), noise)
         shift = pull @ solver * steps[:, None]
         moved += np.vdot(shift @ gram, shift)
         u[tile] += shift * scales[tile, None]
@@ -118,6 +121,13 @@ def quick_step(block: Block, v: Array, gauge: Array, noise: Noise, gram: Array) 
     block.state.pop("covariance", None)
     totals = Totals(columns, in_shell, *keep_rows(block, noise, scales, rows))
     return _sums(block, u, totals, sides.T.astype(np.float64), None, moved)
+
+
+def _steps(length: int, inliers: Array, rank: int, noise: Noise) -> Array:
+    """Near an exact fit, the error lies along the entries that are left out, and each of those
+    takes about rank / length from the curvature there."""
+    extra = 0.8 * rank * (noise.deviation < SHARP * noise.magnitude) * (length - inliers).clip(0, 1)
+    return np.asarray(np.minimum((length + extra) / (inliers + 1e-9), LONGEST_STEP))
 
 
 def careful_sweep(

@@ -91,8 +91,8 @@ def _stack(
             first = first or (frame.shape, frame.dtype)
             if (frame.shape, frame.dtype) != first:
                 raise InputError(
-                    f"The {noun} {names[number] if names else number} is {frame.shape} {frame.dtype}, "
-                    f"but the first is {first[0]} {first[1]}. Make them all alike."
+                    f"The {noun} {names[number] if names else number} is {frame.shape} "
+                    f"{frame.dtype}, but the first is {first[0]} {first[1]}. Make them alike."
                 )
             yield frame[None]
 

@@ -72,9 +72,10 @@ def _layout(rows: list[Row], separator: str, options: Options) -> Layout:
         filled = [cell for row in body if (cell := _cell(row, column)).lower() not in cells.GAPS]
         words = [cell for cell in filled if number(cell, decimal) is None]
         if 2 * len(words) > len(filled):
-            if column and all(map(_MEASURE.fullmatch, words)):
+            measures = list(filter(_MEASURE.fullmatch, words))
+            if column and 2 * len(measures) > len(words):
                 raise InputError(
-                    f"Column {column + 1} holds values such as {words[0]!r}. "
+                    f"Column {column + 1} holds values such as {measures[0]!r}. "
                     "Remove the units or signs, or give --decimal."
                 )
             text.append(column)
@@ -140,9 +141,10 @@ def _numeric_header(rows: list[Row], text: list[int], decimal: str) -> bool:
 
     counting = [cell for cell in first if cell] == [str(k) for k in range(sum(map(bool, first)))]
     unlabelled = others and any(
-        not re.search(r"\d", _cell(first, c)) and all(re.search(r"\d", _cell(row, c)) for row in others)
+        not re.search(r"\d", _cell(first, c))
+        and all(re.search(r"\d", _cell(row, c)) for row in others)
         for c in text
-    )  # fmt: skip
+    )
     if others and ((counting and len(first) > 2 and not rising(others[0])) or unlabelled):
         return True
     if rising(first) and others and not any(map(rising, others[:20])):
@@ -156,7 +158,7 @@ def _slabs(
     rows: Iterable[Row], layout: Layout, loaded: Loaded, options: Options
 ) -> Iterator[Array]:
     labels: list[str] = []
-    known, skipped, markers = {*layout.values, *layout.labels}, [], set()
+    known, skipped, markers = {*layout.values, *layout.labels}, [], set[int]()
     footnote: InputError | None = None
     for line, row in rows:
         if line < layout.first_line or row == layout.header:

@@ -29,7 +29,7 @@ def test_other_libraries_arrays(public):
     manifest = json.loads((root / "manifest.json").read_text())
     numeric = 0
     for entry in manifest:
-        if len(entry["shape"]) < 2 or not any(c in entry["dtype"] for c in ("f4", "i2", "int")):
+        if len(entry["shape"]) < 2 or entry["expected"] == "non-numeric":
             with pytest.raises(InputError, match=r"two or more dimensions|real numbers|opened"):
                 read(root / entry["path"])
             continue
@@ -154,13 +154,14 @@ def test_one_giant_chunk(store, client, tmp_path):
     assert relative_error(xr.open_zarr(tmp_path / "out.zarr").low_rank.values, problem.truth) < 1e-9
 
 
-def test_the_pickle_codec_is_refused(store):
+@pytest.mark.parametrize("dtype", ["<f8", "|O"])
+def test_the_pickle_codec_is_refused(store, dtype):
     location = store(np.eye(3), zarr_format=2)
     metadata = json.loads((location / ".zarray").read_text())
     (location / ".zarray").write_text(
-        json.dumps(metadata | {"filters": [numcodecs.Pickle().get_config()]})
+        json.dumps(metadata | {"dtype": dtype, "filters": [numcodecs.Pickle().get_config()]})
     )
-    with pytest.raises(InputError, match="codec 'pickle'"):
+    with pytest.raises(InputError, match="'pickle'"):
         read(location)
 
 

@@ -1,0 +1,30 @@
+"""python -m benchmarks [SECTION ...] reruns sections of docs/benchmarks.md; by default, all."""
+
+import sys
+
+from benchmarks import in_memory, network, on_cluster, peers
+from benchmarks.measuring import publish
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        peers.against_peers,
+        peers.largest_arg,
+        peers.video,
+        in_memory.machine,
+        in_memory.iterations,
+        in_memory.growth,
+        in_memory.large_uses,
+        on_cluster.zarr_to_zarr,
+        on_cluster.past_memory,
+        on_cluster.more_workers,
+        on_cluster.responsiveness,
+        network.across_hosts,
+    )
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"There is no section {unknown.pop()}. Choose from: {' '.join(SECTIONS)}")
+    for name in sys.argv[1:] or SECTIONS:
+        publish("benchmarks.md", name, SECTIONS[name]())

@@ -1,0 +1,101 @@
+"""lrcore beside its peers, in one process, on the same data."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from pyrpca import rpca_pcp_ialm
+from rpca import RobustPCA
+from sklearn.utils.extmath import randomized_svd
+
+import lrcore
+from benchmarks import problems
+from benchmarks.measuring import DOCS, measure, table
+from benchmarks.problems import DATA, Problem, best_f_measure, e1, exact, relative_error
+from lrcore.blocks import Array
+
+Finish = Callable[[], Array]  # Forms the low-rank matrix, which is left out of the time.
+
+
+def contender(name: str, data: Array, rank: int) -> Finish:
+    if name == "rpca":
+        # It centres the columns, which costs it one more direction.
+        model = RobustPCA(n_components=rank + 1, verbose=False).fit(data)
+        return lambda: model.low_rank_ + model.mean_
+    if name == "pyrpca":
+        low_rank = rpca_pcp_ialm(data, max(data.shape) ** -0.5, verbose=False)[0]
+        return lambda: low_rank
+    if name == "randomized_svd":
+        u, s, vt = randomized_svd(data, rank, random_state=0)
+        return lambda: u * s @ vt
+    return lrcore.decompose(data, name, None if name == "auto" else rank).low_rank
+
+
+def race(title: str, problem: Problem, names: list[str], score: Any) -> list[list[Any]]:
+    """The first name is the one that the others are measured against."""
+    rows: list[list[Any]] = []
+    for name in names:
+        run = measure(partial(contender, name, problem.data, problem.rank))
+        first = rows[0][2] if rows else run.seconds
+        error = score(run.value(), problem.truth)
+        rows.append([title, name, run.seconds, first / run.seconds, error, run.mebibytes])
+    return rows
+
+
+HEADS = ["problem", "method", "seconds", "times faster than the first", "error", "extra MiB"]
+
+
+def against_peers() -> str:
+    for method in ("auto", "arg_d", "facten"):  # Loads the compiled kernels.
+        lrcore.decompose(exact(1000, 3, 0.1, noise=0.1).data, method)
+    robust = ["rpca", "randomized_svd", "l1_filter", "auto"]
+    races = [
+        race("exact(5000, 50, 1%)", exact(5000, 50, 0.01), robust, relative_error),
+        race("the same, noise 0.1", exact(5000, 50, 0.01, noise=0.1), robust, relative_error),
+        race("arg(2000)", problems.arg(2000), ["rpca", "arg_d", "facten", "auto"], e1),
+        race("exact(10000, 100, 1%)", exact(10_000, 100, 0.01), robust[1:], relative_error),
+    ]
+    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    for axes, rows in zip(figure.subplots(2, 2).flat, races, strict=True):
+        titles, names, seconds, _, errors, _ = zip(*rows, strict=True)
+        colours = ["#1f5fd0" if name not in robust[:2] else "#9aa2b1" for name in names]
+        bars = axes.barh(names, seconds, color=colours)
+        labels = [f"{s:.2f} s, error {e:.2g}" for s, e in zip(seconds, errors, strict=True)]
+        axes.bar_label(bars, labels, padding=4)
+        axes.set(title=titles[0], xlim=(0, 1.75 * max(seconds)), xticks=[], frame_on=False)
+        axes.invert_yaxis()
+    figure.savefig(DOCS / "benchmarks.png", dpi=90)
+    return table(HEADS, [row for rows in races for row in rows])
+
+
+def largest_arg() -> str:
+    problem = problems.arg(10_000)
+    run = measure(partial(contender, "arg_d", problem.data, problem.rank), 1)
+    row = [
+        "arg(10000)",
+        "arg_d",
+        run.seconds,
+        e1(run.value(), problem.truth),
+        71.658,
+        run.mebibytes,
+    ]
+    return table(["problem", "method", "seconds", "E1", "published E1", "extra MiB"], [row])
+
+
+def video() -> str:
+    if not DATA.exists():
+        return "Needs the public data: set `LRCORE_TEST_DATA`."
+    rows = []
+    for name in ("highway", "ibmtest2"):
+        frames, labels = np.load(DATA / f"video/{name}.npz").values()
+        pixels, first = frames.reshape(len(frames), -1), None
+        for method in ("pyrpca", "l1_filter", "auto"):
+            data = pixels.T.astype(float) if method == "pyrpca" else pixels
+            run = measure(partial(contender, method, data, None), 5 if first else 1)
+            background = run.value().T if method == "pyrpca" else run.value()
+            first = first or run.seconds
+            score = best_f_measure(frames, background.reshape(frames.shape), labels)
+            rows.append([name, method, run.seconds, first / run.seconds, score, run.mebibytes])
+    return table([*HEADS[:4], "F-measure", HEADS[5]], rows)
