@@ -113,8 +113,8 @@ class Matrix(Protocol):
     def rescale(self, rows: Array, columns: Array) -> None:
         """From now on, multiply each entry by the factors of its row and column."""
 
-    def unscaled(self) -> "Matrix":
-        """The matrix as it was given, for windows alone."""
+    def original(self) -> "Matrix":
+        """The matrix neither transposed nor rescaled, for windows alone."""
 
 
 def tiles(height: int, width: int, rank: int = 0) -> Iterator[slice]:

@@ -112,8 +112,8 @@ class MemoryMatrix:
         self._data.clear()
         self._transposed = None
 
-    def unscaled(self) -> "MemoryMatrix":
-        return MemoryMatrix(replace(self._view, factors=None), self.threads)
+    def original(self) -> "MemoryMatrix":
+        return MemoryMatrix(View(self._view.source), self.threads)
 
     def _load(self, number: int) -> Any:
         if number not in self._data:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -88,30 +89,29 @@ class DaskMatrix:
 
     def map(self, windows: Sequence[Window]) -> list[Any]:
         partitions, data = self._partitions()
-        futures = []
-        call: tuple[Any, ...]
-        for rows, columns, function, arguments in windows:
-            shares = [
-                (partition, own, held)
-                for partition, held in zip(partitions, data, strict=True)
-                if (own := _within(rows, partition.rows)) is not None
-            ]
+        submit = self._session.submit
+        futures, numbers = [], []
+        # Windows on held data go as one task: among many, the scheduler would move that data.
+        batches: dict[tuple[int, str, int], list[int]] = defaultdict(list)
+        for number, window in enumerate(windows):
+            name = window.function.__name__
+            shares = {k: _within(window.rows, part.rows) for k, part in enumerate(partitions)}
+            shares = {k: rows for k, rows in shares.items() if rows is not None}
             if len(shares) == 1:
-                ((partition, own, held),) = shares
-                call, inputs = (
-                    (tasks.on_piece, function, arguments, partition, own, columns),
-                    [held],
-                )
-            else:
-                inputs = [
-                    self._session.submit(
-                        "gather", tasks.piece, partition, own, columns, inputs=[held]
-                    )
-                    for partition, own, held in shares
-                ]
-                call = (tasks.on_pieces, function, arguments)
-            futures.append(self._session.submit(function.__name__, *call, inputs=inputs))
-        return self._session.gather(futures)
+                batches[*shares, name, 0 if self._resident else number].append(number)
+                continue
+            pieces = [
+                submit("gather", tasks.piece, partitions[k], rows, window.columns, inputs=[data[k]])
+                for k, rows in shares.items()
+            ]
+            futures.append(submit(name, tasks.on_pieces, window, inputs=pieces))
+            numbers.append(number)
+        for (k, name, _), batch in batches.items():
+            own = [windows[number] for number in batch]
+            futures.append(submit(name, tasks.on_windows, partitions[k], own, inputs=[data[k]]))
+            numbers += batch
+        values = itertools.chain.from_iterable(self._session.gather(futures))
+        return [value for _, value in sorted(zip(numbers, values, strict=True))]
 
     def transposed(self) -> "DaskMatrix":
         if self._transposed is None:
@@ -126,13 +126,12 @@ class DaskMatrix:
         self._readable = self._readable and replace(self._readable, factors=(rows, columns))
         self._data = self._transposed = None
 
-    def unscaled(self) -> "DaskMatrix":
-        """The matrix in its own units, as cheaply as it can now be read."""
+    def original(self) -> "DaskMatrix":
         self._transposed = None
-        if self._resident and not self._view.factors:
+        if self._resident and not (self._view.factors or self._view.turned):
             return self
         self._data = None
-        view, plan = replace(self._view, factors=None), self._plan._replace(mode="streaming")
+        view, plan = View(self._view.source), self._plan._replace(mode="streaming")
         direct = DaskMatrix(
             self._session, view, plan._replace(block_rows=view.shape[0]), self._resources
         )

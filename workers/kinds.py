@@ -42,7 +42,7 @@ def carry_out(
         else:
             result = solve(matrix, shape, request, run, memory)
         run.report("write", gain=0.5)
-        began, matrix = time.perf_counter(), matrix.unscaled()
+        began, matrix = time.perf_counter(), matrix.original()
         writer = Writer(job, attempt)
         subspace = writer.add_factors(result)
         if labels is not None:

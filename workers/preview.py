@@ -34,10 +34,9 @@ def add_preview(writer: Writer, job: Job, matrix: Matrix, result: Result) -> Non
     else:
         rows, columns = spread_out(height, SIDE, random), spread_out(width, SIDE, random)
     rows = np.union1d(rows, top[:3])
-    place = (columns, rows) if job.turned else (rows, columns)
     factors = (result.u[rows] * result.s, result.vt[:, columns])
-    arguments = (job.turned, factors, result._judge(rows, columns), bool(image))
-    ((panels, ranges),) = matrix.map([Window(place[0], place[1], draw_preview, arguments)])
+    arguments = (factors, result._judge(rows, columns), bool(image))
+    ((panels, ranges),) = matrix.map([Window(rows, columns, draw_preview, arguments)])
     shape = (len(rows), *pixels.shape, channels) if image else (1, len(rows), len(columns), 1)
     description = {
         "images": bool(image),
@@ -55,10 +54,9 @@ def add_preview(writer: Writer, job: Job, matrix: Matrix, result: Result) -> Non
 
 
 def draw_preview(
-    values: Any, turned: bool, factors: tuple[Array, Array], judge: Judge, images: bool
+    values: Any, factors: tuple[Array, Array], judge: Judge, images: bool
 ) -> tuple[Array, list[float]]:
     values = values if isinstance(values, np.ndarray) else densify(values)
-    values = np.ascontiguousarray(values.T) if turned else values
     low_rank, sparse = judge.outputs(
         values, factors[0] @ factors[1], ["low_rank", "sparse"]
     ).values()

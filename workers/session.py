@@ -1,6 +1,8 @@
 """One job's use of a Dask client: naming tasks, waiting for them, and stopping them."""
 
 import contextlib
+import ctypes
+import functools
 import itertools
 import time
 import warnings
@@ -41,12 +43,22 @@ class Call:
                 self.attempt.check()
                 due = time.monotonic() + POLL_SECONDS
 
+        _reuse_freed_memory()
         token = interruption.set(check)
         try:
             with serial_blas():
                 return self.function(*self.arguments, *inputs)
         finally:
             interruption.reset(token)
+
+
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Dask has glibc hand back every freed array at once, so each tile would fault in new pages."""
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL("libc.so.6").mallopt, -1, -3
+        mallopt(mmap_threshold, 17 << 20)
+        mallopt(trim_threshold, 64 << 20)
 
 
 def check_interruption() -> None:

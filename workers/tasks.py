@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lrcore.blocks import Array, Block, Index, Source, combine, for_rows
+from lrcore.blocks import Array, Block, Index, Source, Window, combine, for_rows
 from lrcore.sources import take
 from workers.session import check_interruption
 from workers.workspace import Attempt
@@ -91,16 +91,17 @@ def piece(partition: Partition, rows: Index, columns: Index, data: Any) -> Any:
     return values if sparse.issparse(values) else np.ascontiguousarray(values)
 
 
-def on_pieces(function: Callable[..., Any], arguments: Sequence[Any], *pieces: Any) -> Any:
+def on_pieces(window: Window, *pieces: Any) -> list[Any]:
     stack: Any = partial(sparse.vstack, format="csr") if sparse.issparse(pieces[0]) else np.vstack
-    return function(stack(pieces), *arguments)
+    return [window.function(stack(pieces), *window.arguments)]
 
 
-def on_piece(
-    function: Callable[..., Any], arguments: Sequence[Any], partition: Partition, rows: Index,
-    columns: Index, data: Any,
-) -> Any:  # fmt: skip
-    return function(piece(partition, rows, columns, data), *arguments)
+def on_windows(partition: Partition, windows: Sequence[Window], data: Any) -> list[Any]:
+    values = []
+    for rows, columns, function, arguments in windows:
+        check_interruption()
+        values.append(function(piece(partition, rows, columns, data), *arguments))
+    return values
 
 
 def _rows(partition: Partition, data: Any, rows: slice) -> Any:

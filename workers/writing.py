@@ -116,10 +116,9 @@ class Writer:
         windows = []
         for rows in tiles.rows:
             for columns in tiles.columns:
-                tile = Tile(self._attempt, tiles.grid, rows, columns, job.turned)
-                place = (columns, rows) if job.turned else (rows, columns)
+                tile = Tile(self._attempt, tiles.grid, rows, columns)
                 arguments = (tile, result._judge(rows, columns), names)
-                windows.append(Window(place[0], place[1], write_output, arguments))
+                windows.append(Window(rows, columns, write_output, arguments))
         matrix.map(windows)
 
     def add_coordinates(self) -> list[str]:
@@ -161,14 +160,13 @@ class Tile(NamedTuple):
     grid: Grid
     rows: slice
     columns: slice
-    turned: bool
 
 
 def write_output(values: Array, tile: Tile, judge: Judge, names: list[str]) -> None:
     # The factors come from the staged result, so that the driver need not send them to each task.
     staged: Any = zarr.open_group(tile.attempt.staging, mode="r")
     low_rank = staged["u"][tile.rows] * staged["s"][:] @ staged["vt"][:, tile.columns]
-    made = judge.outputs(np.ascontiguousarray(values.T) if tile.turned else values, low_rank, names)
+    made = judge.outputs(values, low_rank, names)
     (box,) = boxes(tile.columns.start, tile.columns.stop, tile.grid.features)
     shape = (-1, *(side.stop - side.start for side in box))
     for name, flat in made.items():
