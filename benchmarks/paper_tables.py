@@ -10,6 +10,7 @@ import lrcore
 from benchmarks import problems
 from benchmarks.measuring import publish, table
 from benchmarks.problems import DATA, Problem, e1, mean_error, oracle, relative_error, rmse, spoiled
+from lrcore.vision.scenes import spoiled_tracks
 
 ARG = {  # By missing share and method, at sizes 500, 1000 and 2000.
     (0.0, "arg_a"): (5.202, 15.294, 28.595),
@@ -78,7 +79,7 @@ def tiny_table() -> str:
 
 def shark_table() -> str:
     tracks, shares, rows = np.load(DATA / "tracks/shark.npz")["M"], (0.1, 0.3, 0.5, 0.7), []
-    draws = [problems.spoiled_tracks(tracks, share) for share in shares]
+    draws = [spoiled_tracks(tracks, share) for share in shares]
     for method in (*SHARK, "auto"):
         fits = (lrcore.decompose(data, method, 6).low_rank() for data in draws)
         pairs = zip(fits, SHARK.get(method, [None] * 4), strict=True)

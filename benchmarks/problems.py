@@ -79,13 +79,6 @@ def spoiled(matrix: Array, seed: int = 0) -> Array:
     return data
 
 
-def spoiled_tracks(tracks: Array, missing: float, seed: int = 0) -> Array:
-    """In each frame, a tenth of the points are replaced by U[-1000, 1000] and some are unseen."""
-    random, points = np.random.default_rng(seed), (len(tracks) // 2, tracks.shape[1])
-    bad, unseen = (np.tile(random.random(points) < share, (2, 1)) for share in (0.1, missing))
-    return np.where(unseen, np.nan, np.where(bad, random.uniform(-1000, 1000, bad.shape), tracks))
-
-
 def subspaces(count: int, noise: float = 0.0, seed: int = 0) -> tuple[Array, Array]:
     """Points from 5 subspaces of dimension 4 in 100; 5% of the entries get U[-10, 10] added."""
     random = np.random.default_rng(seed)

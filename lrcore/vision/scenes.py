@@ -50,6 +50,13 @@ def turning_object(frames: int = 200, points: int = 600, seed: int = 0) -> tuple
     return np.vstack([seen[:, 0], seen[:, 1]]), shape.T
 
 
+def spoiled_tracks(tracks: Array, missing: float, seed: int = 0) -> Array:
+    """In each frame, a tenth of the points are replaced by U[-1000, 1000] and some are unseen."""
+    random, points = np.random.default_rng(seed), (len(tracks) // 2, tracks.shape[1])
+    bad, unseen = (np.tile(random.random(points) < share, (2, 1)) for share in (0.1, missing))
+    return np.where(unseen, np.nan, np.where(bad, random.uniform(-1000, 1000, bad.shape), tracks))
+
+
 def lit_sphere(count: int = 48, side: int = 96, seed: int = 0) -> tuple[Array, Array, Array, Array]:
     """A patterned ball with shadows and highlights: images, lights, normals and albedo."""
     random = np.random.default_rng(seed)

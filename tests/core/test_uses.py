@@ -9,7 +9,7 @@ import lrcore
 from benchmarks import problems
 from benchmarks.problems import best_f_measure, exact, f_measure, relative_error, rmse
 from lrcore import vision
-from lrcore.vision.scenes import lit_sphere, moving_scene, turning_object
+from lrcore.vision.scenes import lit_sphere, moving_scene, spoiled_tracks, turning_object
 
 
 @pytest.mark.parametrize("missing", [0, 0.3])
@@ -124,7 +124,7 @@ def test_masks_of_a_generated_colour_scene():
 @pytest.mark.parametrize(("frames", "points", "missing"), [(2001, 4344, 0), (100, 300, 0.4)])
 def test_structure_from_corrupted_tracks(frames, points, missing):
     tracks, shape = turning_object(frames, points)
-    found = vision.structure_from_motion(problems.spoiled_tracks(tracks, missing))
+    found = vision.structure_from_motion(spoiled_tracks(tracks, missing))
     assert rmse(found.tracks(), tracks) <= 1e-5
     centred = shape - shape.mean(axis=0)
     assert rmse(found.points @ orthogonal_procrustes(found.points, centred)[0], centred) < 1e-5
