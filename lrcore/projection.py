@@ -97,14 +97,9 @@ def fit_rows(values: Array, subspace: Subspace) -> Regression:
 
 
 def project_step(block: Block, subspace: Subspace) -> tuple[PerRow, PerRow]:
-    rank = used = len(subspace.sizes)
-    if subspace.trailing:
-        noise = subspace.deviation * np.linalg.norm(subspace.feature_noise)
-        used = max(1, int((subspace.sizes > 3 * noise).sum()))
-    lasting = subspace._replace(basis=subspace.basis[:, :used], sizes=subspace.sizes[:used])
-    fits = [fit_rows(block.data[tile], lasting) for tile in block.tiles(128)]
+    fits = [fit_rows(block.data[tile], subspace) for tile in block.tiles(128)]
     coefficients, scales = (np.concatenate(field) for field in zip(*fits, strict=True))
-    return PerRow(np.pad(coefficients, ((0, 0), (0, rank - used)))), PerRow(scales)
+    return PerRow(coefficients), PerRow(scales)
 
 
 def _magnitude(subspace: Subspace) -> float:

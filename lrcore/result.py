@@ -22,7 +22,6 @@ class Subspace(NamedTuple):
     feature_noise: Array  # Of each feature, relative to `deviation`.
     deviation: float
     weight: float  # How many samples it stands for, after forgetting.
-    trailing: bool  # Its faintest directions describe its own samples, and do not carry over.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,7 +61,6 @@ class Result:
     _threshold: Threshold
     _units: Array
     _weighting: Weighting | None = None
-    _trailing: bool = False
     _mask: Array | None = None
     _followed: Subspace | None = None  # Where an updating projection got to.
 
@@ -126,7 +124,7 @@ class Result:
         count, used = len(self.u), self.s > 0
         return Subspace(
             self.vt[used].T.astype(np.float64), self.s[used] / np.sqrt(count, dtype=np.float64),
-            self._threshold.columns, self.noise_scale, float(count), self._trailing,
+            self._threshold.columns, self.noise_scale, float(count),
         )  # fmt: skip
 
     def _source(self, data: Any) -> Any:

@@ -98,7 +98,6 @@ def finish(
         ),
         _weighting=fit.weighting,
         _units=units,
-        _trailing=fit.estimate.trailing,
     )
 
 

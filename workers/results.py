@@ -78,10 +78,7 @@ def read_subspace(location: str, roots: Roots) -> Subspace:
     sizes = np.array(numbers["sizes"], np.float64)
     basis = open_node(location, roots, _basis_name(location))[: len(sizes)]
     noise = open_node(location, roots, "feature_noise")[:]
-    return Subspace(
-        basis.T.astype(np.float64), sizes, noise, numbers["deviation"], numbers["weight"],
-        numbers["trailing"],
-    )  # fmt: skip
+    return Subspace(basis.T.astype(float), sizes, noise, numbers["deviation"], numbers["weight"])
 
 
 def _basis_name(location: str) -> str:

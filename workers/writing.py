@@ -96,7 +96,6 @@ class Writer:
             "sizes": subspace.sizes.tolist(),
             "deviation": float(subspace.deviation),
             "weight": float(subspace.weight),
-            "trailing": bool(subspace.trailing),
         }
 
     def add_full_size(self, matrix: Matrix, result: Result, tile_bytes: int) -> None:

@@ -50,6 +50,12 @@ def regress(
             coefficients[tile, :used], settled[tile] = _trimmed(
                 rows, basis[:, :used], coefficients[tile, :used], scales[tile], near, usual
             )
+            if not recheck and used < rank:
+                lengths = np.linalg.norm(coefficients[tile], axis=1) / np.sqrt(width)
+                widest = 2 * usual * np.maximum(lengths / np.linalg.norm(strengths), 1)
+                _find_modes(
+                    rows, basis[:, :used], coefficients[tile, :used], scales[tile], widest, usual
+                )
     scales[scales <= near] = floor
     hard = np.flatnonzero(~settled | (scales > 10 * expected))
     if recheck and rank and hard.size:
@@ -67,6 +73,24 @@ def _stages(strengths: Array, expected: float) -> list[tuple[int, float]]:
         (end, float(np.hypot(expected, np.linalg.norm(strengths[end:]))))
         for end in (*ends, len(strengths))
     ]
+
+
+def _find_modes(
+    values: Array, basis: Array, coefficients: Array, scales: Array, widest: Array, usual: float
+) -> None:
+    """Narrow the windows that are still wide, in place.
+
+    A pixel that is often covered can settle between its background and what covers it. Fainter
+    directions would then draw a ghost of that object.
+    """
+    for limit in (3 * widest, widest):
+        wide = np.flatnonzero(scales > limit)
+        narrowed = limit[wide]
+        coefficients[wide] = _trimmed(
+            frozen(values[wide]), basis, coefficients[wide], narrowed, 1e-3 * usual, usual
+        )[0]
+        scales[wide] = narrowed
+    np.minimum(scales, widest, out=scales)
 
 
 def _trimmed(

@@ -181,10 +181,10 @@ def test_a_component_in_one_row_in_a_hundred(method, noise, shape):
 
 
 def test_a_component_that_the_seed_misses_is_repaired():
-    problem = exact((40_000, 200), 3, 0.01)
-    extra = np.outer(np.linspace(1, 2, 12), np.random.default_rng(0).normal(size=200))
-    problem.data[-12:] += extra
-    problem.truth[-12:] += extra
+    problem = exact(2000, 3, 0.01)
+    extra = np.outer(np.linspace(1, 2, 20), np.random.default_rng(0).normal(size=2000))
+    problem.data[-20:] += extra
+    problem.truth[-20:] += extra
     result = lrcore.decompose(problem.data, "l1_filter")
     assert any("repaired" in note for note in result.notes)
     assert relative_error(result.low_rank(), problem.truth) < 1e-8

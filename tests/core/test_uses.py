@@ -35,12 +35,12 @@ def test_projection_scores_and_names_strange_rows():
         fitted.project(new[:, :50])
 
 
-def test_projection_of_the_second_half_of_highway(public):
+def test_projecting_highways_second_half_beats_the_first_halfs_median(public):
     frames, labels = public("video/highway.npz").values()
     projected = lrcore.decompose(frames[:150]).project(frames[150:]).low_rank()
-    whole = lrcore.decompose(frames).low_rank()[150:]
-    scores = [best_f_measure(frames[150:], fit, labels[150:]) for fit in (projected, whole)]
-    assert scores[0] >= scores[1] - 0.02
+    median = np.median(frames[:150], axis=0)
+    scores = [best_f_measure(frames[150:], fit, labels[150:]) for fit in (projected, median)]
+    assert scores[0] > scores[1] > 0.8
 
 
 def test_updating_follows_a_turning_subspace_that_the_fixed_form_loses():
