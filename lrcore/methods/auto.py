@@ -20,6 +20,7 @@ from lrcore.robust.filtering import (
     find_seed,
 )
 from lrcore.robust.fit import NEARLY, Estimate, RobustFit
+from lrcore.robust.local import with_local_direction
 from lrcore.sampling import SURVEY_SIDE, window_sides
 
 THIN = 0.3
@@ -39,13 +40,13 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
     if thin or side > LARGEST_SIDE or 3 * side**2 > matrix.shape[0] * matrix.shape[1]:
         reason = "few entries are observed" if thin else "it is small for its rank"
         run.note(f"Fitted the whole matrix directly, since {reason}.")
-        return Fit(fit_directly(refinement, survey.magnitude))
+        return Fit(with_local_direction(matrix, run, rank, fit_directly(refinement, survey.magnitude)))
 
     seed = find_seed(matrix, run, rank, max_iter, tol, patient=False)
     size = f"{len(seed.rows)} x {len(seed.columns)}"
     if not seed.estimate.supported:
         run.note(f"Fitted the whole matrix directly, since a sample of {size} showed no structure.")
-        return Fit(fit_directly(refinement, survey.magnitude))
+        return Fit(with_local_direction(matrix, run, rank, fit_directly(refinement, survey.magnitude)))
     estimate = filter_strips(matrix, run, seed)
     if estimate.noise.exact:
         checked = run.once("check", lambda: tally(matrix, survey, estimate))
@@ -55,7 +56,7 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
             return Fit(estimate, checked)
     reason = "it did not fit every line" if estimate.noise.exact else "the data is noisy"
     run.note(f"Refined l1 filtering from a seed of {size} over all the data, since {reason}.")
-    return Fit(refinement.from_estimate(estimate))
+    return Fit(with_local_direction(matrix, run, rank, refinement.from_estimate(estimate)))
 
 
 def holds(estimate: Estimate, checked: Tally) -> bool:

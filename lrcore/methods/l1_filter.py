@@ -7,6 +7,7 @@ from lrcore.methods.base import Fit, Params, Problem
 from lrcore.outliers import tally
 from lrcore.robust.filtering import LARGEST_SIDE, filter_strips, find_seed, rank_is_small
 from lrcore.robust.fit import RobustFit
+from lrcore.robust.local import with_local_direction
 
 
 def solve(problem: Problem, params: Params) -> Fit:
@@ -31,7 +32,7 @@ def solve(problem: Problem, params: Params) -> Fit:
         return Fit(estimate, checked)
     run.note("The seed did not speak for every line, so the answer was repaired over all the data.")
     repair = RobustFit(matrix, run, "repair", rank, None, params.max_iter, params.tol)
-    return Fit(repair.from_estimate(estimate))
+    return Fit(with_local_direction(matrix, run, rank, repair.from_estimate(estimate)))
 
 
 def _fall_back(problem: Problem, params: Params) -> Fit:
