@@ -24,10 +24,11 @@ def solve(problem: Problem, params: Params) -> Fit:
     estimate = filter_strips(matrix, run, seed)
     run.conclude(seed.history, seed.converged)
     run.note(f"Filtered from a seed of {len(seed.rows)} x {len(seed.columns)}, rank {found.rank}.")
+    if (len(seed.rows), len(seed.columns)) == matrix.shape:
+        return Fit(with_local_direction(matrix, run, rank, estimate))
     checked = run.once("check", lambda: tally(matrix, survey, estimate))
-    whole = (len(seed.rows), len(seed.columns)) == matrix.shape
-    if whole or found.trailing or holds(estimate, checked):
-        if not found.noise.exact and not whole:
+    if found.trailing or holds(estimate, checked):
+        if not found.noise.exact:
             run.note("The data is noisy. `auto` uses every entry, and would be more accurate.")
         return Fit(estimate, checked)
     run.note("The seed did not speak for every line, so the answer was repaired over all the data.")

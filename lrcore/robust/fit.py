@@ -17,15 +17,15 @@ from lrcore.run import Advance, Run
 
 MAX_SWEEPS = 600
 TOLERANCE = 0.005  # A sweep that moves the fit by less than this much of the noise is the last.
+NEARLY = 0.04  # The same, for a fit that is good enough to start another method from.
 ROUGHLY = 0.15  # The same, for a fit that is good enough to probe.
-LAST_ADDITION = 8
-NEARLY = 0.04
-PATIENCE = 20
-ECHO = 0.5
+PATIENCE = 20  # Sweeps in which the noise may stall before the fit is probed anyway.
+LAST_ADDITION = 8  # The most directions taken from a spectrum that trails off.
+ECHO = 0.5  # A direction below this share of the strongest may be only its distortion.
 LOUD = 0.08  # Noise above this share of the data's size is doubted.
 SQUEEZED_CUTOFF = 1.8
-CHEAP_WORK = 8e6
-CAREFUL_MEMORY = 4e6
+CHEAP_WORK = 8e6  # Entries times rank squared, up to which careful sweeps are always used.
+CAREFUL_MEMORY = 4e6  # Width times rank squared, beyond which they never are.
 
 
 class Estimate(NamedTuple):
@@ -48,21 +48,18 @@ class FitState(NamedTuple):
     factors: Factors
     noise: Noise
     cutoff: float  # The widest that the window may be, in deviations.
-    squeezed: bool = False
-    local: bool = False  # Some direction was seen in the lagging lines alone.
-    lag: float = 0.0  # The deviation of the worst few lines.
+    squeezed: bool = False  # A narrower window has been tried on loud noise.
     checked_rank: int = 0  # At which hot lines last had a second opinion.
-    waiting: bool = True  # For lagging lines, until they prove to hide no direction.
     slow: bool = False  # Quick sweeps have stalled.
     trailing: bool = False
     stalled: int = 0  # Of the sweeps `since`, those in which the noise hardly fell.
     since: int = 0  # Sweeps since the rank or the window last changed.
     width: int = 12  # Of the next probe.
-    peak: int = 0
+    peak: int = 0  # The highest rank so far.
     setbacks: int = 0  # Additions that did not raise the rank past its peak.
     leftover: float = 0.0
     supported: int = 0
-    forced: bool = False
+    forced: bool = False  # Directions were added only to reach the rank that was asked for.
     rescues: int = 0
     rescued: bool = False
 
@@ -78,7 +75,6 @@ class Sweep(NamedTuple):
     strong: int  # Directions that stand above the noise.
     hollow: bool  # The weakest direction holds next to nothing.
     even: bool  # No line is much noisier than the rest.
-    held: bool  # The deviation is waiting for lagging lines.
     columns: Array
 
 
@@ -119,7 +115,6 @@ class RobustFit:
             TIGHT_CUTOFF if not start.trailing else OPEN_CUTOFF,
             peak=factors.rank,
             trailing=start.trailing,
-            waiting=not start.trailing,
             squeezed=not fresh,
         )
         state = self.run.loop(self.stage, first, self._advance, self.max_iter or MAX_SWEEPS)
@@ -152,12 +147,7 @@ class RobustFit:
         done = False
         if state.since < 2:
             pass
-        elif (
-            sweep.strong < rank
-            and not state.forced
-            and (rough or sweep.hollow)
-            and not (sweep.held and state.since < 4)
-        ):
+        elif sweep.strong < rank and not state.forced and (rough or sweep.hollow):
             state = _restarted(state, factors=gauge.first(state.factors, sweep.strong))
         elif noise.exact and sweep.unrest < ROUGHLY and sweep.even:
             state = self._rescue(state, iteration, sweep) if rank else state
@@ -176,11 +166,7 @@ class RobustFit:
             state = _restarted(state, rescues=0, rescued=False)
         elif rough:
             observed = float(np.quantile(sweep.columns[OBSERVED], 0.75) / self.matrix.shape[0])
-            state = self._grow(state, iteration, observed, final=not sweep.held)
-            if sweep.held and state.factors.rank > rank:
-                state = state._replace(local=True)
-            elif sweep.held and not state.growing:
-                state = _restarted(state, cutoff=TIGHT_CUTOFF, waiting=False, setbacks=0)
+            state = self._grow(state, iteration, observed)
         step = max(sweep.unrest * noise.deviation, noise.floor)
         return Advance(state._replace(supported=sweep.strong), step, bool(done))
 
@@ -190,29 +176,20 @@ class RobustFit:
         careful = bool(rank) and self._wants_care(state)
         if careful:
             momentum = min(0.8, state.since / (state.since + 3))
-            # A prior learned from all the lines would smother what only a few of them carry.
-            swept = careful_sweep(self.matrix, state.factors, before, momentum, not state.local)
+            swept = careful_sweep(self.matrix, state.factors, before, momentum)
         else:
             swept = quick_sweep(self.matrix, state.factors, before)
         # Cooling faster than thin data can follow would freeze its stragglers out.
         hot = careful and before.deviation > 1e-3 * before.magnitude
         least = (0.85 if before.density < 0.6 else 0.6) * before.deviation * hot
-        # Lines that lag far behind may share a direction. Left behind, they would lose all weight.
-        lag = noise_model.group_level(before, swept.totals)
-        waits = state.waiting and lag > 0.02 * before.magnitude
-        lagging = min(lag / HOT_FACTOR, 0.1 * before.magnitude) if waits else 0.0
         # Far down the way to an exact fit, trimming the tails only slows it.
         sharp = before.deviation < SHARP * before.magnitude and swept.change > 0.1
         cutoff = max(state.cutoff, SHARP_CUTOFF * sharp)
-        noise = noise_model.updated(
-            before, swept.totals, height, rank, careful, cutoff, least, lagging
-        )
+        noise = noise_model.updated(before, swept.totals, height, rank, careful, cutoff, least)
         factors, strengths = gauge.aligned(swept, before)
 
         edge = (np.sqrt(height) + np.sqrt(width)) / np.sqrt(noise.density + 1e-12)
         change = swept.change - before.floor / before.deviation  # Rounding never comes to rest.
-        if lagging == noise.deviation and state.lag:
-            change = max(change, 5 * np.log(state.lag / lag))
         sweep = Sweep(
             unrest=max(change, abs(np.log(noise.deviation / before.deviation))),
             # The careful sweep's prior has already shrunk the weak directions.
@@ -220,12 +197,11 @@ class RobustFit:
             hollow=bool(rank and strengths[-1] < 0.1 * edge),
             even=max([*swept.totals.hottest, 0]) < HOT_FACTOR * before.deviation
             and noise.columns.max() < HOT_FACTOR,
-            held=lagging == noise.deviation,
             columns=swept.totals.columns,
         )
         stalled = state.stalled + (noise.deviation > 0.95 * before.deviation)
         slow = state.slow or (stalled >= PATIENCE - 2 and noise.density < 0.7)
-        state = state._replace(factors=factors, noise=noise, since=state.since + 1, lag=lag)
+        state = state._replace(factors=factors, noise=noise, since=state.since + 1)
         if state.cutoff < TIGHT_CUTOFF and noise.deviation < 0.3 * LOUD * noise.magnitude:
             state = state._replace(cutoff=TIGHT_CUTOFF)
         state = state._replace(stalled=int(stalled), slow=bool(slow))
@@ -242,8 +218,7 @@ class RobustFit:
         cheap = height * width * max(rank, 8) ** 2 <= CHEAP_WORK
         gappy = noise.density < 0.85 * noise.share and rank <= 12
         thin = noise.density * min(height, width) < 4 * rank
-        local = state.local and noise.doubts and rank <= 12  # It rests on few entries.
-        return cheap or gappy or thin or local or state.slow
+        return cheap or gappy or thin or state.slow
 
     def _grow(
         self, state: FitState, iteration: int, observed: float, final: bool = True
@@ -306,10 +281,11 @@ def _trails_off(spectrum: Spectrum, noise: Noise) -> bool:
     """Real data has no last direction: ever fainter ones run on into the noise without a gap."""
     heights = spectrum.heights
     count = int((heights > 1).sum())
+    first = int(count > 2)  # One leading direction may stand apart from a longer run.
     return bool(
         2 <= count < len(heights)
         and heights[count - 1] < 1.15 * heights[count]
-        and (heights[1:count] < 1.4 * heights[2 : count + 1]).all()
+        and (heights[first:count] < 1.4 * heights[first + 1 : count + 1]).all()
         and spectrum.shares[:count].sum() < 0.45 * noise.density
         and noise.deviation < 0.15 * noise.magnitude
     )

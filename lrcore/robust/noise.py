@@ -66,7 +66,7 @@ class Totals(NamedTuple):
     columns: Array
     in_shell: float
     levels: Array  # Inliers and energy of the rows, binned by the logarithm of their variance.
-    hottest: list[float]  # The largest deviations that rows showed.
+    hottest: list[float]  # The largest deviation that a row showed, for each block.
 
 
 def rounding_floor(dtype: np.dtype, magnitude: float) -> float:
@@ -107,18 +107,7 @@ def keep_rows(block: Block, noise: Noise, scales: Array, totals: Array) -> tuple
     levels = np.stack([np.bincount(bins, weights, _BINS) for weights in (inliers, energy)])
     shown = np.sqrt(totals[:, ENERGY] / np.maximum(totals[:, INLIERS], 1)) * scales
     shown = np.where(totals[:, INLIERS] < 0.3 * noise.share * totals[:, OBSERVED], scales, shown)
-    return levels, np.sort(shown)[-GROUP:].tolist()
-
-
-def group_level(noise: Noise, totals: Totals) -> float:
-    """The deviation of the worst few rows or columns."""
-    lines = totals.columns
-    relative = np.sqrt(lines[ENERGY] / np.maximum(lines[INLIERS], 1)) * noise.columns
-    columns = (
-        relative * noise.deviation * np.sqrt(_pooled_variance(totals.levels, len(noise.columns)))
-    )
-    groups = (np.sort(totals.hottest), np.sort(columns))
-    return float(max((group[-GROUP] for group in groups if len(group) >= GROUP), default=0.0))
+    return levels, [float(shown.max())]
 
 
 def updated(
@@ -129,10 +118,8 @@ def updated(
     careful: bool,
     cutoff: float,
     least: float,
-    hold: float,
 ) -> Noise:
-    """The model after a pass. The deviation falls to no less than `least`; and if it would
-    fall far below `hold`, to no less than that.
+    """The model after a pass. The deviation falls to no less than `least`.
 
     A careful pass has already allowed for what the factors take up.
     """
@@ -149,7 +136,7 @@ def updated(
     inflation = typical / max(1 - fitted / inliers, 0.3)
     variance = inflation * _pooled_variance(totals.levels, inliers / height)
     natural = noise.deviation * np.sqrt(variance)
-    deviation = min(max(natural, least, hold * (hold > 3 * natural), noise.floor), noise.ceiling)
+    deviation = min(max(natural, least, noise.floor), noise.ceiling)
 
     # Where the deviation is held above the residuals, no column needs a factor on top of it.
     relative /= typical

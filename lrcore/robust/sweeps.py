@@ -130,20 +130,15 @@ def _steps(length: int, inliers: Array, rank: int, noise: Noise) -> Array:
     return np.asarray(np.minimum((length + extra) / (inliers + 1e-9), LONGEST_STEP))
 
 
-def careful_sweep(
-    matrix: Matrix, factors: Factors, noise: Noise, momentum: float, alike: bool
-) -> Swept:
-    """Unless the lines are `alike`, the priors are widened to let any one hold a direction."""
+def careful_sweep(matrix: Matrix, factors: Factors, noise: Noise, momentum: float) -> Swept:
     v, rank = factors.v, factors.rank
     drift = v - factors.previous
     ahead = v + momentum * (drift - v @ (inverse(v.T @ v) @ (v.T @ drift)))
-    height, width = (1, 1) if alike else matrix.shape
-    shared = factors._replace(previous=ahead, u_moment=factors.u_moment * height)
-    sums = matrix.sum(careful_step, shared, noise._replace(pulls=None))
+    sums = matrix.sum(careful_step, factors._replace(previous=ahead), noise._replace(pulls=None))
     moment = v.T @ v
     if factors.covariance is not None:
         moment += unpack(factors.covariance.sum(axis=0), rank)
-    prior = _prior(v.mean(axis=0), moment * width / len(v))
+    prior = _prior(v.mean(axis=0), moment / len(v))
     if not noise.doubts:
         prior = _damping(v, sums.spread.gram, noise.columns)
     assert sums.grams is not None

@@ -177,18 +177,17 @@ def test_a_component_in_one_row_in_a_hundred(method, noise, shape):
     result = lrcore.decompose(problem.data, method)
     errors = np.abs(result.low_rank() - problem.truth)
     assert np.quantile(np.delete(errors, rows, axis=0), 0.99) < max(noise, 1e-8)
-    assert errors[rows].max() < max(10 * noise, 1e-8) or warned(result, f" rows ({rows.min()}")
+    assert errors[rows].max() < max(10 * noise, 1e-8)
 
 
-def test_a_component_that_the_seed_misses_is_noticed_and_its_rows_named():
-    problem = exact(2000, 3, 0.01)
-    extra = np.outer(np.linspace(1, 2, 20), np.random.default_rng(0).normal(size=2000))
-    problem.data[-20:] += extra
-    problem.truth[-20:] += extra
+def test_a_component_that_the_seed_misses_is_repaired():
+    problem = exact((40_000, 200), 3, 0.01)
+    extra = np.outer(np.linspace(1, 2, 12), np.random.default_rng(0).normal(size=200))
+    problem.data[-12:] += extra
+    problem.truth[-12:] += extra
     result = lrcore.decompose(problem.data, "l1_filter")
     assert any("repaired" in note for note in result.notes)
-    assert relative_error(result.low_rank()[:-20], problem.truth[:-20]) < 1e-8
-    assert warned(result, " rows (198")
+    assert relative_error(result.low_rank(), problem.truth) < 1e-8
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
