@@ -63,8 +63,8 @@ def machine() -> str:
         ],
     ]
     memory = psutil.virtual_memory().total / 2**30
-    host = f"{threads} {platform.machine()} cores, {memory:.0f} GiB, Python {platform.python_version()}."
-    return f"{host}\n\n" + table(["limit", "machine", "ours", "reaches", "share"], rows)
+    host = f"{threads} {platform.machine()} cores, {memory:.0f} GiB"
+    return f"{host}, Python {platform.python_version()}.\n\n" + table(["limit", "machine", "ours", "reaches", "share"], rows)
 
 
 def iterations() -> str:
@@ -120,14 +120,16 @@ def large_uses() -> str:
         add(title, data.nbytes, partial(lrcore.decompose, data), lambda r: f"rank {r.rank} of 10")
     points, labels = problems.subspaces(200_000)
     add(
-        "`cluster`, 200,000 points of 5 subspaces", points.nbytes, partial(lrcore.cluster, points, 5),
+        "`cluster`, 200,000 points of 5 subspaces", points.nbytes,
+        partial(lrcore.cluster, points, 5),
         lambda found: f"{problems.mislabelled(found, labels):.2%} mislabelled",
     )  # fmt: skip
     if DATA.exists():
         frames, truth = np.load(DATA / "video/crossing.npz").values()
         lrcore.track(frames[:2], truth[0])
         add(
-            "`track`, the 120 frames of crossing", frames.nbytes, partial(lrcore.track, frames, truth[0]),
+            "`track`, the 120 frames of crossing", frames.nbytes,
+            partial(lrcore.track, frames, truth[0]),
             lambda boxes: f"centre error {problems.centre_error(boxes, truth):.1f} pixels",
         )  # fmt: skip
     add(

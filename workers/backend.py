@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -56,7 +57,7 @@ class DaskMatrix:
             sent = session.submit("share", Sealed, common)
         self._round += 1
         spill = None if self._resident else str(self._round)
-        stepped = []
+        stepped, parts = [], []
         for number, (partition, before) in enumerate(zip(partitions, self._states, strict=True)):
             own = {
                 position: PerRow(item.values[partition.rows])
@@ -64,16 +65,11 @@ class DaskMatrix:
                 if isinstance(item, PerRow)
             }
             inputs = (sent, data[number], Sealed(before) if isinstance(before, list) else before)
-            stepped.append(
-                session.submit(
-                    name, tasks.step, partition, step, own, spill, inputs=inputs,
-                    worker=self._home(number) if self._resident else None,
-                )
-            )  # fmt: skip
-        parts = [
-            session.submit("fetch", tasks.outcome, bool(spill), inputs=[future], priority=1)
-            for future in stepped
-        ]
+            submit = self._at(number)
+            stepped.append(submit(name, tasks.step, partition, step, own, spill, inputs=inputs))
+            parts.append(
+                submit("fetch", tasks.outcome, bool(spill), inputs=stepped[-1:], priority=1)
+            )
         stepped = stepped if self._resident else []
         while len(parts) > 1 and len(partitions) > FAN_IN:
             parts = [
@@ -89,7 +85,7 @@ class DaskMatrix:
 
     def map(self, windows: Sequence[Window]) -> list[Any]:
         partitions, data = self._partitions()
-        submit = self._session.submit
+        at = self._at
         futures, numbers = [], []
         # Windows on held data go as one task: among many, the scheduler would move that data.
         batches: dict[tuple[int, str, int], list[int]] = defaultdict(list)
@@ -101,14 +97,14 @@ class DaskMatrix:
                 batches[*shares, name, 0 if self._resident else number].append(number)
                 continue
             pieces = [
-                submit("gather", tasks.piece, partitions[k], rows, window.columns, inputs=[data[k]])
+                at(k)("gather", tasks.piece, partitions[k], rows, window.columns, inputs=[data[k]])
                 for k, rows in shares.items()
             ]
-            futures.append(submit(name, tasks.on_pieces, window, inputs=pieces))
+            futures.append(self._session.submit(name, tasks.on_pieces, window, inputs=pieces))
             numbers.append(number)
         for (k, name, _), batch in batches.items():
             own = [windows[number] for number in batch]
-            futures.append(submit(name, tasks.on_windows, partitions[k], own, inputs=[data[k]]))
+            futures.append(at(k)(name, tasks.on_windows, partitions[k], own, inputs=[data[k]]))
             numbers += batch
         values = itertools.chain.from_iterable(self._session.gather(futures))
         return [value for _, value in sorted(zip(numbers, values, strict=True))]
@@ -146,7 +142,7 @@ class DaskMatrix:
         """Write the state to files, and carry on from those. Returns their names for each block."""
         partitions = self._partitions()[0]
         saving = {
-            k: self._session.submit(
+            k: self._at(k)(
                 "checkpoint", tasks.persist, partitions[k], f"saved{self._round}", inputs=[state]
             )
             for k, state in enumerate(self._states)
@@ -195,14 +191,17 @@ class DaskMatrix:
         partitions = [Partition(self._readable, g, self._session.attempt) for g in self._groups]
         if self._resident and self._data is None:
             self._data = [
-                self._session.submit("load", tasks.load, partition, worker=self._home(number))
+                self._at(number)("load", tasks.load, partition)
                 for number, partition in enumerate(partitions)
             ]
         absent: list[Any] = [None] * len(partitions)
         return partitions, self._data or absent
 
-    def _home(self, number: int) -> str:
-        return self._resources.workers[number % len(self._resources.workers)]
+    def _at(self, number: int) -> Callable[..., Future]:
+        """Submits tasks where a partition is held. Left alone, Dask would move it to them."""
+        workers = self._resources.workers
+        home = workers[number % len(workers)] if self._resident else None
+        return partial(self._session.submit, worker=home)
 
     def _row_bytes(self, shape: tuple[int, int]) -> int:
         if self.entries:

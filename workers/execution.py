@@ -129,8 +129,7 @@ def _run(
         f"at {plan.peak_bytes >> 20} MiB for each worker."
     )
     memory = min(resources.memory / resources.threads, psutil.virtual_memory().available) / 2
-    tile = max(LARGEST_BLOCK // 2, plan.block_bytes * (plan.block_bytes > 8 * LARGEST_BLOCK))
-    return carry_out(job, session.name, attempt, matrix, run, memory, min(plan.block_bytes, tile))
+    return carry_out(job, session.name, attempt, matrix, run, memory, plan.tile_bytes)
 
 
 def run_whole(

@@ -45,6 +45,12 @@ class Plan(NamedTuple):
     block_rows: int
     peak_bytes: int  # Of each worker.
 
+    @property
+    def tile_bytes(self) -> int:
+        """Of the output. Small tiles reuse freed memory, but very wide rows need a block's room."""
+        wide = self.block_bytes > 8 * LARGEST_BLOCK
+        return self.block_bytes if wide else min(self.block_bytes, LARGEST_BLOCK // 2)
+
 
 def is_small(job: Job, times: int = 1) -> bool:
     """Whether the job is one task; or within so many `times` that size."""

@@ -98,7 +98,8 @@ class ZarrSource:
                 out = values
             else:
                 out[row.target, column.target] = values
-        refuse_infinite(out, rows, columns, self.grid.shape, self.grid.axis)
+        if array.dtype.kind == "f" or self.decoding.scale != 1:
+            refuse_infinite(out, rows, columns, self.grid.shape, self.grid.axis)
         return out
 
     def _unfolded(self, stored: Stored, array: Any, rows: slice, columns: slice) -> Array:

@@ -187,8 +187,9 @@ def add_array(
     along = CHUNK_ENTRIES * longest // max(values.size, 1)
     chunks = tuple(max(min(side, along) if side == longest else side, 1) for side in values.shape)
     group.create_array(
-        name, data=values, chunks=chunks, dimension_names=dimensions, attributes=attributes
-    )
+        name, data=values, chunks=chunks, dimension_names=dimensions, attributes=attributes,
+        compressors=_FAST if values.dtype.kind == "f" else "auto",
+    )  # fmt: skip
 
 
 def portable(attributes: Any) -> dict[str, Any]:
