@@ -64,7 +64,9 @@ def machine() -> str:
     ]
     memory = psutil.virtual_memory().total / 2**30
     host = f"{threads} {platform.machine()} cores, {memory:.0f} GiB"
-    return f"{host}, Python {platform.python_version()}.\n\n" + table(["limit", "machine", "ours", "reaches", "share"], rows)
+    return f"{host}, Python {platform.python_version()}.\n\n" + table(
+        ["limit", "machine", "ours", "reaches", "share"], rows
+    )
 
 
 def iterations() -> str:

@@ -16,6 +16,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import psutil
 import zarr
 from distributed import Client
 
@@ -24,13 +25,14 @@ from benchmarks.in_memory import seconds_per_iteration
 from benchmarks.measuring import table
 from benchmarks.on_cluster import scratch, store_exact
 from benchmarks.processes import BIN, Process, started
+from workers import backend, plan
 from workers.plan import partition_count
 from workers.session import Session
 
 HOSTS = ("driver", "scheduler", "worker1", "worker2")
 STAGES = {"auto": "refine", "pcp": "pcp", "arg_a": "arg_a", "arg_d": "arg_d", "facten": "facten"}
 STAGES |= {"cwm": "cwm", "route": "route"}
-RANK, SIDES = 10, (600, 3000)
+RANK, SIDES, MANY = 10, (600, 3000), 100
 SCHEDULER = "tcp://10.77.0.2:8786"
 LINK = 1.25e9  # Bytes a second, assumed for the projection.
 
@@ -58,36 +60,42 @@ def hosts() -> Iterator[str]:
 
 
 def drive(folder: Path, process_ids: list[str]) -> dict[str, Any]:
-    """For each method and size: seconds, rounds, the driver's bytes and all bytes, an iteration."""
+    """For each run, an iteration's `counters`. The first process is the scheduler."""
 
     def counters() -> list[float]:
+        """Seconds, rounds, the driver's bytes, all bytes, and the scheduler's processor time."""
         lines = (Path(f"/proc/{pid}/net/dev").read_text() for pid in ("self", *process_ids))
         fields = [text.split("eth0:")[1].split() for text in lines]
         driver = int(fields[0][0]) + int(fields[0][8])
-        return [time.perf_counter(), rounds[0], driver, sum(int(host[8]) for host in fields)]
+        busy = sum(psutil.Process(int(process_ids[0])).cpu_times()[:2])
+        return [time.perf_counter(), rounds[0], driver, sum(int(host[8]) for host in fields), busy]
 
     def counted(session: Session, *arguments: Any) -> Any:
         rounds[0] += 1
         return gather(session, *arguments)
 
-    found, rounds, gather = {}, [0], Session.gather
+    def iteration(method: str, side: int) -> list[float]:
+        marks: dict[int, list[float]] = {}
+
+        def progress(now: Any) -> None:
+            if now.stage == STAGES[method] and now.iteration not in marks:
+                marks[now.iteration] = counters()
+
+        workers.decompose(
+            folder / str(side), folder / "out", method=method, rank=RANK, max_iter=9, tol=0,
+            outputs=["factors"], overwrite=True, progress=progress,
+        )  # fmt: skip
+        return np.median(np.diff(list(marks.values()), axis=0), axis=0).tolist()
+
+    rounds, gather = [0], Session.gather
     with Client(SCHEDULER) as client, mock.patch.object(Session, "gather", counted):
         client.wait_for_workers(2)
-        for method, stage in STAGES.items():
-            for side in SIDES:
-                marks: dict[int, list[float]] = {}
-
-                def progress(now: Any, marks: Any = marks, stage: str = stage) -> None:
-                    if now.stage == stage and now.iteration not in marks:
-                        marks[now.iteration] = counters()
-
-                workers.decompose(
-                    folder / str(side), folder / "out", method=method, rank=RANK, max_iter=9, tol=0,
-                    outputs=["factors"], overwrite=True, progress=progress,
-                )  # fmt: skip
-                steps = np.diff(list(marks.values()), axis=0)
-                found[f"{method} {side}"] = np.median(steps, axis=0).tolist()
-    return found
+        found = {f"{method} {side}": iteration(method, side) for method in STAGES for side in SIDES}
+        with (
+            mock.patch.object(backend, "partition_count", return_value=MANY),
+            mock.patch.object(plan, "even_rows", return_value=SIDES[0] // MANY),
+        ):
+            return found | {"many": iteration("facten", SIDES[0])}
 
 
 def across_hosts() -> str:
@@ -113,9 +121,9 @@ def across_hosts() -> str:
 def _report(found: dict[str, Any], data: Any) -> str:
     """The model is fitted to the small runs and to memory alone, and checked on the large runs."""
     small, large = SIDES
-    measured, projected = [], []
+    measured, projected, each = [], [], found["many"][4] / MANY
     for method, stage in STAGES.items():
-        first, (seconds, rounds, driver, moved) = (found[f"{method} {side}"] for side in SIDES)
+        first, (seconds, rounds, driver, moved, _) = (found[f"{method} {side}"] for side in SIDES)
         compute = seconds_per_iteration(data, method, RANK, stage)
         latency = max(first[0] - compute * (small / large) ** 2, 0) / first[1]
         model = rounds * latency + compute
@@ -128,14 +136,15 @@ def _report(found: dict[str, Any], data: Any) -> str:
         for count in (16, 128, 1024):
             tasks = partition_count(10**6, 4 * 10**6, count)
             work = 2 * compute * (1e6 / large) ** 2 / count
-            central = rounds * tasks * latency / 2 + copies * factor / LINK
+            central = rounds * (latency + tasks * each) + copies * factor / LINK
             tree = rounds * np.log2(tasks) * 2 * factor / LINK
             row.append(f"{work + central + tree:,.0f} ({central / (work + central + tree):.0%})")
         projected.append(row)
     heads = ["method", "rounds", "driver's kB", "all kB", "seconds", "model's seconds"]
     return (
         f"One iteration at {large} x {large}, rank {RANK}, float32, on two workers:\n\n"
-        f"{table(heads, measured)}\n\n**A projection, not a measurement:** seconds for one "
+        f"{table(heads, measured)}\n\nCut into {MANY} partitions, a round costs the scheduler "
+        f"{1000 * each:.1f} ms for each.\n\n**A projection, not a measurement:** seconds for one "
         f"iteration at 1,000,000 x 1,000,000, rank {RANK}, and in brackets the share of it spent "
         "in the driver and the scheduler.\n\n"
     ) + table(["method", "16 workers", "128 workers", "1,024 workers"], projected)

@@ -16,7 +16,7 @@ from lrcore.blocks import Array, Index, PerRow, Window, combine, cut
 from lrcore.sources import View
 from workers import locations, restage, tasks
 from workers.plan import BYTES_PER_ENTRY, Plan, Resources, even_rows, partition_count
-from workers.session import Session
+from workers.session import Planned, Session
 from workers.tasks import Kept, Partition, Sealed
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ class DaskMatrix:
         common = tuple(None if isinstance(item, PerRow) else item for item in shared)
         sent: Any = Sealed(common)
         if len(partitions) > 2 and sizeof(common) > BROADCAST_BYTES:
-            sent = session.submit("share", Sealed, common)
+            sent = session.task("share", Sealed, common)
         self._round += 1
         spill = None if self._resident else str(self._round)
         stepped, parts = [], []
@@ -65,19 +65,18 @@ class DaskMatrix:
                 if isinstance(item, PerRow)
             }
             inputs = (sent, data[number], Sealed(before) if isinstance(before, list) else before)
-            submit = self._at(number)
-            stepped.append(submit(name, tasks.step, partition, step, own, spill, inputs=inputs))
-            parts.append(
-                submit("fetch", tasks.outcome, bool(spill), inputs=stepped[-1:], priority=1)
-            )
+            task = self._at(number)
+            stepped.append(task(name, tasks.step, partition, step, own, spill, inputs=inputs))
+            parts.append(task("fetch", tasks.outcome, bool(spill), inputs=stepped[-1:], priority=1))
         stepped = stepped if self._resident else []
         while len(parts) > 1 and len(partitions) > FAN_IN:
             parts = [
-                session.submit("add", tasks.add, inputs=parts[group], priority=1)
+                session.task("add", tasks.add, inputs=parts[group], priority=1)
                 for group in cut(len(parts), FAN_IN)
             ]
-        total, states = combine(session.gather(parts))
-        self._set_states([stepped[k] if kept is None else kept for k, kept in enumerate(states)])
+        futures = session.start([*stepped, *parts])
+        total, states = combine(session.gather(futures[len(stepped) :]))
+        self._set_states([futures[k] if kept is None else kept for k, kept in enumerate(states)])
         self._chain += 1
         self._chain_bytes += sizeof(shared)
         result: T = total
@@ -86,7 +85,7 @@ class DaskMatrix:
     def map(self, windows: Sequence[Window]) -> list[Any]:
         partitions, data = self._partitions()
         at = self._at
-        futures, numbers = [], []
+        planned, numbers = [], []
         # Windows on held data go as one task: among many, the scheduler would move that data.
         batches: dict[tuple[int, str, int], list[int]] = defaultdict(list)
         for number, window in enumerate(windows):
@@ -94,19 +93,19 @@ class DaskMatrix:
             shares = {k: _within(window.rows, part.rows) for k, part in enumerate(partitions)}
             shares = {k: rows for k, rows in shares.items() if rows is not None}
             if len(shares) == 1:
-                batches[*shares, name, 0 if self._resident else number].append(number)
+                batches[min(shares), name, 0 if self._resident else number].append(number)
                 continue
             pieces = [
                 at(k)("gather", tasks.piece, partitions[k], rows, window.columns, inputs=[data[k]])
                 for k, rows in shares.items()
             ]
-            futures.append(self._session.submit(name, tasks.on_pieces, window, inputs=pieces))
+            planned.append(self._session.task(name, tasks.on_pieces, window, inputs=pieces))
             numbers.append(number)
         for (k, name, _), batch in batches.items():
             own = [windows[number] for number in batch]
-            futures.append(at(k)(name, tasks.on_windows, partitions[k], own, inputs=[data[k]]))
+            planned.append(at(k)(name, tasks.on_windows, partitions[k], own, inputs=[data[k]]))
             numbers += batch
-        values = itertools.chain.from_iterable(self._session.gather(futures))
+        values = itertools.chain.from_iterable(self._session.run(planned))
         return [value for _, value in sorted(zip(numbers, values, strict=True))]
 
     def transposed(self) -> "DaskMatrix":
@@ -148,7 +147,7 @@ class DaskMatrix:
             for k, state in enumerate(self._states)
             if isinstance(state, Future)
         }
-        saved = dict(zip(saving, self._session.gather(list(saving.values())), strict=True))
+        saved = dict(zip(saving, self._session.run(list(saving.values())), strict=True))
         groups: list[Any] = [saved.get(k, state) for k, state in enumerate(self._states)]
         self._set_states(groups)
         return [kept for group in groups for kept in group]
@@ -190,18 +189,16 @@ class DaskMatrix:
                 self._readable = replace(copy, factors=self._view.factors)
         partitions = [Partition(self._readable, g, self._session.attempt) for g in self._groups]
         if self._resident and self._data is None:
-            self._data = [
-                self._at(number)("load", tasks.load, partition)
-                for number, partition in enumerate(partitions)
-            ]
+            loads = [self._at(k)("load", tasks.load, part) for k, part in enumerate(partitions)]
+            self._data = self._session.start(loads)
         absent: list[Any] = [None] * len(partitions)
         return partitions, self._data or absent
 
-    def _at(self, number: int) -> Callable[..., Future]:
-        """Submits tasks where a partition is held. Left alone, Dask would move it to them."""
+    def _at(self, number: int) -> Callable[..., Planned]:
+        """Makes tasks where a partition is held. Left alone, Dask would move it to them."""
         workers = self._resources.workers
         home = workers[number % len(workers)] if self._resident else None
-        return partial(self._session.submit, worker=home)
+        return partial(self._session.task, worker=home)
 
     def _row_bytes(self, shape: tuple[int, int]) -> int:
         if self.entries:

@@ -114,8 +114,8 @@ def _run(
     if plan.mode == "single":
         report(Progress("solve", 0, 0.05))
         arguments = (job, session.name, attempt, warnings, resources.memory / resources.threads / 2)
-        future = session.submit(job.spec.kind, run_whole, *arguments, priority=10)
-        return dict(session.gather([future], lambda: _relay(attempt, report))[0])
+        task = session.task(job.spec.kind, run_whole, *arguments, priority=10)
+        return dict(session.run([task], lambda: _relay(attempt, report))[0])
 
     matrix = DaskMatrix(session, View(job.source, job.turned), plan, resources)
     start = saved._replace(block_rows=plan.block_rows)

@@ -45,7 +45,7 @@ def restage(session: Session, view: View, block_rows: int, tile_bytes: int) -> V
     )  # fmt: skip
     tiles = [(down, across) for down in cut(height, rows) for across in cut(width, columns)]
     batches = cut(len(tiles), min(8, math.ceil(len(tiles) / session.resources().total_threads)))
-    session.gather([session.submit("restage", copy, view, location, tiles[b]) for b in batches])
+    session.run([session.task("restage", copy, view, location, tiles[b]) for b in batches])
     size = math.prod(chunks) * view.dtype.itemsize
     stored, grid = Stored(location, "", None), Grid(view.shape, chunks, 0)
     return View(ZarrSource(stored, grid, Decoding(view.dtype), (None, None), size))

@@ -8,8 +8,10 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, NamedTuple
 
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
@@ -26,6 +28,16 @@ WAITING = "waiting for workers"
 
 # Factors are meant to travel with their tasks: scattered data dies with its worker.
 warnings.filterwarnings("ignore", "Sending large graph")
+
+
+class Planned(NamedTuple):
+    """A task that has not been sent yet."""
+
+    key: tuple[str, str, int]
+    task: Task
+    inputs: Sequence[Any]
+    workers: list[str]  # Where it had best run.
+    priority: int
 
 
 class Call:
@@ -85,16 +97,36 @@ class Session:
             time.sleep(POLL_SECONDS)
         return Resources.of({k: (w["nthreads"], w["memory_limit"]) for k, w in workers.items()})
 
-    def submit(
+    def task(
         self, name: str, function: Callable[..., Any], *arguments: Any,
         inputs: Sequence[Any] = (), worker: str | None = None, priority: int = 0,
-    ) -> Future:  # fmt: skip
-        """Run `function(*arguments, *inputs)`, where `inputs` may be futures."""
+    ) -> Planned:  # fmt: skip
+        """The call `function(*arguments, *inputs)`, where `inputs` may be tasks or futures."""
         key = (f"{name.replace('_', '-')}-{self.name}", self.attempt.token, next(self._numbers))
-        placing = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        needs = [TaskRef(one.key) if isinstance(one, Planned | Future) else one for one in inputs]
+        task = Task(key, Call(self.attempt, function, *arguments), *needs)
+        return Planned(key, task, inputs, [worker] if worker else [], priority)
+
+    def start(self, tasks: Sequence[Planned]) -> list[Future]:
+        """Send tasks, with those that they need, as one graph: each message costs the scheduler."""
+        found, unseen = {}, list(tasks)
+        while unseen:
+            if (one := unseen.pop()).key not in found:
+                found[one.key] = one
+                unseen += [need for need in one.inputs if isinstance(need, Planned)]
+        annotations = {
+            "workers": {key: one.workers for key, one in found.items()}.get,
+            "priority": {key: one.priority for key, one in found.items()}.get,
+            "allow_other_workers": True,
+        }
+        layer = MaterializedLayer({key: one.task for key, one in found.items()}, annotations)
+        graph = HighLevelGraph({self.name: layer}, {self.name: set()})
         with self.translated():
-            call = Call(self.attempt, function, *arguments)
-            return self.client.submit(call, *inputs, key=key, priority=priority, **placing)
+            keys = [one.key for one in tasks]
+            return list(self.client.get(graph, keys, sync=False, fifo_timeout="100ms"))
+
+    def run(self, tasks: Sequence[Planned], poll: Callable[[], None] | None = None) -> list[Any]:
+        return self.gather(self.start(tasks), poll) if tasks else []
 
     def gather(
         self, futures: Sequence[Future], poll: Callable[[], None] | None = None

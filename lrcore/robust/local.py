@@ -4,6 +4,8 @@ A fit of everything takes such lines for corrupt ones, or finds their direction 
 the other lines have fixed the common directions, the few can be solved on their own.
 """
 
+from functools import partial
+
 import numpy as np
 
 from lrcore.blocks import Array, Matrix, Window
@@ -34,7 +36,8 @@ def with_local_direction(matrix: Matrix, run: Run, rank: int | None, found: Esti
         place = (slice(0, len(other)), group) if turned else (group, slice(0, len(other)))
         arguments = (turned, basis, (own[group], other), deviation)
         window = Window(place[0], place[1], solve_group, arguments)
-        if solved := run.once(f"local {name}", lambda w=window: matrix.map([w])[0]):
+        (solved,) = run.once(f"local {name}", partial(matrix.map, [window]))
+        if solved:
             coefficients, other, scales = solved
             own, factors = np.pad(common, ((0, 0), (0, 1))), factors.copy()
             own[group], factors[group] = coefficients, np.maximum(scales / deviation, 1)

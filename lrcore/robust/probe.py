@@ -87,7 +87,7 @@ def probe_step(
     rows, columns = np.empty((block.height, TOTALS)), np.zeros((TOTALS, len(v)))
     balance = balance.astype(np.float32)
     basis = None if basis is None else basis.astype(np.float32)
-    image = np.zeros((len(v), len(v)) if basis is None else basis.shape)
+    image = np.zeros((len(v), len(v) if basis is None else basis.shape[1]))
     energies = np.zeros(len(v))
     for tile in block.tiles(max(len(vt), image.shape[-1])):
         pull = u[tile] @ vt

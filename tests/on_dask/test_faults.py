@@ -110,7 +110,7 @@ def test_a_task_that_kills_its_workers_ends_the_job(client, tmp_path):
     workspace.claim()
     session = Session(client, "job", workspace.begin(), lambda reason: None)
     with pytest.raises(WorkersKilled, match="crash-job killed 4 workers"):
-        session.gather([session.submit("crash", os._exit, 1)])
+        session.run([session.task("crash", os._exit, 1)])
     client.wait_for_workers(2)
 
 
