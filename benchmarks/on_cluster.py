@@ -99,13 +99,13 @@ def past_memory() -> str:
         service = adopt(Service(folder, "--workers", 2, "--memory-limit", "768MiB")).ready()
         family = service.family()
         for side, rank, methods in (
-            (40_000, 50, ("l1_filter", "auto")),
+            (40_200, 50, ("l1_filter", "auto")),
             (20_100, 10, ("arg_d", "facten", "cwm", "route")),
         ):
             truth = store_exact(service.root / "in", side, rank)
             for method in methods:
                 request = {"input": "in", "output": "out", "method": method}
-                request |= {} if side == 40_000 else {"rank": rank, "outputs": ["factors"]}
+                request |= {} if side == 40_200 else {"rank": rank, "outputs": ["factors"]}
                 # Raises if a worker is killed, since its process then no longer answers.
                 with peaks(family) as peak:
                     began, name = time.perf_counter(), service.submit(**request)

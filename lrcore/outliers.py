@@ -85,6 +85,8 @@ def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
     level = cutoff_for(matrix.entries or matrix.shape[0] * matrix.shape[1]) * max(deviation, least)
     # Data that was once rounded to float32 has errors in proportion to each entry.
     relative = min(5e-7, 20 * deviation / noise.magnitude)
+    if matrix.entries is None:  # The product is made in this type, so no more need be sent.
+        u, v = (factor.astype(matrix.dtype, copy=False) for factor in (u, v))
     by_row, by_column = matrix.sum(
         check_step, PerRow(u), v, PerRow(level * rows), columns, relative
     )
@@ -131,9 +133,9 @@ def check_step(
             by_row[:, k] = np.bincount(i, weights, block.height)
             by_column[k] = np.bincount(j, weights, len(v))
         return PerRow(by_row), by_column
-    vt = np.ascontiguousarray(v.T, data.dtype)
+    vt = np.ascontiguousarray(v.T)
     for tile in block.tiles(len(vt)):
-        fit = u[tile].astype(data.dtype) @ vt
+        fit = u[tile] @ vt
         _count(frozen(data[tile]), fit, rows[tile], columns, relative, by_row[tile], by_column)
     return PerRow(by_row), by_column
 

@@ -17,7 +17,7 @@ from service.link import ClusterLink
 from service.runner import Runner
 from service.settings import Settings, is_loopback
 from service.store import JobStore
-from workers import locations
+from workers import allocator, locations
 
 
 @contextlib.contextmanager
@@ -55,6 +55,7 @@ def serve(settings: Settings) -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+    allocator.keep_no_freed_arrays()
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())

@@ -1,8 +1,6 @@
 """One job's use of a Dask client: naming tasks, waiting for them, and stopping them."""
 
 import contextlib
-import ctypes
-import functools
 import itertools
 import time
 import warnings
@@ -19,12 +17,14 @@ from distributed.comm import CommClosedError
 from lrcore.errors import Cancelled
 from lrcore.memory import serial_blas
 from lrcore.run import interruption
+from workers.allocator import reusing_memory
 from workers.errors import ClusterLost, WorkersKilled
 from workers.plan import Resources
 from workers.workspace import Attempt
 
 POLL_SECONDS = 0.25
 WAITING = "waiting for workers"
+PAUSED = "waiting for workers, which are paused for lack of memory"
 
 # Factors are meant to travel with their tasks: scattered data dies with its worker.
 warnings.filterwarnings("ignore", "Sending large graph")
@@ -55,22 +55,12 @@ class Call:
                 self.attempt.check()
                 due = time.monotonic() + POLL_SECONDS
 
-        _reuse_freed_memory()
         token = interruption.set(check)
         try:
-            with serial_blas():
+            with serial_blas(), reusing_memory():
                 return self.function(*self.arguments, *inputs)
         finally:
             interruption.reset(token)
-
-
-@functools.cache
-def _reuse_freed_memory() -> None:
-    """Dask has glibc hand back every freed array at once, so each tile would fault in new pages."""
-    with contextlib.suppress(OSError, AttributeError):
-        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL("libc.so.6").mallopt, -1, -3
-        mallopt(mmap_threshold, 17 << 20)
-        mallopt(trim_threshold, 64 << 20)
 
 
 def check_interruption() -> None:
@@ -136,7 +126,7 @@ class Session:
             self._tick(None)
             for future in futures:
                 while not _settles(future):
-                    self._tick(None if self._workers() else WAITING)
+                    self._tick(self._hold_up())
                     if failed := [other for other in futures if other.status == "error"]:
                         failed[0].result()
                     if poll:
@@ -156,6 +146,10 @@ class Session:
                 if not any(busy.values()):
                     return
                 time.sleep(0.05)
+
+    def _hold_up(self) -> str | None:
+        states = {worker["status"] for worker in self._workers().values()}
+        return WAITING if not states else PAUSED if states == {"paused"} else None
 
     def _workers(self) -> dict[str, Any]:
         with self.translated():

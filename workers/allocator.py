@@ -1,0 +1,49 @@
+"""Keeps a process's memory close to what it uses, where the C library is glibc.
+
+Dask has every freed array handed back at once, so each tile would fault in new pages. But freed
+memory that is kept counts against a worker's limit, and would leave it paused for good.
+"""
+
+import contextlib
+import ctypes
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import psutil
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+SLACK = 32 << 20
+
+
+@functools.cache
+def _glibc(largest_kept: int) -> Any:
+    """Sets the size of the largest freed array that is kept for reuse."""
+    try:
+        library = ctypes.CDLL("libc.so.6")
+        library.mallopt(_ARENA_MAX, 1)  # Each of Zarr's threads would keep freed memory of its own.
+        library.mallopt(_MMAP_THRESHOLD, largest_kept)
+        library.mallopt(_TRIM_THRESHOLD, 3 * largest_kept)
+        return library
+    except (OSError, AttributeError):
+        return None
+
+
+def keep_no_freed_arrays() -> None:
+    """For the service, which would otherwise stay as large as its largest job made it."""
+    _glibc(1 << 20)
+
+
+@contextlib.contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Freed memory is kept for reuse inside, and given back after work that took much."""
+    library, before = _glibc(17 << 20), _resident()
+    try:
+        yield
+    finally:
+        if library and _resident() > before + SLACK:
+            library.malloc_trim(0)
+
+
+def _resident() -> int:
+    return int(psutil.Process().memory_info().rss)
