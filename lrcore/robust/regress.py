@@ -13,6 +13,7 @@ from lrcore.robust.sweeps import LONGEST_STEP
 
 TILE_ENTRIES = 1 << 17
 QUICK_STEPS = 60
+NEWTON_STEPS = 8
 L1_STEPS = 15
 COOLING_STEPS = 40
 DRAWS = 1500
@@ -102,25 +103,19 @@ def _trimmed(
     basis, pull = np.ascontiguousarray(basis, f32), np.empty(values.shape, f32)
     sharp, last = SHARP * scales * (usual == np.inf), np.zeros((len(values), basis.shape[1] + 1))
     settled, active = np.zeros(len(values), bool), np.arange(len(values))
-    totals, current = np.empty((len(values), 3)), start.astype(values.dtype)
+    totals, rough = np.empty((len(values), 3)), 1e-3 * scales
     for _ in range(QUICK_STEPS):
-        _trim(values, active, current @ transposed, scales, sharp, usual, totals, pull)
+        current = coefficients[active]
+        if usual == np.inf and (scales[active] > rough[active]).all():
+            fit = current.astype(f32) @ basis.T
+        else:
+            fit = current.astype(values.dtype, copy=False) @ transposed
+        _trim(values, active, fit, scales, sharp, usual, totals, pull)
         shifts = pull[: len(active)] @ basis
-        active = active[
-            : _advance(
-                active,
-                shifts,
-                totals,
-                len(basis),
-                floor,
-                sharp,
-                last,
-                coefficients,
-                scales,
-                settled,
-            )
-        ]
-        current = coefficients[active].astype(values.dtype, copy=False)
+        count = _advance(
+            active, shifts, pull, basis, totals, floor, sharp, last, coefficients, scales, settled
+        )
+        active = active[:count]
         if not active.size:
             break
     return coefficients, settled
@@ -128,23 +123,14 @@ def _trimmed(
 
 @kernel
 def _trim(
-    values: Array,
-    active: Array,
-    fit: Array,
-    scales: Array,
-    sharp: Array,
-    usual: float,
-    totals: Array,
-    pull: Array,
-) -> None:
+    values: Array, active: Array, fit: Array, scales: Array, sharp: Array, usual: float,
+    totals: Array, pull: Array,
+) -> None:  # fmt: skip
     """Fill `pull` with chance * z, each row on its own scale, and total the rows."""
     for n in range(len(active)):
         x, low, out, scale = values[active[n]], fit[n], pull[n], scales[active[n]]
-        odds, unit, kept = (
-            f32(_ODDS * min(max(scale / usual, 1.0), 8.0)),
-            f32(1 / scale),
-            _KEPT_VARIANCE,
-        )
+        odds, kept = f32(_ODDS * min(max(scale / usual, 1.0), 8.0)), _KEPT_VARIANCE
+        unit = f32(1 / scale)
         if scale < sharp[active[n]]:
             odds, kept = f32(_SHARP_ODDS), 1.0
         observed = inliers = energy = f32(0)
@@ -158,53 +144,83 @@ def _trim(
             observed += f32(1) if size == size else f32(0)
             inliers += chance
             energy += chance * z2
-        totals[n, OBSERVED], totals[n, INLIERS], totals[n, ENERGY] = (
-            observed,
-            inliers,
-            energy / kept,
-        )
+        totals[n, OBSERVED], totals[n, INLIERS] = observed, inliers
+        totals[n, ENERGY] = energy / kept
 
 
 @kernel
 def _advance(
-    active: Array, shifts: Array, totals: Array, width: int, floor: float, sharp: Array,
-    last: Array, coefficients: Array, scales: Array, settled: Array,
+    active: Array, shifts: Array, pull: Array, basis: Array, totals: Array, floor: float,
+    sharp: Array, last: Array, coefficients: Array, scales: Array, settled: Array,
 ) -> int:  # fmt: skip
     """Step each active row. Those still moving go to the front of `active`.
 
     `last` holds each row's previous gradient, and after it the length of the step along it.
     """
-    rank, count = shifts.shape[1], 0
+    (width, rank), count = basis.shape, 0
+    left_out, work = np.empty(width + 1, np.int64), np.empty((2, rank), f32)
     for n in range(len(active)):
-        i, inliers = active[n], totals[n, INLIERS]
+        i, inliers, gradient = active[n], totals[n, INLIERS], shifts[n]
         step, before, close = width / (inliers + 1e-9), scales[i], scales[i] < sharp[i]
-        size = old = overlap = 0.0
+        old = overlap = 0.0
         for k in range(rank):
-            gradient = shifts[n, k] * before
-            size, old, overlap = (
-                size + shifts[n, k] ** 2,
-                old + last[i, k] ** 2,
-                overlap + last[i, k] * gradient,
-            )
-            last[i, k] = gradient
+            old += last[i, k] ** 2
+            overlap += last[i, k] * gradient[k] * before
+            last[i, k] = gradient[k] * before
         if close and overlap < 0.5 * old:  # The inliers are now fixed: a Barzilai-Borwein step.
             step = max(last[i, rank] * old / (old - overlap), 1.0)
         last[i, rank] = step = min(step, LONGEST_STEP)
+        direction, least = gradient, 0.002 if close else 0.05
+        if close and inliers > 0.85 * width and _newton(pull[n], basis, gradient, left_out, work):
+            direction, step, least, last[i, rank] = work[0], 1.0, 1e-4, 1.0
+        size = removed = 0.0
         for k in range(rank):
-            coefficients[i, k] += step * last[i, k]
-        moved = step * step * size / width
-        energy = totals[n, ENERGY] / max(inliers - rank, 1.0)
-        # The step has just removed its own share of the residual.
-        left = max(
-            energy - step * size / max(inliers - rank, 1.0), (0.002 if close else 0.05) * energy
-        )
+            coefficients[i, k] += step * before * direction[k]
+            size += (step * direction[k]) ** 2
+            removed += step * direction[k] * gradient[k]
+        moved, spare = size / width, max(inliers - rank, 1.0)
+        energy = totals[n, ENERGY] / spare
+        left = max(energy - removed / spare, least * energy)
         scales[i] = max(before * np.sqrt(left), floor)
-        if (before <= floor and energy < 1) or (moved < 3e-3 and scales[i] > 0.9 * before):
+        landed = (scales[i] if least < 1e-3 else before) <= floor and energy < 1
+        if landed or (moved < 3e-3 and scales[i] > 0.9 * before):
             settled[i] = inliers > max(0.45 * totals[n, OBSERVED], 3.0 * rank)
         else:
             active[count] = i
             count += 1
     return count
+
+
+@kernel
+def _newton(pull: Array, basis: Array, gradient: Array, left_out: Array, work: Array) -> bool:
+    """Put the least-squares step on the inliers in `work[0]`, if few entries are left out.
+
+    The basis is orthonormal, so the curvature is the identity less those entries' outer products.
+    """
+    count = 0
+    for j in range(len(pull)):
+        left_out[count] = j
+        count += pull[j] == 0
+    if count > 0.15 * len(pull):
+        return False
+    step, better = work[0], work[1]
+    step[:] = gradient
+    for _ in range(NEWTON_STEPS):
+        for k in range(len(step)):
+            better[k] = gradient[k]
+        for j in left_out[:count]:
+            along = f32(0)
+            for k in range(len(step)):
+                along += basis[j, k] * step[k]
+            for k in range(len(step)):
+                better[k] += along * basis[j, k]
+        change = size = f32(0)
+        for k in range(len(step)):
+            change, size = change + (better[k] - step[k]) ** 2, size + better[k] ** 2
+            step[k] = better[k]
+        if change < 1e-5 * size:
+            break
+    return True
 
 
 def by_l1(values: Array, basis: Array, floor: float, cooling: float = np.inf) -> Regression:
