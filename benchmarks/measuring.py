@@ -1,6 +1,7 @@
 """Timing, peak memory and tables."""
 
 import contextlib
+import ctypes
 import gc
 import re
 import threading
@@ -18,7 +19,7 @@ MIB = 1 << 20
 class Measured(NamedTuple):
     value: Any
     seconds: float
-    mebibytes: float  # Above what the process held before.
+    mebibytes: int  # Above what the process held before.
 
 
 @contextlib.contextmanager
@@ -44,6 +45,8 @@ def peaks(processes: Sequence[psutil.Process]) -> Iterator[list[float]]:
 def measure(function: Callable[[], Any], repeats: int = 3) -> Measured:
     """The quickest of some runs. Once ten seconds have gone, no further run starts."""
     gc.collect()
+    with contextlib.suppress(OSError):  # Or memory that earlier runs freed would come for nothing.
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
     me, times = psutil.Process(), list[float]()
     before = me.memory_info().rss / MIB
     with peaks([me]) as peak:
@@ -51,14 +54,14 @@ def measure(function: Callable[[], Any], repeats: int = 3) -> Measured:
             value, began = None, time.perf_counter()
             value = function()
             times.append(time.perf_counter() - began)
-    return Measured(value, min(times), max(peak[0] - before, 0))
+    return Measured(value, min(times), round(max(peak[0] - before, 0)))
 
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def cell(value: Any) -> str:
         if isinstance(value, float):
             return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-        return str(value)
+        return f"{value:,}" if isinstance(value, int) else str(value)
 
     lines = [heads, ["---"] * len(heads), *rows]
     return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)

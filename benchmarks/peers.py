@@ -73,14 +73,8 @@ def against_peers() -> str:
 def largest_arg() -> str:
     problem = problems.arg(10_000)
     run = measure(partial(contender, "arg_d", problem.data, problem.rank), 1)
-    row = [
-        "arg(10000)",
-        "arg_d",
-        run.seconds,
-        e1(run.value(), problem.truth),
-        71.658,
-        run.mebibytes,
-    ]
+    error = e1(run.value(), problem.truth)
+    row = ["arg(10000)", "arg_d", run.seconds, error, 71.658, run.mebibytes]
     return table(["problem", "method", "seconds", "E1", "published E1", "extra MiB"], [row])
 
 
