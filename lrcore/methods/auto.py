@@ -20,7 +20,7 @@ from lrcore.robust.filtering import (
     find_seed,
 )
 from lrcore.robust.fit import NEARLY, Estimate, RobustFit
-from lrcore.robust.local import with_local_direction
+from lrcore.robust.local import with_local_directions
 from lrcore.sampling import SURVEY_SIDE, window_sides
 
 THIN = 0.3
@@ -41,7 +41,9 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
         reason = "few entries are observed" if thin else "it is small for its rank"
         run.note(f"Fitted the whole matrix directly, since {reason}.")
         return Fit(
-            with_local_direction(matrix, run, rank, fit_directly(refinement, survey.magnitude))
+            *with_local_directions(
+                matrix, run, survey, rank, fit_directly(refinement, survey.magnitude)
+            )
         )
 
     seed = find_seed(matrix, run, rank, max_iter, tol, patient=False)
@@ -49,7 +51,9 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
     if not seed.estimate.supported:
         run.note(f"Fitted the whole matrix directly, since a sample of {size} showed no structure.")
         return Fit(
-            with_local_direction(matrix, run, rank, fit_directly(refinement, survey.magnitude))
+            *with_local_directions(
+                matrix, run, survey, rank, fit_directly(refinement, survey.magnitude)
+            )
         )
     estimate = filter_strips(matrix, run, seed)
     if estimate.noise.exact:
@@ -60,7 +64,9 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
             return Fit(estimate, checked)
     reason = "it did not fit every line" if estimate.noise.exact else "the data is noisy"
     run.note(f"Refined l1 filtering from a seed of {size} over all the data, since {reason}.")
-    return Fit(with_local_direction(matrix, run, rank, refinement.from_estimate(estimate)))
+    return Fit(
+        *with_local_directions(matrix, run, survey, rank, refinement.from_estimate(estimate))
+    )
 
 
 def holds(estimate: Estimate, checked: Tally) -> bool:

@@ -7,7 +7,7 @@ from lrcore.methods.base import Fit, Params, Problem
 from lrcore.outliers import tally
 from lrcore.robust.filtering import LARGEST_SIDE, filter_strips, find_seed, rank_is_small
 from lrcore.robust.fit import RobustFit
-from lrcore.robust.local import with_local_direction
+from lrcore.robust.local import with_local_directions
 
 
 def solve(problem: Problem, params: Params) -> Fit:
@@ -25,7 +25,7 @@ def solve(problem: Problem, params: Params) -> Fit:
     run.conclude(seed.history, seed.converged)
     run.note(f"Filtered from a seed of {len(seed.rows)} x {len(seed.columns)}, rank {found.rank}.")
     if (len(seed.rows), len(seed.columns)) == matrix.shape:
-        return Fit(with_local_direction(matrix, run, rank, estimate))
+        return Fit(*with_local_directions(matrix, run, survey, rank, estimate))
     checked = run.once("check", lambda: tally(matrix, survey, estimate))
     if found.trailing or holds(estimate, checked):
         if not found.noise.exact:
@@ -33,7 +33,7 @@ def solve(problem: Problem, params: Params) -> Fit:
         return Fit(estimate, checked)
     run.note("The seed did not speak for every line, so the answer was repaired over all the data.")
     repair = RobustFit(matrix, run, "repair", rank, None, params.max_iter, params.tol)
-    return Fit(with_local_direction(matrix, run, rank, repair.from_estimate(estimate)))
+    return Fit(*with_local_directions(matrix, run, survey, rank, repair.from_estimate(estimate)))
 
 
 def _fall_back(problem: Problem, params: Params) -> Fit:

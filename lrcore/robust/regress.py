@@ -57,6 +57,8 @@ def regress(
                 _find_modes(
                     rows, basis[:, :used], coefficients[tile, :used], scales[tile], widest, usual
                 )
+        if recheck:
+            settled[tile] &= ~stuck(rows, basis, coefficients[tile], scales[tile])
     scales[scales <= near] = floor
     hard = np.flatnonzero(~settled | (scales > 10 * expected))
     if recheck and rank and hard.size:
@@ -221,6 +223,44 @@ def _newton(pull: Array, basis: Array, gradient: Array, left_out: Array, work: A
         if change < 1e-5 * size:
             break
     return True
+
+
+def stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
+    """Which rows take for outliers the very entries that would fix one of their coefficients.
+
+    A direction that only some entries carry invites this. `basis` is orthonormal.
+    """
+    fit = coefficients.astype(values.dtype) @ basis.T.astype(values.dtype)
+    return np.asarray(_stuck(frozen(values), fit, np.ascontiguousarray(basis), 4 * scales))
+
+
+@kernel
+def _stuck(values: Array, fit: Array, basis: Array, limits: Array) -> Array:
+    pull, better = np.empty(basis.shape[1]), np.empty(basis.shape[1])
+    found, far = np.zeros(len(values), np.bool_), np.empty(len(basis) + 1, np.int64)
+    for i in range(len(values)):
+        count, by_chance, pull[:] = 0, 0.0, 0.0
+        for j in range(len(basis)):
+            far[count] = j
+            count += abs(values[i, j] - fit[i, j]) > limits[i]
+        for j in far[:count]:
+            sign = 1.0 if values[i, j] > fit[i, j] else -1.0
+            for k in range(len(pull)):
+                pull[k] += sign * basis[j, k]
+                by_chance += basis[j, k] ** 2
+        if count < 3 or np.dot(pull, pull) < 1.5 * by_chance + 0.5:
+            continue
+        for _ in range(4):  # Towards the direction that the outliers hold most of.
+            better[:] = 0
+            for j in far[:count]:
+                along = np.dot(basis[j], pull)
+                for k in range(len(pull)):
+                    better[k] += along * basis[j, k]
+            pull[:] = better
+        held = np.dot(basis, pull) ** 2
+        outside = held[far[:count]].sum()
+        found[i] = outside > 0.5 * held[values[i] == values[i]].sum()
+    return found
 
 
 def by_l1(values: Array, basis: Array, floor: float, cooling: float = np.inf) -> Regression:

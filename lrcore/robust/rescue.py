@@ -7,10 +7,11 @@ answer is kept if it explains clearly more of the line.
 
 import numpy as np
 
-from lrcore.blocks import Array, Block, Matrix, PerRow, Window
+from lrcore.blocks import Array, Block, Matrix, PerRow, Window, tiles
+from lrcore.linalg import orthonormalise
 from lrcore.robust.kernels import INLIERS, OBSERVED
 from lrcore.robust.noise import SUSPECT_FACTOR, Noise, row_scales
-from lrcore.robust.regress import by_consensus, by_l1, explained
+from lrcore.robust.regress import by_consensus, by_l1, explained, stuck
 from lrcore.robust.sweeps import Factors, current_u, regauged
 from lrcore.sampling import spread_out
 
@@ -29,9 +30,10 @@ def rescue(
     consensus = noise.share < 0.7 and height * width <= CONSENSUS_ENTRIES
     mended, picked = matrix.sum(rescue_rows, factors.v, factors.gauge, noise, picks, consensus)
     factors = factors._replace(gauge=np.eye(factors.rank))
-    suspects = _suspect_columns(noise, totals, COLUMN_WORK // (len(picks) * factors.rank**2))
+    most = COLUMN_WORK // (len(picks) * factors.rank**2)
+    suspects, doubted = _suspect_columns(noise, totals, most)
     if suspects.size:
-        arguments = (picked.values, factors.v[suspects], noise.deviation, consensus)
+        arguments = (picked.values, factors.v[suspects], doubted, noise.deviation, consensus)
         ((better, solved),) = matrix.map([Window(picks, suspects, _rescue_columns, arguments)])
         v, columns = factors.v.copy(), noise.columns.copy()
         v[suspects[better]], columns[suspects[better]] = solved[better], 1.5
@@ -51,9 +53,14 @@ def rescue_rows(
     u, scales = current_u(block, gauge), row_scales(block, noise).copy()
     observed, inliers = block.state["totals"][:, [OBSERVED, INLIERS]].T
     poor = inliers < 0.7 * noise.share * observed
-    suspects = mended = np.flatnonzero((scales > SUSPECT_FACTOR * noise.deviation) | poor)
+    doubted, basis = (scales > SUSPECT_FACTOR * noise.deviation) | poor, v / noise.columns[:, None]
+    short = np.flatnonzero(~doubted & (_shortfall(inliers, observed, noise.share) > 0))
+    for part in tiles(len(short), len(v), len(v.T)):
+        rows = short[part]
+        doubted[rows] = _stuck(block.data[rows] / noise.columns, basis, u[rows], scales[rows])
+    suspects = mended = np.flatnonzero(doubted)
     if suspects.size:
-        values, basis = block.data[suspects] / noise.columns, v / noise.columns[:, None]
+        values = block.data[suspects] / noise.columns
         better, solved = _second_opinion(values, basis, u[suspects], noise.deviation, consensus)
         mended = suspects[better]
         u[mended], scales[mended] = solved[better], 1.5 * noise.deviation
@@ -66,24 +73,37 @@ def rescue_rows(
     return len(mended), PerRow(u[own - block.rows.start])
 
 
-def _suspect_columns(noise: Noise, totals: Array, most: int) -> Array:
-    """The noisy ones, then those with more outliers than chance gives, the worst first.
+def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
+    """The share of inliers that each line lacks, beyond what chance would take."""
+    count = np.maximum(observed, 1)
+    lack = usual - inliers / count - 1.5 * np.sqrt(usual * abs(1 - usual) / count) - 0.005
+    return np.asarray(lack * (observed > 0))
 
-    A column can be wrong along one direction alone, and then loses only the rows that carry it.
-    """
-    shares = totals[INLIERS] / np.maximum(totals[OBSERVED], 1)
-    usual = np.quantile(shares, 0.75)
-    chance = np.sqrt(usual * (1 - usual) / np.maximum(totals[OBSERVED], 1))
-    doubt = np.where(noise.columns > SUSPECT_FACTOR, 1, usual - shares - 5 * chance - 0.02)
-    doubt[totals[OBSERVED] == 0] = 0
+
+def _stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
+    basis, root = orthonormalise(basis)
+    return stuck(values, basis, coefficients @ root.T, scales)
+
+
+def _suspect_columns(noise: Noise, totals: Array, most: int) -> tuple[Array, Array]:
+    """The noisy ones, then those with most outliers; and which of these are beyond chance."""
+    observed, inliers = totals[OBSERVED], totals[INLIERS]
+    usual = float(np.quantile(inliers / np.maximum(observed, 1), 0.75))
+    doubt = _shortfall(inliers, observed, usual)
+    doubt[(noise.columns > SUSPECT_FACTOR) & (observed > 0)] = 1
     worst = np.argsort(-doubt, kind="stable")[: min(most, 512)]
-    return np.sort(worst[doubt[worst] > 0])
+    worst = np.sort(worst[doubt[worst] > 0])
+    return worst, doubt[worst] > 0.015 + 3.5 * np.sqrt(usual * abs(1 - usual) / observed[worst])
 
 
 def _rescue_columns(
-    values: Array, u: Array, v: Array, deviation: float, consensus: bool
+    values: Array, u: Array, v: Array, doubted: Array, deviation: float, consensus: bool
 ) -> tuple[Array, Array]:
-    return _second_opinion(np.ascontiguousarray(values.T), u, v, deviation, consensus)
+    values, better, v = np.ascontiguousarray(values.T), np.zeros(len(v), bool), v.copy()
+    lines = np.flatnonzero(doubted | _stuck(values, u, v, np.full(len(v), deviation)))
+    if lines.size:
+        better[lines], v[lines] = _second_opinion(values[lines], u, v[lines], deviation, consensus)
+    return better, v
 
 
 def _second_opinion(
@@ -101,4 +121,4 @@ def _second_opinion(
                 solved[line], new[line] = guess, score
     # Any `rank` entries can be met exactly, so a gain must go well beyond that.
     old = explained(values, basis, before, deviation)
-    return (new > old + np.minimum(0.25 * old, rank + 0.03 * old)) & (new > 2 * rank), solved
+    return (new > old + np.minimum(0.25 * old, rank + 0.01 * old)) & (new > 2 * rank), solved
