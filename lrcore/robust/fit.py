@@ -50,6 +50,7 @@ class FitState(NamedTuple):
     cutoff: float  # The widest that the window may be, in deviations.
     squeezed: bool = False  # A narrower window has been tried on loud noise.
     checked_rank: int = 0  # At which hot lines last had a second opinion.
+    waiting: bool = True  # For lagging lines, until they prove to hide no direction.
     slow: bool = False  # Quick sweeps have stalled.
     trailing: bool = False
     stalled: int = 0  # Of the sweeps `since`, those in which the noise hardly fell.
@@ -166,7 +167,9 @@ class RobustFit:
             state = _restarted(state, rescues=0, rescued=False)
         elif rough:
             observed = float(np.quantile(sweep.columns[OBSERVED], 0.75) / self.matrix.shape[0])
-            state = self._grow(state, iteration, observed)
+            state = self._grow(state, iteration, observed, final=not noise.held)
+            if noise.held and not state.growing:
+                state = _restarted(state, cutoff=TIGHT_CUTOFF, waiting=False, setbacks=0)
         step = max(sweep.unrest * noise.deviation, noise.floor)
         return Advance(state._replace(supported=sweep.strong), step, bool(done))
 
@@ -185,7 +188,16 @@ class RobustFit:
         # Far down the way to an exact fit, trimming the tails only slows it.
         sharp = before.deviation < SHARP * before.magnitude and swept.change > 0.1
         cutoff = max(state.cutoff, SHARP_CUTOFF * sharp)
-        noise = noise_model.updated(before, swept.totals, height, rank, careful, cutoff, least)
+        noise = noise_model.updated(
+            before,
+            swept.totals,
+            height,
+            rank,
+            careful,
+            cutoff,
+            least,
+            state.waiting and state.growing,
+        )
         factors, strengths = gauge.aligned(swept, before)
 
         edge = (np.sqrt(height) + np.sqrt(width)) / np.sqrt(noise.density + 1e-12)

@@ -18,6 +18,7 @@ STARVED = 0.55
 LEAST_FACTOR = 0.6
 SUSPECT_FACTOR = 2.5
 HOT_FACTOR = 15.0  # Beyond what rounding does to a large line of exact data.
+LAGGING = 6.0
 GROUP = 3  # Fewer lines than this are anomalies, not a component.
 HEAVY_WORK = 3e8  # Entries times rank.
 _BINS, _BIN_WIDTH = 2400, 0.05
@@ -35,6 +36,7 @@ class Noise(NamedTuple):
     share: float = 1.0  # Of the observed entries, the inliers.
     density: float = 1.0  # Of all entries, the inliers.
     inflation: float = 1.0  # From a row's mean energy to its variance.
+    held: bool = False  # The deviation is waiting for lagging lines.
     pulls: Array | None = None  # Each column's share of the weighted residual's energy.
 
     @property
@@ -118,8 +120,10 @@ def updated(
     careful: bool,
     cutoff: float,
     least: float,
+    wait: bool,
 ) -> Noise:
-    """The model after a pass. The deviation falls to no less than `least`.
+    """The model after a pass. The deviation falls to no less than `least`. With `wait`,
+    nor does it leave a tenth of the lines far behind: they may share a direction.
 
     A careful pass has already allowed for what the factors take up.
     """
@@ -136,7 +140,9 @@ def updated(
     inflation = typical / max(1 - fitted / inliers, 0.3)
     variance = inflation * _pooled_variance(totals.levels, inliers / height)
     natural = noise.deviation * np.sqrt(variance)
-    deviation = min(max(natural, least, noise.floor), noise.ceiling)
+    gap = _gap(totals.levels, live / typical) if wait else 1.0
+    held = gap > LAGGING and natural * gap / 3 > max(least, 30 * noise.floor)
+    deviation = min(max(natural, least, held * natural * gap / 3, noise.floor), noise.ceiling)
 
     # Where the deviation is held above the residuals, no column needs a factor on top of it.
     relative /= typical
@@ -152,8 +158,17 @@ def updated(
         share=float(share),
         density=float(inliers / height / lines.shape[1]),
         inflation=float(inflation),
+        held=bool(held),
         pulls=lines[PULL] * (lines[FILLED] > 0) * (noise.columns / columns) ** 2,
     )
+
+
+def _gap(levels: Array, columns: Array) -> float:
+    """How many times noisier than the median line the worst tenth of the rows or columns are."""
+    counts = levels[0].cumsum()
+    middle, upper = np.searchsorted(counts, counts[-1] * np.array([0.5, 0.9]))
+    across = np.quantile(columns, 0.9) if len(columns) >= 10 * GROUP else 1.0
+    return float(np.sqrt(max(np.exp((upper - middle) * _BIN_WIDTH), across)))
 
 
 def _pooled_variance(levels: Array, inliers_per_row: float) -> float:
