@@ -28,7 +28,7 @@ for k, number in enumerate(shown):
     images[number, y : y + height // 5, x : x + width // 4] = top * (k % 2)
 
 if lights is None:
-    result = lrcore.decompose(images, rank=4)
+    result = lrcore.decompose(images, rank=9)  # Nine harmonics span a matt object's images.
     restored, warnings, extras = result.low_rank(), result.warnings, {}
 else:
     surface = photometric_stereo(images, lights)

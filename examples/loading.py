@@ -1,6 +1,7 @@
 """What the examples share: their arguments, and reading the user's file."""
 
 import argparse
+import contextlib
 import sys
 import tempfile
 
@@ -24,8 +25,9 @@ def load(file: str, variable: str | None) -> Array:
         return zarr.open_array(file, path=variable or "", mode="r")[:]
     with tempfile.TemporaryDirectory() as folder:
         chosen = ["--variable", variable] if variable else []
-        if code := main(["convert", file, f"{folder}/input.zarr", *chosen]):
-            sys.exit(code)
+        with contextlib.redirect_stdout(None):
+            if code := main(["convert", file, f"{folder}/input.zarr", *chosen]):
+                sys.exit(code)
         return zarr.open_array(f"{folder}/input.zarr", mode="r")[:]
 
 

@@ -15,8 +15,9 @@ def triangular_root(gram: Array) -> Array:
     np.fill_diagonal(balanced, 1 + 1e-13)
     try:
         return np.asarray(np.linalg.cholesky(balanced).T * size)
-    except np.linalg.LinAlgError:
-        return np.asarray(np.linalg.cholesky(balanced + 1e-6 * np.eye(len(size))).T * size)
+    except np.linalg.LinAlgError:  # Rounding has left it indefinite.
+        shift = 1e-6 - min(np.linalg.eigvalsh(balanced)[0], 0)
+        return np.asarray(np.linalg.cholesky(balanced + shift * np.eye(len(size))).T * size)
 
 
 def triangular_inverse(root: Array) -> Array:

@@ -114,7 +114,7 @@ def solve_group(
 ) -> tuple[Array, Array, Array] | None:  # fmt: skip
     """The lines' coefficients, the basis with their directions added, and the lines' deviations."""
     values = np.ascontiguousarray(values.T if turned else values)
-    proposals = [_one_direction(values.astype(np.float64), basis, deviation)]
+    proposals = [basis[:, :0], _one_direction(values.astype(np.float64), basis, deviation)]
     if len(values) >= 4 * GROUP:
         proposals.append(_directions_of_own_fit(values, basis, room, deviation, seed))
 
@@ -124,14 +124,15 @@ def solve_group(
         return float(met - 1.5 * sum(values.shape) * wider.shape[1])
 
     best, found = worth(*before), None
-    for directions in filter(np.size, proposals):
+    for directions in proposals:
         wider = np.hstack([basis, directions])
-        coefficients, scales = by_l1(values, wider, deviation)
+        coefficients, scales = by_l1(values, wider, deviation, cooling=0.85)
         # A line with few entries can be met exactly by a wild fit.
         unsure = explained(values, wider, coefficients, deviation) < 1.5 * wider.shape[1]
         kept = np.linalg.lstsq(wider, before[1] @ before[0][unsure].T)[0].T
         coefficients[unsure], scales[unsure] = kept, deviation
-        if (value := worth(coefficients, wider)) > best:
+        luck = 0 if directions.size else 0.01 * values.size  # What a refit of junk gains.
+        if (value := worth(coefficients, wider) - luck) > best:
             best, found = value, (coefficients, wider, scales)
     return found
 

@@ -134,8 +134,8 @@ def updated(
     relative = lines[ENERGY] / np.maximum(lines[INLIERS], 1e-9) * noise.columns**2
     relative *= inliers / max(totals.levels[0].sum(), 1e-9)  # Blank rows add inliers but no energy.
     # The factors can match `rank` columns exactly, so the quietest prove nothing.
-    live = np.sort(relative[(lines[ENERGY] > 0) & (lines[FILLED] > 0)])
-    typical = float(np.median(live[min(rank, len(live) // 2) :])) if live.size else 1.0
+    live = np.sort(relative[(lines[INLIERS] > 0.5) & (lines[FILLED] > 0)])
+    typical = max(np.median(live[min(rank, len(live) // 2) :]), 1e-12) if live.size else 1.0
     fitted = 0 if careful and noise.doubts else rank * (height + len(relative) - rank)
     inflation = typical / max(1 - fitted / inliers, 0.3)
     variance = inflation * _pooled_variance(totals.levels, inliers / height)

@@ -132,8 +132,9 @@ def _steps(length: int, inliers: Array, rank: int, noise: Noise) -> Array:
 
 def careful_sweep(matrix: Matrix, factors: Factors, noise: Noise, momentum: float) -> Swept:
     v, rank = factors.v, factors.rank
-    drift = v - factors.previous
-    ahead = v + momentum * (drift - v @ (inverse(v.T @ v) @ (v.T @ drift)))
+    # Weighted, or the wandering of corrupt columns would be passed on to the sound ones.
+    drift, weighted = v - factors.previous, v / noise.columns[:, None] ** 2
+    ahead = v + momentum * (drift - v @ (inverse(weighted.T @ v) @ (weighted.T @ drift)))
     sums = matrix.sum(careful_step, factors._replace(previous=ahead), noise._replace(pulls=None))
     moment = v.T @ v
     if factors.covariance is not None:

@@ -10,6 +10,7 @@ from lrcore.errors import InputError
 from lrcore.robust.regress import by_l1
 
 SHADOW = 0.05
+NOT_MATT = "The surface is not quite matt, or light bounces off it. The normals are approximate."
 
 
 class Surface(NamedTuple):
@@ -48,5 +49,5 @@ def photometric_stereo(images: Any, lights: Any, **options: Any) -> Surface:
         (scaled / np.maximum(albedo, 1e-300)[:, None]).reshape(*images.shape[1:], 3),
         albedo.reshape(images.shape[1:]),
         restored.reshape(images.shape),
-        result.warnings,
+        [NOT_MATT if "is too low" in text else text for text in result.warnings],
     )

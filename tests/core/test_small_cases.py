@@ -65,8 +65,9 @@ def test_rounding_to_float32_is_not_an_outlier():
     assert (result.rank, result.outlier_share) == (4, 0)
 
 
-def test_spikes_alone_are_all_sparse():
-    data = exact(200, 1, 0.02)
+@pytest.mark.parametrize("share", [0.01, 0.02, 0.05, 0.2])
+def test_spikes_alone_are_all_sparse(share):
+    data = exact(200, 1, share)
     spikes = data.data - data.truth
     result = lrcore.decompose(spikes)
     assert result.rank == 0
@@ -178,6 +179,36 @@ def test_a_component_in_one_row_in_a_hundred(method, noise, shape):
     errors = np.abs(result.low_rank() - problem.truth)
     assert np.quantile(np.delete(errors, rows, axis=0), 0.99) < max(noise, 1e-8)
     assert errors[rows].max() < max(10 * noise, 1e-8)
+
+
+@pytest.mark.parametrize("noise", [0, 0.001])
+@pytest.mark.parametrize(("share", "count", "size"), [(0.1, 2, 1), (0.25, 1, 3), (0.45, 4, 0.05)])
+@pytest.mark.parametrize("shape", [(500, 100), (600, 1500)])
+def test_components_that_only_some_rows_carry(shape, share, count, size, noise):
+    problem, rows = exact(shape, 3, 0.05, noise=noise), int(share * shape[0])
+    extra = size * exact((rows, shape[1]), count, 0, seed=1).truth
+    problem.data[:rows] += extra
+    problem.truth[:rows] += extra
+    result = lrcore.decompose(problem.data)
+    assert result.rank == 3 + count
+    assert np.abs(result.low_rank() - problem.truth).max() < max(5 * noise, 1e-8)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_fifth_of_the_lines_of_exact_data_may_be_junk(axis):
+    problem = exact((300, 200), 4, 0.02)
+    data, truth = (part.swapaxes(0, axis) for part in problem[:2])
+    junk = len(data) // 5
+    data[:junk] = np.random.default_rng(1).normal(0, 5, data[:junk].shape)
+    result = lrcore.decompose(problem.data)
+    assert relative_error(result.low_rank().swapaxes(0, axis)[junk:], truth[junk:]) < 1e-9
+    assert warned(result, f"does not explain {junk} ")
+
+
+def test_a_solid_block_of_outliers_stays_sparse():
+    problem = exact((300, 200), 4, 0.02)
+    problem.data[:60, :40] += 30
+    assert relative_error(lrcore.decompose(problem.data).low_rank(), problem.truth) < 1e-9
 
 
 def test_a_component_that_the_seed_misses_is_repaired():

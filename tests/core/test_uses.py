@@ -131,6 +131,14 @@ def test_structure_from_corrupted_tracks(frames, points, missing):
     assert not found.warnings
 
 
+@pytest.mark.parametrize("missing", [0.1, 0.7])
+def test_the_bending_shark_is_restored(public, missing):
+    tracks = public("tracks/shark.npz")["M"]
+    result = lrcore.decompose(spoiled_tracks(tracks, missing))
+    assert result.rank == 5
+    assert rmse(result.low_rank(), tracks) < 1e-6
+
+
 def test_tracks_of_no_rigid_object_are_warned_of():
     assert "rigid" in vision.structure_from_motion(exact((60, 80), 4, 0).data).warnings[-1]
 

@@ -60,7 +60,12 @@ def test_the_readmes_shell_examples(localised, tmp_path):
     [
         ("foreground", None, "", r"\d\.\d% of the pixels"),
         ("structure", None, "", r"tracks: \S+e-(09|1\d)"),
-        ("structure", "tracks/shark.npz", "--variable M --rank 6 --spoil 0.3", r"tracks: 0\.0"),
+        (
+            "structure",
+            "tracks/shark.npz",
+            "--variable M --rank 6 --spoil 0.3",
+            r"tracks: \S+e-(09|1\d)",
+        ),
         ("faces", None, "", "picture"),
         ("faces", "faces/yaleB01.npz", "--variable frames --lights {}", "picture"),
     ],
