@@ -60,14 +60,56 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
         sizes = np.concatenate(found)
     if not observed:
         raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
-    return Survey(rows[i], columns[j], values.astype(np.float64), magnitude_of(sizes))
+    magnitude = _typical_size(sizes)
+    if matrix.entries is None and values.size:
+        magnitude = _size_of_peaks(as_window(i, j, values), magnitude)
+    return Survey(rows[i], columns[j], values.astype(np.float64), magnitude)
+
+
+def as_window(rows: Array, columns: Array, values: Array) -> Array:
+    """A survey's entries as a small dense matrix."""
+    (rows, i), (columns, j) = (np.unique(one, return_inverse=True) for one in (rows, columns))
+    window = np.full((len(rows), len(columns)), np.nan)
+    window[i, j] = values
+    return window
 
 
 def magnitude_of(values: Array) -> float:
-    sizes = _sizes(values)
-    if not sizes.size:
-        return 1.0
-    return 1.48 * float(np.median(sizes[:: 1 + 2 * (sizes.size // 50_000)]))
+    down, across = (-(-side // most) for side, most in zip(values.shape, window_sides(values.shape, SURVEY_SIDE), strict=True))
+    return _size_of_peaks(values[::down, ::across], _typical_size(_sizes(values)))
+
+
+def _typical_size(sizes: Array) -> float:
+    return 1.48 * float(np.median(sizes[:: 1 + 2 * (sizes.size // 50_000)])) if sizes.size else 1.0
+
+
+def _size_of_peaks(window: Array, typical: float) -> float:
+    """The size of the loud lines, if they share a pattern; otherwise `typical`.
+
+    In spectra with narrow peaks most entries are baseline, and the peaks must not pass for outliers.
+    """
+    if min(window.shape) < 8:
+        return typical
+    sizes, loudest = np.abs(window, dtype=np.float64), 0.0
+    for lines in (sizes, sizes.T):
+        counts = (lines == lines).sum(axis=1)
+        levels = np.sort(lines, axis=1)[np.arange(len(lines)), (0.7 * counts).astype(int)]
+        levels = np.sort(levels[counts >= 8])
+        loud = levels[-max(3, len(levels) // 30)] if len(levels) >= 8 else 0.0
+        if loud > 5 * max(typical, np.quantile(levels, 0.25) if loud else 0):
+            loudest = max(loudest, loud)
+    # Further above the rest than this lie only markers, such as 1e20.
+    if not loudest or loudest > 1e6 * max(typical, np.nanquantile(sizes, 0.75)):
+        return typical
+    return float(loudest) if pattern_in(np.nan_to_num(window / loudest).clip(-1, 1)) else typical
+
+
+def pattern_in(window: Array) -> float:
+    """The share of the energy in a few directions; 0 if chance would give them."""
+    s = np.linalg.svd(window, compute_uv=False)
+    edge = sum(np.linalg.norm(window, axis=axis).max() for axis in (0, 1))
+    few = s[: min(6, 1 + len(s) // 8)]
+    return float(few @ few / (s @ s)) if s[0] > 1.2 * edge else 0.0
 
 
 def observed_entries(values: Any) -> tuple[Array, Array, Array]:
