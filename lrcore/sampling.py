@@ -21,6 +21,7 @@ class Survey(NamedTuple):
     columns: Array
     values: Array
     magnitude: float  # About their standard deviation, were they centred and normal.
+    peaked: bool  # Most entries are baseline, and `magnitude` is that of the peaks.
 
 
 def spread_out(length: int, count: int, random: np.random.Generator) -> Array:
@@ -60,10 +61,9 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
         sizes = np.concatenate(found)
     if not observed:
         raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
-    magnitude = _typical_size(sizes)
-    if matrix.entries is None and values.size:
-        magnitude = _size_of_peaks(as_window(i, j, values), magnitude)
-    return Survey(rows[i], columns[j], values.astype(np.float64), magnitude)
+    typical, dense = _typical_size(sizes), matrix.entries is None
+    peaks = _size_of_peaks(as_window(i, j, values), typical) if dense else 0.0
+    return Survey(rows[i], columns[j], values.astype(np.float64), peaks or typical, peaks > 0)
 
 
 def as_window(rows: Array, columns: Array, values: Array) -> Array:
@@ -74,22 +74,17 @@ def as_window(rows: Array, columns: Array, values: Array) -> Array:
     return window
 
 
-def magnitude_of(values: Array) -> float:
-    down, across = (-(-side // most) for side, most in zip(values.shape, window_sides(values.shape, SURVEY_SIDE), strict=True))
-    return _size_of_peaks(values[::down, ::across], _typical_size(_sizes(values)))
-
-
 def _typical_size(sizes: Array) -> float:
     return 1.48 * float(np.median(sizes[:: 1 + 2 * (sizes.size // 50_000)])) if sizes.size else 1.0
 
 
 def _size_of_peaks(window: Array, typical: float) -> float:
-    """The size of the loud lines, if they share a pattern; otherwise `typical`.
+    """The size of the loud lines, if they share a pattern; otherwise 0.
 
-    In spectra with narrow peaks most entries are baseline, and the peaks must not pass for outliers.
+    In spectra with narrow peaks most entries are baseline. The peaks must not pass for outliers.
     """
     if min(window.shape) < 8:
-        return typical
+        return 0.0
     sizes, loudest = np.abs(window, dtype=np.float64), 0.0
     for lines in (sizes, sizes.T):
         counts = (lines == lines).sum(axis=1)
@@ -100,8 +95,8 @@ def _size_of_peaks(window: Array, typical: float) -> float:
             loudest = max(loudest, loud)
     # Further above the rest than this lie only markers, such as 1e20.
     if not loudest or loudest > 1e6 * max(typical, np.nanquantile(sizes, 0.75)):
-        return typical
-    return float(loudest) if pattern_in(np.nan_to_num(window / loudest).clip(-1, 1)) else typical
+        return 0.0
+    return float(loudest) if pattern_in(np.nan_to_num(window / loudest).clip(-1, 1)) else 0.0
 
 
 def pattern_in(window: Array) -> float:

@@ -32,7 +32,7 @@ def solve(problem: Problem, params: Params) -> Fit:
             run.note("The data is noisy. `auto` uses every entry, and would be more accurate.")
         return Fit(estimate, checked)
     run.note("The seed did not speak for every line, so the answer was repaired over all the data.")
-    repair = RobustFit(matrix, run, "repair", rank, None, params.max_iter, params.tol)
+    repair = RobustFit(matrix, run, survey, "repair", rank, None, params.max_iter, params.tol)
     return Fit(*with_local_directions(matrix, run, survey, rank, repair.from_estimate(estimate)))
 
 

@@ -13,19 +13,19 @@ NARROW = 400
 FURTHER_STARTS = (0.2, 0.45)  # First windows, as shares of the data's size.
 
 
-def fit_directly(fit: RobustFit, magnitude: float) -> Estimate:
-    matrix, run, stage = fit.matrix, fit.run, fit.stage
+def fit_directly(fit: RobustFit) -> Estimate:
+    matrix, run, stage, magnitude = fit.matrix, fit.run, fit.stage, fit.survey.magnitude
     height, width = matrix.shape
     if min(height, width) == 1:
-        return _as_it_stands(fit, magnitude) or fit.from_nothing(magnitude)
-    best = fit.from_nothing(magnitude)
+        return _as_it_stands(fit) or fit.from_nothing()
+    best = fit.from_nothing()
     unknowns = best.rank * (height + width)
     hard = best.noise.density < 0.5 or best.noise.deviation > 0.3 * magnitude
     if height * width <= SMALL and hard and not best.noise.exact:
         # Such data has more than one local optimum, and which start finds the best varies.
         for window in FURTHER_STARTS[: 2 if best.noise.density < 0.5 else 1]:
             record = run.history, run.converged
-            other = fit.named(f"{stage} from {window}").from_nothing(magnitude, window)
+            other = fit.named(f"{stage} from {window}").from_nothing(window)
             if run.once(f"{stage}: compare {window}", partial(_is_better, matrix, other, best)):
                 best = other
             else:
@@ -36,15 +36,15 @@ def fit_directly(fit: RobustFit, magnitude: float) -> Estimate:
     outliers = (1 - best.noise.share) * height * width
     unsure = not best.noise.exact and (not best.rank or best.leftover > 1 or min(height, width) < 8)
     if min(height, width) <= NARROW and (unsure or (best.noise.exact and outliers > unknowns / 2)):
-        plain = _as_it_stands(fit, magnitude)
+        plain = _as_it_stands(fit)
         if plain and (unsure or (plain.rank - best.rank) * (height + width) < outliers):
             return plain
     if not best.rank and not best.noise.exact and (min(height, width) < 5 or height * width < 200):
-        return fit.named(f"{stage}, rank 1", rank=1).from_nothing(magnitude)
+        return fit.named(f"{stage}, rank 1", rank=1).from_nothing()
     return best
 
 
-def _as_it_stands(fit: RobustFit, magnitude: float) -> Estimate | None:
+def _as_it_stands(fit: RobustFit) -> Estimate | None:
     """The plain SVD, if the data has no gaps and a low rank."""
     matrix, run = fit.matrix, fit.run
     (height, width), side = matrix.shape, min(matrix.shape)
@@ -61,7 +61,7 @@ def _as_it_stands(fit: RobustFit, magnitude: float) -> Estimate | None:
         return None
     u = run.once(f"{fit.stage}: plain u", lambda: matrix.sum(product_step, v).values)
     run.conclude([], True)
-    noise = first_noise(width, matrix.dtype, magnitude, 0.0)
+    noise = first_noise(width, matrix.dtype, fit.survey.magnitude, 0.0)
     return Estimate(u, v, np.full(height, noise.deviation), noise, supported=v.shape[1])
 
 

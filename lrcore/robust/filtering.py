@@ -11,7 +11,7 @@ from lrcore.robust.direct import fit_directly
 from lrcore.robust.fit import Estimate, RobustFit
 from lrcore.robust.regress import Regression, regress
 from lrcore.run import Run
-from lrcore.sampling import magnitude_of, spread_out, window_sides
+from lrcore.sampling import Survey, spread_out, survey, window_sides
 
 # The paper's seed of 10r x 10r fails at small rank, hence the floor.
 LEAST_SIDE = 512
@@ -66,8 +66,10 @@ def recover_seed(
     tol: float | None,
 ) -> tuple[Estimate, list[float], bool, Array, Array]:  # fmt: skip
     run = Run(seed)
-    fit = RobustFit(MemoryMatrix.of(values), run, "seed", rank, most, max_iter, tol)
-    estimate = fit_directly(fit, magnitude_of(values))
+    matrix = MemoryMatrix.of(values)
+    blank = np.isnan(values).all()
+    seen = Survey(*np.empty((3, 0)), 1.0, False) if blank else survey(matrix, run.random(0))
+    estimate = fit_directly(RobustFit(matrix, run, seen, "seed", rank, most, max_iter, tol))
     observed = ~np.isnan(values)
     rows = _trusted(estimate.rows / estimate.noise.deviation, observed.sum(axis=1), estimate.rank)
     columns = _trusted(estimate.noise.columns, observed.sum(axis=0), estimate.rank)

@@ -14,6 +14,7 @@ from lrcore.robust.probe import Spectrum, probe
 from lrcore.robust.rescue import rescue
 from lrcore.robust.sweeps import Factors, careful_sweep, current_u, quick_sweep
 from lrcore.run import Advance, Run
+from lrcore.sampling import Survey
 
 MAX_SWEEPS = 600
 TOLERANCE = 0.005  # A sweep that moves the fit by less than this much of the noise is the last.
@@ -85,6 +86,7 @@ class RobustFit:
 
     matrix: Matrix
     run: Run
+    survey: Survey
     stage: str
     rank: int | None = None
     most: int | None = None
@@ -94,8 +96,8 @@ class RobustFit:
     def named(self, stage: str, **changes: Any) -> "RobustFit":
         return replace(self, stage=stage, **changes)
 
-    def from_nothing(self, magnitude: float, window: float = 1.0) -> Estimate:
-        height, width = self.matrix.shape
+    def from_nothing(self, window: float = 1.0) -> Estimate:
+        (height, width), magnitude = self.matrix.shape, self.survey.magnitude
         noise = noise_model.first_noise(width, self.matrix.dtype, magnitude, window * magnitude)
         u, v = np.zeros((height, 0)), np.zeros((width, 0))
         return self.from_estimate(
@@ -188,6 +190,8 @@ class RobustFit:
         # Far down the way to an exact fit, trimming the tails only slows it.
         sharp = before.deviation < SHARP * before.magnitude and swept.change > 0.1
         cutoff = max(state.cutoff, SHARP_CUTOFF * sharp)
+        # A peak is a few lines, so there the wait is for all but the very worst.
+        spared = (0.0 if self.survey.peaked else 0.1) if state.waiting and state.growing else None
         noise = noise_model.updated(
             before,
             swept.totals,
@@ -196,7 +200,7 @@ class RobustFit:
             careful,
             cutoff,
             least,
-            state.waiting and state.growing,
+            spared,
         )
         factors, strengths = gauge.aligned(swept, before)
 
@@ -243,7 +247,7 @@ class RobustFit:
         spectrum = probe(self.matrix, factors.v, factors.gauge, noise, state.width, random)
         # Weighting distorts strong directions, and their echoes must not count as new ones.
         count = int((spectrum.heights > max(1.0, ECHO * spectrum.heights[0])).sum())
-        trailing = final and not self.rank and _trails_off(spectrum, noise)
+        trailing = final and not (self.rank or self.survey.peaked) and _trails_off(spectrum, noise)
         if trailing:
             count = min(int((spectrum.heights > 1).sum()), LAST_ADDITION)
         # Much past half of a line's entries, a further direction fits noise as readily as signal.

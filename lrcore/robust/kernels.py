@@ -11,7 +11,7 @@ from lrcore.compiled import kernel
 
 # What is summed for each row and each column ("line").
 TOTALS = 5
-OBSERVED, INLIERS, ENERGY, PULL, FILLED = range(TOTALS)
+OBSERVED, INLIERS, ENERGY, PULL, FILLED = range(TOTALS)  # The last: inliers that are not zero.
 FAR = 12.0
 f32 = np.float32
 
@@ -38,7 +38,7 @@ def _add_to_lines(data: Array, work: Array, row: Array, columns: Array) -> None:
     """Total one row's entries, then add them to their columns relative to the row's own level."""
     observed = inliers = energy = pull = filled = f32(0)
     for j in range(len(data)):
-        nonzero = f32(1) if abs(data[j]) > 0 else f32(0)
+        nonzero = work[INLIERS, j] if abs(data[j]) > 0 else f32(0)
         filled += nonzero
         columns[FILLED, j] += nonzero
     for j in range(work.shape[1]):
@@ -46,7 +46,7 @@ def _add_to_lines(data: Array, work: Array, row: Array, columns: Array) -> None:
         inliers += work[INLIERS, j]
         energy += work[ENERGY, j]
         pull += work[PULL, j]
-    energy *= f32(filled > 0)  # A line of zeros says nothing about the noise.
+    energy *= f32(filled > 0.25)  # A line whose inliers are zeros says nothing about the noise.
     row[FILLED] = filled
     row[OBSERVED], row[INLIERS], row[ENERGY], row[PULL] = observed, inliers, energy, pull
     live = f32(energy > f32(1e-30))

@@ -120,10 +120,10 @@ def updated(
     careful: bool,
     cutoff: float,
     least: float,
-    wait: bool,
+    spared: float | None,
 ) -> Noise:
-    """The model after a pass. The deviation falls to no less than `least`. With `wait`,
-    nor does it leave a tenth of the lines far behind: they may share a direction.
+    """The model after a pass. The deviation falls to no less than `least`. Nor does it
+    leave more than the share `spared` of the lines far behind: they may share a direction.
 
     A careful pass has already allowed for what the factors take up.
     """
@@ -134,13 +134,14 @@ def updated(
     relative = lines[ENERGY] / np.maximum(lines[INLIERS], 1e-9) * noise.columns**2
     relative *= inliers / max(totals.levels[0].sum(), 1e-9)  # Blank rows add inliers but no energy.
     # The factors can match `rank` columns exactly, so the quietest prove nothing.
-    live = np.sort(relative[(lines[INLIERS] > 0.5) & (lines[FILLED] > 0)])
+    filled = lines[FILLED] > 0.1 * lines[INLIERS] + 0.25
+    live = np.sort(relative[filled])
     typical = max(np.median(live[min(rank, len(live) // 2) :]), 1e-12) if live.size else 1.0
     fitted = 0 if careful and noise.doubts else rank * (height + len(relative) - rank)
     inflation = typical / max(1 - fitted / inliers, 0.3)
     variance = inflation * _pooled_variance(totals.levels, inliers / height)
     natural = noise.deviation * np.sqrt(variance)
-    gap = _gap(totals.levels, live / typical) if wait else 1.0
+    gap = 1.0 if spared is None else _gap(totals.levels, live / typical, spared, inliers / height)
     held = gap > LAGGING and natural * gap / 3 > max(least, 30 * noise.floor)
     deviation = min(max(natural, least, held * natural * gap / 3, noise.floor), noise.ceiling)
 
@@ -159,15 +160,16 @@ def updated(
         density=float(inliers / height / lines.shape[1]),
         inflation=float(inflation),
         held=bool(held),
-        pulls=lines[PULL] * (lines[FILLED] > 0) * (noise.columns / columns) ** 2,
+        pulls=lines[PULL] * filled * (noise.columns / columns) ** 2,
     )
 
 
-def _gap(levels: Array, columns: Array) -> float:
-    """How many times noisier than the median line the worst tenth of the rows or columns are."""
+def _gap(levels: Array, columns: Array, share: float, inliers_per_row: float) -> float:
+    """How many times noisier than the median line the worst `share` of the rows or columns are."""
     counts = levels[0].cumsum()
-    middle, upper = np.searchsorted(counts, counts[-1] * np.array([0.5, 0.9]))
-    across = np.quantile(columns, 0.9) if len(columns) >= 10 * GROUP else 1.0
+    worst = max(share * counts[-1], (GROUP - 0.5) * inliers_per_row)
+    middle, upper = np.searchsorted(counts, [counts[-1] / 2, counts[-1] - worst])
+    across = columns[-max(int(share * len(columns)), GROUP)] if len(columns) >= 4 * GROUP else 1.0
     return float(np.sqrt(max(np.exp((upper - middle) * _BIN_WIDTH), across)))
 
 

@@ -6,8 +6,9 @@ import lrcore
 from benchmarks import problems, transcriptions
 from benchmarks.problems import e1, exact, heavy, mean_error, relative_error, rmse, spoiled, tiny
 from lrcore.methods.medians import best_step
+from lrcore.memory import MemoryMatrix
 from lrcore.run import Run
-from lrcore.sampling import magnitude_of
+from lrcore.sampling import survey
 
 PAPERS = ["arg_a", "arg_d", "arg_ad", "facten", "cwm", "route"]
 
@@ -16,7 +17,10 @@ PAPERS = ["arg_a", "arg_d", "arg_ad", "facten", "cwm", "route"]
 def started(request):
     """A small problem, and the random factors that `start="random"` begins it with."""
     data = exact((60, 45), 3, 0.1, noise=0.1, reach=10, missing=request.param).data
-    random, size = Run().random(4), np.sqrt(1e-3 * magnitude_of(data))
+    random, size = (
+        Run().random(4),
+        np.sqrt(1e-3 * survey(MemoryMatrix.of(data), Run().random(0)).magnitude),
+    )
     return data, size * random.normal(size=(60, 3)), size * random.normal(size=(45, 3)).T
 
 
@@ -54,7 +58,10 @@ def test_route_follows_its_paper(started, mode):
 
 def test_nuclear_route_follows_its_paper():
     data = exact((60, 11), 3, 0.1, noise=0.1, reach=10).data  # Narrow, so the SVD is a full one.
-    random, size = Run().random(4), np.sqrt(1e-3 * magnitude_of(data))
+    random, size = (
+        Run().random(4),
+        np.sqrt(1e-3 * survey(MemoryMatrix.of(data), Run().random(0)).magnitude),
+    )
     u, v = size * random.normal(size=(60, 3)), size * random.normal(size=(11, 3)).T
     params = dict(alpha=50, beta=1, gamma=0.01, mu=1, rho=1.1, inner_steps=2, mode="nuclear")
     expected = transcriptions.route(data, u, v, 5, **params)
