@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from lrcore.blocks import Array
-from lrcore.linalg import carriers
-from lrcore.outliers import OBSERVED, OUTLIERS, SQUARES, Tally
+from lrcore.linalg import carriers, orthonormalise
+from lrcore.outliers import OBSERVED, OUTLIERS, SQUARES, Tally, entries_of
 from lrcore.robust.fit import Estimate
+from lrcore.sampling import Survey, as_window, pattern_in
 
 BEARABLE_SHARE = 0.55
 CLEAR_LEFTOVER = 1.3
@@ -62,6 +63,33 @@ def warnings_for(estimate: Estimate, tally: Tally, rank: int | None, turned: boo
         yield from _line_warnings(name, lines, unexplained, estimate.rank)
 
 
+def survey_warnings(seen: Survey, estimate: Estimate, tally: Tally) -> Iterator[str]:
+    """What only the entries themselves show."""
+    fit = entries_of(estimate.u, estimate.v, seen.rows, seen.columns)
+    residual, threshold = seen.values - fit, tally.threshold
+    limits = threshold.rows[seen.rows] * threshold.columns[seen.columns]
+    signs = np.sign(residual) * (np.abs(residual) > limits + threshold.relative * np.abs(fit))
+    if np.abs(fit).max(initial=0) > 100 * np.abs(seen.values).max(initial=0) > 0:
+        yield (
+            "In places the low-rank part is far larger than the data, since nothing holds it "
+            "there. Do not rely on it; give a lower rank."
+        )
+    spoiled = max(tally.outlier_share, 1 - tally.rows[:, OBSERVED].mean() / len(tally.columns))
+    for factor in ((estimate.u, estimate.v)[axis] for axis in seen.peaked if spoiled > 0.02):
+        if np.square(orthonormalise(factor)[0]).sum(axis=1).max(initial=0) > 0.12:
+            yield (
+                "Some peaks are only a few entries wide. Where those entries are missing or "
+                "corrupt, the peak's height is a guess."
+            )
+    if 100 < signs.size < 12 * np.count_nonzero(signs) and not estimate.trailing:
+        window = as_window(seen.rows, seen.columns, signs)
+        if min(window.shape) >= 16 and pattern_in(np.nan_to_num(window - signs.mean())) > 0.5:
+            yield (
+                "The outliers form a simple pattern, so they may be part of the signal, such as "
+                "blocks or bands on a flat baseline. Check the sparse part."
+            )
+
+
 def projection_warnings(tally: Tally, rank: int) -> Iterator[str]:
     if tally.outlier_share > 0.4:
         yield (
@@ -88,7 +116,7 @@ def _line_warnings(name: str, lines: Array, unexplained: Array, rank: int) -> It
 def mixed_units(sizes: Array) -> bool:
     """Whether the columns' typical sizes differ as those of a table of different measures do."""
     logs = np.log10(sizes[sizes > 0])
-    if len(logs) < 3 or (len(logs) > 200 and np.median(np.abs(np.diff(logs))) < 0.1):
+    if len(logs) < 3 or (len(logs) > 50 and np.diff(logs).var() < 0.5 * logs.var()):
         return False  # Many columns that change smoothly are channels of one instrument.
     low, middle, high, top = np.quantile(logs, [0.15, 0.5, 0.85, 1.0])
     return bool(high - low > 1.9 or top - middle > 1.9)

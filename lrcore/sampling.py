@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lrcore.blocks import Array, Block, Matrix, Window
+from lrcore.blocks import Array, Block, Matrix, Window, cut
 from lrcore.errors import InputError
 
 BANDS = 16
@@ -21,7 +21,7 @@ class Survey(NamedTuple):
     columns: Array
     values: Array
     magnitude: float  # About their standard deviation, were they centred and normal.
-    peaked: bool  # Most entries are baseline, and `magnitude` is that of the peaks.
+    peaked: tuple[int, ...] = ()  # Axes with mostly quiet lines; `magnitude` is then the others'.
 
 
 def spread_out(length: int, count: int, random: np.random.Generator) -> Array:
@@ -61,9 +61,9 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
         sizes = np.concatenate(found)
     if not observed:
         raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
-    typical, dense = _typical_size(sizes), matrix.entries is None
-    peaks = _size_of_peaks(as_window(i, j, values), typical) if dense else 0.0
-    return Survey(rows[i], columns[j], values.astype(np.float64), peaks or typical, peaks > 0)
+    peaks = _peaks(as_window(i, j, values)) if matrix.entries is None else {}
+    magnitude = max(peaks.values(), default=_typical_size(sizes))
+    return Survey(rows[i], columns[j], values.astype(np.float64), magnitude, tuple(peaks))
 
 
 def as_window(rows: Array, columns: Array, values: Array) -> Array:
@@ -78,25 +78,45 @@ def _typical_size(sizes: Array) -> float:
     return 1.48 * float(np.median(sizes[:: 1 + 2 * (sizes.size // 50_000)])) if sizes.size else 1.0
 
 
-def _size_of_peaks(window: Array, typical: float) -> float:
-    """The size of the loud lines, if they share a pattern; otherwise 0.
+def _peaks(window: Array) -> dict[int, float]:
+    """For each axis whose few loud lines share a pattern, their size.
 
     In spectra with narrow peaks most entries are baseline. The peaks must not pass for outliers.
     """
-    if min(window.shape) < 8:
-        return 0.0
-    sizes, loudest = np.abs(window, dtype=np.float64), 0.0
-    for lines in (sizes, sizes.T):
-        counts = (lines == lines).sum(axis=1)
-        levels = np.sort(lines, axis=1)[np.arange(len(lines)), (0.7 * counts).astype(int)]
-        levels = np.sort(levels[counts >= 8])
-        loud = levels[-max(3, len(levels) // 30)] if len(levels) >= 8 else 0.0
-        if loud > 5 * max(typical, np.quantile(levels, 0.25) if loud else 0):
-            loudest = max(loudest, loud)
-    # Further above the rest than this lie only markers, such as 1e20.
-    if not loudest or loudest > 1e6 * max(typical, np.nanquantile(sizes, 0.75)):
-        return 0.0
-    return float(loudest) if pattern_in(np.nan_to_num(window / loudest).clip(-1, 1)) else 0.0
+    found = {}
+    for axis in (0, 1) if min(window.shape) >= 8 else ():
+        levels = np.sort(loudness(window, axis))
+        loud = float(levels[-max(3, len(levels) // 100)])
+        quiet = max(np.nanmedian(np.abs(window)), np.quantile(levels, 0.1))
+        marker = loud > 1e6 * quiet > 0 and loud == levels[-1]  # Such as 1e20.
+        if loud <= 7 * quiet or marker:
+            continue
+        clipped = np.nan_to_num(window / loud).clip(-1, 1)
+        if np.sort(loudness(window, axis, 0.4))[-3] < loud / 7:  # Outliers of one sign, perhaps.
+            clipped -= clipped.mean(axis=1 - axis, keepdims=True)
+        if pattern_in(clipped):
+            found[axis] = loud
+    return found
+
+
+def loudness(values: Array, axis: int, quantile: float = 0.65) -> Array:
+    """Each line's size, out of the reach of scattered outliers; 0 if it has few entries."""
+    sizes = np.sort(np.abs(values.T if axis else values), axis=1)
+    counts = (sizes == sizes).sum(axis=1)
+    return np.where(counts >= 8, sizes[np.arange(len(sizes)), (quantile * counts).astype(int)], 0.0)
+
+
+def loud_lines(matrix: Matrix, axis: int, random: np.random.Generator) -> Array:
+    """The lines along `axis` that stand well above the baseline."""
+    picks = spread_out(matrix.shape[1 - axis], SURVEY_SIDE, random)
+    windows = [
+        Window(picks, part, loudness, (1,)) if axis else Window(part, picks, loudness, (0,))
+        for part in cut(matrix.shape[axis], 1 << 14)
+    ]
+    levels = np.concatenate(matrix.map(windows))
+    ordered = np.sort(levels)
+    least = max(4 * np.quantile(ordered, 0.25), 0.03 * ordered[-max(3, len(levels) // 100)])
+    return np.flatnonzero(levels >= min(least, ordered[-8]))
 
 
 def pattern_in(window: Array) -> float:

@@ -27,7 +27,8 @@ def solve(
     turned = request.turned((shape[0], math.prod(shape[1:])))
     with serial_blas():
         seen, units = prepare(matrix, run, turned, request.params.scale_columns)
-        if len(shape) == 2 and not request.params.scale_columns and _mixed_units(seen, turned):
+        tabular = len(shape) == 2 and not request.params.scale_columns
+        if tabular and _mixed_units(seen, turned):
             run.warn(
                 "The columns differ greatly in size, as if they had different units, so the "
                 "largest will rule the fit. Set `scale_columns` to weigh them alike."
@@ -42,6 +43,9 @@ def solve(
         checked = fit.tally or run.once("assess", lambda: tally(matrix, seen, fit.estimate))
         for message in diagnosis.warnings_for(fit.estimate, checked, request.rank, turned):
             run.warn(message)
+        if matrix.entries is None:
+            for message in diagnosis.survey_warnings(seen, fit.estimate, checked):
+                run.warn(message)
         return finish(fit, checked, units, request, run, shape, matrix.dtype, turned)
 
 

@@ -37,12 +37,13 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
     refinement = RobustFit(matrix, run, survey, "refine", rank, None, max_iter, tol)
     side = max(LEAST_SIDE, OVERSAMPLING * (rank or 0))
     thin = len(survey.values) < THIN * np.prod(window_sides(matrix.shape, SURVEY_SIDE))
-    if thin or side > LARGEST_SIDE or 3 * side**2 > matrix.shape[0] * matrix.shape[1]:
+    small = 3 * side**2 > matrix.shape[0] * matrix.shape[1] and not survey.peaked
+    if thin or small or side > LARGEST_SIDE:
         reason = "few entries are observed" if thin else "it is small for its rank"
         run.note(f"Fitted the whole matrix directly, since {reason}.")
         return Fit(*with_local_directions(matrix, run, survey, rank, fit_directly(refinement)))
 
-    seed = find_seed(matrix, run, rank, max_iter, tol, patient=False)
+    seed = find_seed(matrix, run, survey, rank, max_iter, tol, patient=False)
     size = f"{len(seed.rows)} x {len(seed.columns)}"
     if not seed.estimate.supported:
         run.note(f"Fitted the whole matrix directly, since a sample of {size} showed no structure.")

@@ -14,7 +14,7 @@ def solve(problem: Problem, params: Params) -> Fit:
     matrix, run, survey, rank = problem[:4]
     if rank and not (rank_is_small(rank, matrix.shape) and 4 * rank <= LARGEST_SIDE):
         return _fall_back(problem, params)
-    seed = find_seed(matrix, run, rank, params.max_iter, params.tol, patient=True)
+    seed = find_seed(matrix, run, survey, rank, params.max_iter, params.tol, patient=True)
     found = seed.estimate
     # A dense spectrum looks like noise, so finding nothing also points to a large rank.
     blank = not found.rank and not found.noise.exact

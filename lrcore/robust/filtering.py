@@ -1,5 +1,6 @@
 """l1 filtering (Liu, Lin, Su and Gao): recover a small seed, then fit every line against it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from lrcore.robust.direct import fit_directly
 from lrcore.robust.fit import Estimate, RobustFit
 from lrcore.robust.regress import Regression, regress
 from lrcore.run import Run
-from lrcore.sampling import Survey, spread_out, survey, window_sides
+from lrcore.sampling import Survey, loud_lines, spread_out, survey, window_sides
 
 # The paper's seed of 10r x 10r fails at small rank, hence the floor.
 LEAST_SIDE = 512
@@ -36,20 +37,25 @@ def rank_is_small(rank: int, shape: tuple[int, int]) -> bool:
 
 
 def find_seed(
-    matrix: Matrix, run: Run, rank: int | None, max_iter: int | None, tol: float | None,
-    patient: bool,
+    matrix: Matrix, run: Run, seen: Survey, rank: int | None, max_iter: int | None,
+    tol: float | None, patient: bool,
 ) -> Seed:  # fmt: skip
     """Recover ever larger seeds until one is large enough for its rank.
 
     A seed that shows no structure at all is only grown if the caller is `patient`.
     """
     side = max(LEAST_SIDE, OVERSAMPLING * (rank or 0))
+    pools = [np.arange(length) for length in matrix.shape]
+    for axis in seen.peaked:  # The baseline has nothing to teach.
+        pools[axis] = run.once(f"peaks {axis}", partial(loud_lines, matrix, axis, run.random(12)))
+    shape = (len(pools[0]), len(pools[1]))
     while True:
-        height, width = window_sides(matrix.shape, side)
-        random = run.random(3, side)
-        rows = spread_out(matrix.shape[0], height, random)
-        columns = spread_out(matrix.shape[1], width, random)
-        whole = (height, width) == matrix.shape
+        sides, random = window_sides(shape, side), run.random(3, side)
+        rows, columns = (
+            pool[spread_out(len(pool), count, random)]
+            for pool, count in zip(pools, sides, strict=True)
+        )
+        whole = sides == shape
         most = None if whole else side // 6
         window = Window(rows, columns, recover_seed, (run.seed, rank, most, max_iter, tol))
         seed = Seed(rows, columns, *run.once(f"seed of {side}", lambda: matrix.map([window])[0]))  # noqa: B023
@@ -68,7 +74,7 @@ def recover_seed(
     run = Run(seed)
     matrix = MemoryMatrix.of(values)
     blank = np.isnan(values).all()
-    seen = Survey(*np.empty((3, 0)), 1.0, False) if blank else survey(matrix, run.random(0))
+    seen = Survey(*np.empty((3, 0)), 1.0) if blank else survey(matrix, run.random(0))
     estimate = fit_directly(RobustFit(matrix, run, seen, "seed", rank, most, max_iter, tol))
     observed = ~np.isnan(values)
     rows = _trusted(estimate.rows / estimate.noise.deviation, observed.sum(axis=1), estimate.rank)

@@ -221,6 +221,9 @@ class RobustFit:
         if state.cutoff < TIGHT_CUTOFF and noise.deviation < 0.3 * LOUD * noise.magnitude:
             state = state._replace(cutoff=TIGHT_CUTOFF)
         state = state._replace(stalled=int(stalled), slow=bool(slow))
+        if state.trailing and state.since > 1 and (strengths > 3 * np.sqrt(height * width)).all():
+            # The faint directions have all gone again, so they were a fault of the fit.
+            state = _restarted(state, trailing=False, cutoff=TIGHT_CUTOFF, rescues=0, rescued=False)
         if rank and state.since > 2 and not state.forced:
             fewer = gauge.without_spikes(swept, before, height, edge * (0.45 if careful else 1))
             state = _restarted(state, factors=fewer) if fewer else state

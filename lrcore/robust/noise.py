@@ -142,8 +142,9 @@ def updated(
     variance = inflation * _pooled_variance(totals.levels, inliers / height)
     natural = noise.deviation * np.sqrt(variance)
     gap = 1.0 if spared is None else _gap(totals.levels, live / typical, spared, inliers / height)
-    held = gap > LAGGING and natural * gap / 3 > max(least, 30 * noise.floor)
-    deviation = min(max(natural, least, held * natural * gap / 3, noise.floor), noise.ceiling)
+    hold = min(natural * gap / 3, max(noise.deviation, 0.1 * noise.magnitude))
+    held = gap > LAGGING / (1 + noise.held) and hold > max(natural, least, 30 * noise.floor)
+    deviation = min(max(natural, least, held * hold, noise.floor), noise.ceiling)
 
     # Where the deviation is held above the residuals, no column needs a factor on top of it.
     relative /= typical

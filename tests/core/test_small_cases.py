@@ -205,6 +205,33 @@ def test_a_fifth_of_the_lines_of_exact_data_may_be_junk(axis):
     assert warned(result, f"does not explain {junk} ")
 
 
+@pytest.mark.parametrize("shape", [(300, 400), (900, 3000), (3000, 300)])
+@pytest.mark.parametrize("counted", [False, True])
+def test_narrow_peaks_on_a_flat_baseline_are_signal(shape, counted):
+    random, channels = np.random.default_rng(0), np.linspace(0, 1, shape[1])
+    peaks = 3000 * np.exp(-(((channels - np.array([[0.2], [0.5], [0.7]])) / 0.02) ** 2))
+    truth = random.uniform(0.1, 1, (shape[0], 3)) @ peaks
+    data = 1.0 * random.poisson(truth) if counted else truth + random.normal(size=shape)
+    data += 5000 * (random.random(shape) < 0.02)
+    result = lrcore.decompose(data)
+    assert result.rank == 3
+    assert relative_error(result.low_rank(), truth) < 0.01
+    assert not warned(result, "scale_columns")
+
+
+def test_columns_full_of_one_sided_outliers_are_no_peaks():
+    problem, random = exact((600, 300), 3, 0, noise=0.01), np.random.default_rng(0)
+    problem.data[:, :60] += random.uniform(50, 100, (600, 60)) * (random.random((600, 60)) < 0.4)
+    assert relative_error(lrcore.decompose(problem.data).low_rank(), problem.truth) < 0.01
+
+
+def test_outliers_in_a_large_block_are_warned_of():
+    problem = exact((300, 200), 2, 0, noise=0.01)
+    problem.data[:100, :60] += 30
+    result = lrcore.decompose(problem.data, rank=2)
+    assert warned(result, "simple pattern")
+
+
 def test_a_solid_block_of_outliers_stays_sparse():
     problem = exact((300, 200), 4, 0.02)
     problem.data[:60, :40] += 30
