@@ -85,16 +85,18 @@ def _peaks(window: Array) -> dict[int, float]:
     """
     found = {}
     for axis in (0, 1) if min(window.shape) >= 8 else ():
-        levels = np.sort(loudness(window, axis))
-        loud = float(levels[-max(3, len(levels) // 100)])
+        levels = loudness(window, axis)
+        top = np.argsort(levels)[-max(3, len(levels) // 100) :]
+        loud = float(levels[top[0]])
         quiet = max(np.nanmedian(np.abs(window)), np.quantile(levels, 0.1))
-        marker = loud > 1e6 * quiet > 0 and loud == levels[-1]  # Such as 1e20.
+        marker = loud > 1e6 * quiet > 0 and loud == levels.max()  # Such as 1e20.
         if loud <= 7 * quiet or marker:
             continue
-        clipped = np.nan_to_num(window / loud).clip(-1, 1)
-        if np.sort(loudness(window, axis, 0.4))[-3] < loud / 7:  # Outliers of one sign, perhaps.
-            clipped -= clipped.mean(axis=1 - axis, keepdims=True)
-        if pattern_in(clipped):
+        # Lines that are loud only in part hold outliers, if the quiet part is a signal itself.
+        partly = np.median(loudness(window, axis, 0.25)[top] / levels[top]) < 0.2
+        if partly and pattern_in(np.sign(np.where(np.abs(window) < loud / 7, window, 0))):
+            continue
+        if pattern_in(np.nan_to_num(window / loud).clip(-1, 1)):
             found[axis] = loud
     return found
 

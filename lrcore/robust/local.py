@@ -131,8 +131,9 @@ def solve_group(
         unsure = explained(values, wider, coefficients, deviation) < 1.5 * wider.shape[1]
         kept = np.linalg.lstsq(wider, before[1] @ before[0][unsure].T)[0].T
         coefficients[unsure], scales[unsure] = kept, deviation
-        luck = 0 if directions.size else 0.01 * values.size  # What a refit of junk gains.
-        if (value := worth(coefficients, wider) - luck) > best:
+        # Even junk gains a little from a refit, and more from a further direction.
+        luck = 0.1 if wider.shape[1] > before[1].shape[1] else 0.01 * (not directions.size)
+        if (value := worth(coefficients, wider) - luck * values.size) > best:
             best, found = value, (coefficients, wider, scales)
     return found
 

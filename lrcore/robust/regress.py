@@ -288,6 +288,7 @@ def by_consensus(row: Array, basis: Array, deviation: float) -> Array:
     draws = known[np.random.default_rng(0).integers(len(known), size=(DRAWS, solver.rank))]
     sides = np.einsum("ijk,ij->ik", basis[draws], row[draws])
     guesses = solve_packed(solver.outer[draws].sum(axis=1), sides, False)
+    guesses[~(np.abs(guesses) < 1e100).all(axis=1)] = 0  # Some draws are singular.
     best = np.argsort(-explained(row[known], basis[known], guesses, 2 * deviation))[:8]
     start = Regression(guesses[best], np.full(len(best), 4 * deviation))
     fits = solver.narrow(np.tile(row, (len(best), 1)), start, deviation, 0.7).coefficients

@@ -219,6 +219,15 @@ def test_narrow_peaks_on_a_flat_baseline_are_signal(shape, counted):
     assert not warned(result, "scale_columns")
 
 
+@pytest.mark.parametrize("shape", [(300, 200), (2000, 1000)])
+def test_long_bursts_are_outliers(shape):
+    problem, random = exact(shape, 4, 0.02, noise=0.05), np.random.default_rng(0)
+    for row in random.choice(shape[0], shape[0] // 8, replace=False):
+        start = random.integers(2 * shape[1] // 3)
+        problem.data[row, start : start + shape[1] // 3] += random.normal(0, 20)
+    assert relative_error(lrcore.decompose(problem.data).low_rank(), problem.truth) < 0.01
+
+
 def test_columns_full_of_one_sided_outliers_are_no_peaks():
     problem, random = exact((600, 300), 3, 0, noise=0.01), np.random.default_rng(0)
     problem.data[:, :60] += random.uniform(50, 100, (600, 60)) * (random.random((600, 60)) < 0.4)
