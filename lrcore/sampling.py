@@ -84,7 +84,7 @@ def _peaks(window: Array) -> dict[int, float]:
     In spectra with narrow peaks most entries are baseline. The peaks must not pass for outliers.
     """
     found = {}
-    for axis in (0, 1) if min(window.shape) >= 8 else ():
+    for axis in (0, 1) if min(window.shape) >= 20 else ():
         levels = loudness(window, axis)
         top = np.argsort(levels)[-max(3, len(levels) // 100) :]
         loud = float(levels[top[0]])

@@ -254,7 +254,8 @@ class RobustFit:
         if trailing:
             count = min(int((spectrum.heights > 1).sum()), LAST_ADDITION)
         # Much past half of a line's entries, a further direction fits noise as readily as signal.
-        most = self.rank or min(self.most or side, max(1, int(0.6 * observed * side)))
+        half = min(0.6 * observed * side, 0.47 * observed * side + 1.5)
+        most = self.rank or min(self.most or side, max(1, int(half)))
         count = min(count, most - factors.rank) if state.setbacks < 3 else 0
         loud = noise.deviation > LOUD * noise.magnitude
         if count <= 0 and loud and not state.squeezed:

@@ -14,7 +14,7 @@ from lrcore.blocks import Array, Matrix, Window, cut
 from lrcore.linalg import carriers, orthonormalise
 from lrcore.outliers import OBSERVED, OUTLIERS, Tally, tally
 from lrcore.robust.filtering import LEAST_SIDE, STRIP_ENTRIES, column_strip, recover_seed, row_strip
-from lrcore.robust.fit import NEARLY, Estimate
+from lrcore.robust.fit import Estimate
 from lrcore.robust.noise import GROUP
 from lrcore.robust.regress import by_l1, explained
 from lrcore.run import Run

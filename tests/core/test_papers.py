@@ -5,8 +5,8 @@ from scipy import sparse
 import lrcore
 from benchmarks import problems, transcriptions
 from benchmarks.problems import e1, exact, heavy, mean_error, relative_error, rmse, spoiled, tiny
-from lrcore.methods.medians import best_step
 from lrcore.memory import MemoryMatrix
+from lrcore.methods.medians import best_step
 from lrcore.run import Run
 from lrcore.sampling import survey
 
