@@ -87,6 +87,22 @@ def shark_table() -> str:
     return table(["method", *(f"{share:.0%} missing" for share in shares)], rows)
 
 
+def projection_table() -> str:
+    frames, labels = np.load(DATA / "video/highway.npz").values()
+    backgrounds = {
+        "a fit of the whole video": lrcore.decompose(frames).low_rank()[150:],
+        "projection on the first half's fit": (
+            lrcore.decompose(frames[:150]).project(frames[150:]).low_rank()
+        ),
+        "the first half's median": np.median(frames[:150], axis=0),
+    }
+    rows = [
+        [name, problems.best_f_measure(frames[150:], background, labels[150:])]
+        for name, background in backgrounds.items()
+    ]
+    return table(["background", "F-measure"], rows)
+
+
 def real_table() -> str:
     rows = []
     for name, methods in (
@@ -118,6 +134,6 @@ def real_table() -> str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    public = (shark_table, real_table) if DATA.exists() else ()
+    public = (shark_table, projection_table, real_table) if DATA.exists() else ()
     for make in (exact_table, arg_table, heavy_table, tiny_table, *public):
         publish("papers.md", make.__name__, make())

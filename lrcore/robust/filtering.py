@@ -73,8 +73,8 @@ def recover_seed(
 ) -> tuple[Estimate, list[float], bool, Array, Array]:  # fmt: skip
     run = Run(seed)
     matrix = MemoryMatrix.of(values)
-    blank = np.isnan(values).all()
-    seen = Survey(*np.empty((3, 0)), 1.0) if blank else survey(matrix, run.random(0))
+    none, blank = np.empty(0), np.isnan(values).all()
+    seen = Survey(none, none, none, 1.0) if blank else survey(matrix, run.random(0))
     estimate = fit_directly(RobustFit(matrix, run, seen, "seed", rank, most, max_iter, tol))
     observed = ~np.isnan(values)
     rows = _trusted(estimate.rows / estimate.noise.deviation, observed.sum(axis=1), estimate.rank)
