@@ -68,6 +68,7 @@ def zarr_to_zarr() -> str:
             best = (np.inf, 0.0)
             for _ in range(2):
                 shutil.rmtree(output, ignore_errors=True)
+                os.sync()  # Or this run would pay for writing the last one's files.
                 before = sum(hand.io_counters().read_chars for hand in hands)
                 seconds = measure(run, 1).seconds
                 read = sum(hand.io_counters().read_chars for hand in hands) - before
@@ -85,8 +86,9 @@ def zarr_to_zarr() -> str:
 
         frames, background, _ = moving_scene(700, 576, 720)
         zarr.create_array(folder / "video", data=frames, chunks=(1, 576, 720))
+        frames, background = None, background[:20].copy()
         seconds = timed(lambda: workers.decompose(folder / "video", output))[0]
-        error = relative_error(zarr.open_array(output / "low_rank")[:20], background[:20])
+        error = relative_error(zarr.open_array(output / "low_rank")[:20], background)
     return table(["run", "seconds", "MiB read", "times the copy", "error"], rows) + (
         f"\n\n700 frames of 576 x 720, stored a frame to a chunk, take {seconds:.1f} s with full "
         f"outputs: {700 / seconds:.0f} frames a second. The background's error is {error:.1e}."
@@ -124,7 +126,7 @@ def past_memory() -> str:
 
 def more_workers() -> str:
     with scratch() as folder:
-        store_exact(folder / "in", 5000, 20, noise=0.1)
+        store_exact(folder / "in", 8000, 20, noise=0.1)
         store_exact(folder / "less", 1000, 10, noise=0.1)
         seconds, sizes = [], []
         job: dict[str, Any] = {
@@ -137,7 +139,7 @@ def more_workers() -> str:
             with local_cluster(count) as cluster, Client(cluster) as client:
                 workers.decompose(folder / "less", folder / "out", **job, max_iter=2)
                 began = time.perf_counter()
-                workers.decompose(folder / "in", folder / "out", **job, max_iter=200)
+                workers.decompose(folder / "in", folder / "out", **job, max_iter=70)
                 seconds.append(time.perf_counter() - began)
         with local_cluster(2) as cluster, Client(cluster) as client:
             watched = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
@@ -151,7 +153,7 @@ def more_workers() -> str:
                 folder / "less", folder / "out", **job, max_iter=500, progress=progress
             )
     return (
-        f"200 iterations of `route` on 5000 x 5000 take {seconds[0]:.0f} s on one worker and "
+        f"70 iterations of `route` on 8000 x 8000 take {seconds[0]:.0f} s on one worker and "
         f"{seconds[1]:.0f} s on two: {seconds[0] / seconds[1]:.2f} times faster.\n\n"
     ) + table(["iteration", "scheduler and driver, MiB", "worker, MiB"], sizes)
 

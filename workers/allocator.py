@@ -13,17 +13,17 @@ from typing import Any
 import psutil
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
-SLACK = 32 << 20
+CROWDED = 0.5  # Dask starts to spill at 0.6 of the limit.
 
 
 @functools.cache
-def _glibc(largest_kept: int) -> Any:
-    """Sets the size of the largest freed array that is kept for reuse."""
+def _glibc(largest_kept: int, most_kept: int) -> Any:
+    """Sets the size of the largest freed array that is kept for reuse, and of all of them."""
     try:
         library = ctypes.CDLL("libc.so.6")
         library.mallopt(_ARENA_MAX, 1)  # Each of Zarr's threads would keep freed memory of its own.
         library.mallopt(_MMAP_THRESHOLD, largest_kept)
-        library.mallopt(_TRIM_THRESHOLD, 3 * largest_kept)
+        library.mallopt(_TRIM_THRESHOLD, most_kept)
         return library
     except (OSError, AttributeError):
         return None
@@ -31,19 +31,16 @@ def _glibc(largest_kept: int) -> Any:
 
 def keep_no_freed_arrays() -> None:
     """For the service, which would otherwise stay as large as its largest job made it."""
-    _glibc(1 << 20)
+    _glibc(1 << 20, 4 << 20)
 
 
 @contextlib.contextmanager
-def reusing_memory() -> Iterator[None]:
-    """Freed memory is kept for reuse inside, and given back after work that took much."""
-    library, before = _glibc(17 << 20), _resident()
+def reusing_memory(limit: int | None) -> Iterator[None]:
+    """Freed memory is kept for reuse, until the process nears its `limit`."""
+    limit = limit or psutil.virtual_memory().total // 2
+    library = _glibc(32 << 20, min(limit // 16, 512 << 20))
     try:
         yield
     finally:
-        if library and _resident() > before + SLACK:
+        if library and psutil.Process().memory_info().rss > CROWDED * limit:
             library.malloc_trim(0)
-
-
-def _resident() -> int:
-    return int(psutil.Process().memory_info().rss)

@@ -25,6 +25,10 @@ class Preload(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         import_module("workers.execution")
         outer_rows(np.ones((1, 1)))
+        # A heartbeat that crosses the cluster's closing is logged as an error, with a traceback.
+        logging.getLogger("distributed.worker").addFilter(
+            lambda record: "during heartbeat" not in str(record.msg)
+        )
 
 
 def local_cluster(

@@ -12,7 +12,7 @@ MIB = 1 << 20
 IDLE_WORKER = 260 * MIB  # The interpreter with its libraries and compiled kernels.
 USABLE = 0.78  # Dask pauses a worker at 80% of its limit.
 SINGLE_TASK_ENTRIES = 250_000
-LARGEST_BLOCK = 32 * MIB
+LARGEST_BLOCK = 31 * MIB  # Larger arrays are never reused by glibc.
 LARGEST_PARTITION = 512 * MIB  # So that no task keeps other jobs waiting for long.
 # Each block and each task makes a sum as large as the shared factor, which its rows must repay.
 LEAST_ROWS = 256
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     def tile_bytes(self) -> int:
         """Of the output. Small tiles reuse freed memory, but very wide rows need a block's room."""
         wide = self.block_bytes > 8 * LARGEST_BLOCK
-        return self.block_bytes if wide else min(self.block_bytes, LARGEST_BLOCK // 2)
+        return self.block_bytes if wide else min(self.block_bytes, 16 * MIB)
 
 
 def is_small(job: Job, times: int = 1) -> bool:

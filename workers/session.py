@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, get_worker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
@@ -57,7 +57,7 @@ class Call:
 
         token = interruption.set(check)
         try:
-            with serial_blas(), reusing_memory():
+            with serial_blas(), reusing_memory(get_worker().memory_manager.memory_limit):
                 return self.function(*self.arguments, *inputs)
         finally:
             interruption.reset(token)

@@ -248,7 +248,7 @@ def _stuck(values: Array, fit: Array, basis: Array, limits: Array) -> Array:
             for k in range(len(pull)):
                 pull[k] += sign * basis[j, k]
                 by_chance += basis[j, k] ** 2
-        if count < 3 or np.dot(pull, pull) < 1.5 * by_chance + 0.5:
+        if count < 3 or by_chance < 0.25 or np.dot(pull, pull) < 1.5 * by_chance + 0.5:
             continue
         for _ in range(4):  # Towards the direction that the outliers hold most of.
             better[:] = 0

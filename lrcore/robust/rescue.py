@@ -54,7 +54,10 @@ def rescue_rows(
     observed, inliers = block.state["totals"][:, [OBSERVED, INLIERS]].T
     poor = inliers < 0.7 * noise.share * observed
     doubted, basis = (scales > SUSPECT_FACTOR * noise.deviation) | poor, v / noise.columns[:, None]
-    short = np.flatnonzero(~doubted & (_shortfall(inliers, observed, noise.share) > 0))
+    # A row's outliers can hold half of a direction only if so many entries have the leverage.
+    most_held = np.sort(np.square(orthonormalise(basis)[0]).sum(axis=1))[::-1].cumsum()
+    enough = most_held[(observed - inliers).astype(int).clip(0, len(v) - 1)] > observed / len(v) / 2
+    short = np.flatnonzero(~doubted & enough & (_shortfall(inliers, observed, noise.share) > 0))
     for part in tiles(len(short), len(v), len(v.T)):
         rows = short[part]
         doubted[rows] = _stuck(block.data[rows] / noise.columns, basis, u[rows], scales[rows])
