@@ -96,12 +96,18 @@ def projection_warnings(tally: Tally, rank: int) -> Iterator[str]:
             f"{tally.outlier_share:.0%} of the entries are outliers: these samples do not lie in "
             "the subspace. Decompose them afresh, or set `update`."
         )
-    yield from _line_warnings("row", tally.rows, tally.unexplained()[0], rank)
+    rows, columns = tally.unexplained()
+    yield from _line_warnings("row", tally.rows, rows, rank)
+    if columns.size and len(tally.rows) >= 20:
+        yield (
+            f"The subspace does not explain {_listed('column', columns)}. Those features have "
+            "changed, or are in another order than in the data that was decomposed."
+        )
 
 
 def _line_warnings(name: str, lines: Array, unexplained: Array, rank: int) -> Iterator[str]:
     thin = np.flatnonzero(lines[:, OBSERVED] < max(rank, 1))
-    if thin.size:
+    if thin.size and rank:
         yield (
             f"Fewer observations than the rank in {_listed(name, thin)}. "
             "The values filled in there are guesses."

@@ -1,5 +1,6 @@
 """Turns what people pass as data into a source."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ def as_source(data: Any, mask: Any = None) -> ArraySource | EntrySource:
         if mask is not None:
             raise InputError("Sparse data says itself what is observed. Leave `mask` out.")
         return EntrySource(data)
+    if isinstance(data, str | os.PathLike):
+        raise InputError("The data is a path. Load it first, or use `workers.decompose` on Zarr.")
     values = _as_array(data)
     observed = None if mask is None else as_mask(mask, values.shape)
     if np.ma.is_masked(data):

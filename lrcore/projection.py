@@ -4,8 +4,9 @@ This is section 5.1 of the l1 filtering paper; the update is an incremental SVD 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -53,6 +54,21 @@ def check(shape: tuple[int, ...], entries: int | None, features: int) -> None:
             f"Each new sample has {math.prod(shape[1:])} values, but the subspace is one of "
             f"{features}. Give samples like those that were decomposed, one to a row."
         )
+
+
+def check_alike(what: str, new: Any, earlier: Any) -> None:
+    """Features are matched by position, so whatever describes them on both sides must agree."""
+    if new is not None and earlier is not None and not np.array_equal(new, earlier):
+        raise InputError(
+            f"The new samples differ in their {what} from those that were decomposed. "
+            "Give the same features, in the same order."
+        )
+
+
+def check_shapes(new: Sequence[int], earlier: Sequence[int]) -> None:
+    """Of one sample. A flat sample may stand for one of any shape."""
+    if len(new) > 1 and len(earlier) > 1:
+        check_alike("shape", new, earlier)
 
 
 def project(

@@ -62,6 +62,7 @@ class Result:
     _units: Array
     _weighting: Weighting | None = None
     _mask: Array | None = None
+    _labels: list[str] | None = None
     _followed: Subspace | None = None  # Where an updating projection got to.
 
     @property
@@ -109,7 +110,7 @@ class Result:
         """
         from lrcore.api import project  # The API builds results, so it is imported late.
 
-        return project(self._subspace(), new_rows, mask, {"update": update, **params})
+        return project(self, new_rows, mask, {"update": update, **params})
 
     def __repr__(self) -> str:
         return (

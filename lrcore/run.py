@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from lrcore.errors import InputError
+
 T = TypeVar("T")
 
 # A back end sets this to stop a run that is nested in one of its tasks, by raising.
@@ -52,6 +54,8 @@ class Run:
         progress: Callable[[Progress], object] | None = None,
         keeper: Keeper | None = None,
     ):
+        if progress and not callable(progress):
+            raise InputError("`progress` must be a function, such as print. Or leave it out.")
         self.seed = seed
         self._progress = progress
         self._keeper = keeper

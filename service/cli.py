@@ -129,7 +129,12 @@ def _job_arguments(parser: Any, kind: str | None) -> None:
             "--box", type=_listed, required=bool(kind), metavar="X,Y,W,H", help="in the first frame"
         )
     if kind != "track":
-        add("--outputs", type=_listed, metavar="A,B", help="factors, row_score, low_rank, sparse")
+        add(
+            "--outputs",
+            type=_listed,
+            metavar="A,B",
+            help="low_rank, sparse, row_score, weights; or factors",
+        )
     add("--param", type=_setting, action="append", metavar="NAME=VALUE", help="of the method")
     add("--variable", metavar="V", help="which array, if the input holds several")
     add("--sample-axis", type=_value, metavar="AXIS", help="gives the rows; a number or a name")

@@ -37,6 +37,7 @@ class Client:
 
     def __init__(self, url: str | None = None, token: str | None = None):
         self.url = url or os.environ.get("LRCORE_URL") or "http://127.0.0.1:8000"
+        self.url = self.url if "://" in self.url else f"http://{self.url}"
         token = token or os.environ.get("LRCORE_TOKEN", "").split(",")[0].strip()
         headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._http = httpx.Client(base_url=self.url, headers=headers, timeout=120)

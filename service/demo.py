@@ -24,6 +24,8 @@ MARK = "lrcore_demo"
 
 def demo(folder: str) -> None:
     root = Path(folder).resolve()
+    if root.is_file():
+        raise InputError(f"{folder} is a file. Give a folder for the demo's files, or none.")
     if (root / "scene.zarr").exists() and not _is_own(root / "scene.zarr"):
         raise InputError(f"{root / 'scene.zarr'} is not the demo's. Give another folder.")
     frames, background, foreground = moving_scene()

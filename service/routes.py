@@ -136,7 +136,7 @@ def routes(settings: Settings, store: JobStore, link: ClusterLink, runner: Runne
     def cancel_job(id: str) -> Job:
         """A running job is `cancelling` until its tasks have stopped."""
         if (state := store.get(id).state) in ("succeeded", "failed"):
-            raise Refusal(409, f"The job has already {state}. DELETE forgets it.")
+            raise Refusal(409, f"The job has already {state}, so there is nothing to stop.")
         runner.cancel(id)
         return shown(store.get(id))
 

@@ -131,7 +131,7 @@ class JobStore:
     def get(self, name: str) -> Record:
         for record in self._select("WHERE id = ?", name):
             return record
-        raise Refusal(404, f"There is no job {name!r}. GET /v1/jobs lists them.")
+        raise Refusal(404, f"There is no job {name!r}. `lrcore status` and GET /v1/jobs list them.")
 
     def live(self) -> list[Record]:
         return self._select("WHERE state IN (?, ?, ?) ORDER BY number", *LIVE)

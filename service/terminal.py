@@ -33,5 +33,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             f"{summary['outlier_share']:.1%} outliers, {summary['missing_share']:.1%} missing, "
             f"{summary['stop_reason']} after {summary['iterations']} iterations"
         )
+    else:
+        print(f"{summary['method']}: {summary['iterations']} frames")
     for warning in summary["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)

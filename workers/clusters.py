@@ -11,11 +11,14 @@ from typing import Any
 
 import dask
 import numpy as np
+from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, WorkerPlugin, default_client
 
+from lrcore.errors import InputError
 from lrcore.linalg import outer_rows
 from lrcore.memory import available_threads
 
+LEAST_MEMORY = 400 << 20
 _CONFIG = {"distributed.worker.profile.enabled": False}
 
 
@@ -25,16 +28,20 @@ class Preload(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         import_module("workers.execution")
         outer_rows(np.ones((1, 1)))
-        # A heartbeat that crosses the cluster's closing is logged as an error, with a traceback.
-        logging.getLogger("distributed.worker").addFilter(
-            lambda record: "during heartbeat" not in str(record.msg)
-        )
+        logging.getLogger("distributed.worker").addFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A task's error reaches the caller anyway, and a heartbeat may cross the cluster's closing."""
+    return not any(words in str(record.msg) for words in ("Compute Failed", "during heartbeat"))
 
 
 def local_cluster(
     workers: int | None = None, memory: str | None = None, dashboard: str | None = None
 ) -> LocalCluster:
     """Single-threaded worker processes. Everything listens on loopback, bar a named dashboard."""
+    if memory and _bytes(memory) < LEAST_MEMORY:
+        raise InputError(f"--memory-limit is {memory!r}. Give at least 400MiB, with its unit.")
     # By default the cluster retires a worker that is slow to come back from a crash.
     dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days"})
     with warnings.catch_warnings(), dask.config.set(_CONFIG), _interrupts_held():
@@ -50,6 +57,13 @@ def local_cluster(
             silence_logs=logging.ERROR,
             plugins=[Preload()],
         )
+
+
+def _bytes(size: str) -> int:
+    try:
+        return int(parse_bytes(size))
+    except ValueError:
+        return 0
 
 
 @contextlib.contextmanager

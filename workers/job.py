@@ -1,5 +1,6 @@
 """A job that has been checked against everything that its metadata can tell."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +11,9 @@ from lrcore.errors import InputError, TooLargeError
 from lrcore.methods import METHODS
 from lrcore.request import Request, make_request, parse_params
 from workers import locations, results
-from workers.errors import Conflict, Forbidden
+from workers.errors import Conflict, Forbidden, NotFound
 from workers.locations import Roots
-from workers.readers import Input, open_input
+from workers.readers import Input, Stored, open_input
 from workers.spec import Spec
 from workers.workspace import SUFFIX
 
@@ -92,10 +93,25 @@ def _request(spec: Spec, source: Input, basis: str | None, roots: Roots) -> Requ
     if basis:
         model, (features, rank) = projection.ProjectParams, results.subspace_shape(basis, roots)
         projection.check(shape, source.entries, features)
+        _check_features(source, basis, roots)
     else:
         model, rank = tracking.TrackParams, 0
         tracking.check(shape, spec.box or ())
     return Request(spec.kind, rank or None, spec.seed, parse_params(model, spec.kind, spec.params))
+
+
+def _check_features(source: Input, basis: str, roots: Roots) -> None:
+    earlier = (results.describe(basis) or {})["subspace"]["sample_shape"]
+    projection.check_shapes(source.full_shape[1:], earlier)
+    homes = (source.stored.coordinates(), Stored(basis, "", roots))
+    for axis, name in enumerate(source.dimensions):
+        if name and axis != source.grid.axis:
+            with contextlib.suppress(NotFound):
+                new, old = (home.open(name) for home in homes)
+                if all(
+                    getattr(one, "shape", 0) == (source.grid.shape[axis],) for one in (new, old)
+                ):
+                    projection.check_alike(f"`{name}` labels", new[:].tolist(), old[:].tolist())
 
 
 def _outputs(spec: Spec, source: Input) -> tuple[str, ...]:

@@ -35,6 +35,10 @@ class Stored:
             Stored(self.location, self.path.rpartition("/")[0], self.roots) if self.path else None
         )
 
+    def coordinates(self) -> "Stored":
+        """The group that holds this array's coordinates, if it has any."""
+        return self.parent() or Stored(self.location, LABELS, self.roots)
+
     def read(self, array: Any, box: Box) -> Array:
         try:
             return np.asarray(array[box])

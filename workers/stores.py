@@ -59,7 +59,7 @@ def open_node(location: str, roots: Roots, path: str = "") -> Any:
     except InputError:
         raise
     except FileNotFoundError:
-        what = f"no {path!r} in {location}" if path else f"no Zarr store at {location}"
+        what = f"no {path!r} in {location}" if path else f"no Zarr store or file at {location}"
         raise NotFound(f"There is {what}. Check the name; `lrcore convert` makes stores.") from None
     except Exception as error:  # Zarr reports broken metadata with errors of every kind.
         raise InputError(

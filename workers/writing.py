@@ -14,7 +14,6 @@ from lrcore.errors import InputError
 from lrcore.result import Judge, Result
 from workers.grid import Grid, boxes
 from workers.job import FULL_SIZE, Job
-from workers.readers import LABELS, Stored
 from workers.results import ATTRIBUTE
 from workers.stores import dimension_names
 from workers.workspace import Attempt
@@ -93,6 +92,7 @@ class Writer:
             self.add("followed_vt", subspace.basis.T, "followed_component", self.feature)
         return {
             "basis": "followed_vt" if result._followed else "vt",
+            "sample_shape": list(result.shape[1:]),
             "sizes": subspace.sizes.tolist(),
             "deviation": float(subspace.deviation),
             "weight": float(subspace.weight),
@@ -123,7 +123,7 @@ class Writer:
     def add_coordinates(self) -> list[str]:
         """Copy the input's coordinates. Returns the names of those that are not dimensions."""
         stored = self._job.source.stored
-        parent = stored.parent() or Stored(stored.location, LABELS, stored.roots)
+        parent = stored.coordinates()
         if self._job.source.entries is not None:
             return []
         sizes = dict(zip(self.dimensions, self._job.source.grid.shape, strict=True))

@@ -198,7 +198,8 @@ def _slabs(
         loaded.coordinates["column"] = ("column", names, {})
     if layout.labels:
         loaded.coordinates["row"] = ("row", labels, {})
-        loaded.notes.append(f"Kept as row labels: {', '.join(map(layout.name, layout.labels))}.")
+        kept = (_cell(layout.header, column) or f"column {column + 1}" for column in layout.labels)
+        loaded.notes.append(f"Kept as row labels: {', '.join(kept)}.")
     if skipped:
         loaded.notes.append(
             f"Skipped {len(skipped)} lines that hold no data, from line {skipped[0]}."

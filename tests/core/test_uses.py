@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.linalg import orthogonal_procrustes
 from sklearn.utils.estimator_checks import check_estimator
@@ -33,6 +34,16 @@ def test_projection_scores_and_names_strange_rows():
     )
     with pytest.raises(ValueError, match="subspace is one of 100"):
         fitted.project(new[:, :50])
+
+
+def test_projection_notices_features_in_another_order():
+    data = exact((200, 48), 3, 0.02, noise=0.01).data
+    table, order = pd.DataFrame(data), [1, 0, *range(2, 48)]
+    with pytest.raises(ValueError, match="column labels"):
+        lrcore.decompose(table).project(table[order])
+    with pytest.raises(ValueError, match="shape"):
+        lrcore.decompose(data.reshape(200, 6, 8)).project(data.reshape(200, 8, 6))
+    assert "2 columns (0, 1)" in lrcore.decompose(data).project(data[:, order]).warnings[0]
 
 
 def test_projecting_highways_second_half_beats_the_first_halfs_median(public):

@@ -44,6 +44,9 @@ def test_a_labelled_table_goes_straight_in(run, client, tmp_path):
 
     assert run("project", "table.csv", "new.zarr", "--basis", "out.zarr", *flags)[0] == 0
     assert relative_error(xr.open_zarr("new.zarr").low_rank.values, problem.truth) < 1e-8
+    pd.DataFrame(problem.data, days, list("bacdefghijkl")).to_csv("swapped.csv")
+    code, _, error = run("project", "swapped.csv", "bad.zarr", "--basis", "out.zarr", *flags)
+    assert (code, "`column` labels" in error) == (2, True)
 
 
 @pytest.mark.parametrize(
@@ -54,6 +57,8 @@ def test_a_labelled_table_goes_straight_in(run, client, tmp_path):
         ("decompose in.npy out.zarr --outputs all", 2, "`outputs`"),
         ("decompose in.npy in.npy --overwrite", 2, "Choose another"),
         ("track in.npy out.zarr --box 1,2,3,4", 2, "frames x height"),
+        ("decompose in.npy out.zarr --memory-limit 4", 2, "with its unit"),
+        ("demo in.npy", 2, "is a file"),
         ("convert in.npy .", 2, "not an earlier conversion"),
         ("serve --host 0.0.0.0", 2, "Set LRCORE_TOKEN"),
         ("serve --port many", 2, "--port"),
@@ -79,6 +84,14 @@ def test_submit_status_and_cancel(run, service, monkeypatch):
     assert name in run("status")[1]
     assert "cancelled" in run("cancel", name)[1]
     assert run("status", name)[0] == 4
+
+
+def test_bad_data_on_a_worker_is_one_line(store, tmp_path):
+    source = store(np.array([[1, 2], [np.inf, 4]]))
+    command = [sys.executable, "-m", "service", "decompose", source, tmp_path / "out.zarr"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "index (1, 0)" in done.stderr
 
 
 def test_ctrl_c_leaves_nothing(store, adopt, tmp_path):
