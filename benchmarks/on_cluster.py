@@ -137,7 +137,7 @@ def more_workers() -> str:
         }
         for count in (1, 2):
             with local_cluster(count) as cluster, Client(cluster) as client:
-                workers.decompose(folder / "less", folder / "out", **job, max_iter=2)
+                workers.decompose(folder / "in", folder / "out", **job, max_iter=5)  # Warms up.
                 began = time.perf_counter()
                 workers.decompose(folder / "in", folder / "out", **job, max_iter=70)
                 seconds.append(time.perf_counter() - began)

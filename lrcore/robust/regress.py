@@ -48,7 +48,7 @@ def regress(
         rows = frozen(values[tile])
         scales[tile] = np.maximum(1.48 * _row_quantiles(rows, 0.5, 0, 32), floor)
         for used, usual in stages:
-            coefficients[tile, :used], settled[tile] = _trimmed(
+            coefficients[tile, :used], settled[tile], lost = _trimmed(
                 rows, basis[:, :used], coefficients[tile, :used], scales[tile], near, usual
             )
             if not recheck and used < rank:
@@ -57,8 +57,8 @@ def regress(
                 _find_modes(
                     rows, basis[:, :used], coefficients[tile, :used], scales[tile], widest, usual
                 )
-        if recheck:
-            settled[tile] &= ~stuck(rows, basis, coefficients[tile], scales[tile])
+        if recheck and (lines := tile.start + np.flatnonzero(lost > 0.025 * width)).size:
+            settled[lines] &= ~stuck(values[lines], basis, coefficients[lines], scales[lines])
     scales[scales <= near] = floor
     hard = np.flatnonzero(~settled | (scales > 10 * expected))
     if recheck and rank and hard.size:
@@ -98,14 +98,14 @@ def _find_modes(
 
 def _trimmed(
     values: Array, basis: Array, start: Array, scales: Array, floor: float, usual: float
-) -> tuple[Array, Array]:
-    """Returns the coefficients and which rows settled; updates `scales` in place."""
+) -> tuple[Array, Array, Array]:
+    """Returns the coefficients, which rows settled, and their outliers. Updates `scales`."""
     transposed, coefficients = np.ascontiguousarray(basis.T, values.dtype), start.copy()
     # A step is only a correction, so float32 does for it however exact the fit must be.
     basis, pull = np.ascontiguousarray(basis, f32), np.empty(values.shape, f32)
     sharp, last = SHARP * scales * (usual == np.inf), np.zeros((len(values), basis.shape[1] + 1))
     settled, active = np.zeros(len(values), bool), np.arange(len(values))
-    totals, rough = np.empty((len(values), 3)), 1e-3 * scales
+    totals, rough, lost = np.empty((len(values), 3)), 1e-3 * scales, np.zeros(len(values))
     for _ in range(QUICK_STEPS):
         current = coefficients[active]
         if usual == np.inf and (scales[active] > rough[active]).all():
@@ -113,6 +113,7 @@ def _trimmed(
         else:
             fit = current.astype(values.dtype, copy=False) @ transposed
         _trim(values, active, fit, scales, sharp, usual, totals, pull)
+        lost[active] = (totals[:, OBSERVED] - totals[:, INLIERS])[: len(active)]
         shifts = pull[: len(active)] @ basis
         count = _advance(
             active, shifts, pull, basis, totals, floor, sharp, last, coefficients, scales, settled
@@ -120,7 +121,7 @@ def _trimmed(
         active = active[:count]
         if not active.size:
             break
-    return coefficients, settled
+    return coefficients, settled, lost
 
 
 @kernel
