@@ -18,7 +18,9 @@ from benchmarks.processes import Service, free_port, scheduler, started, until, 
 from lrcore.methods import METHODS
 
 
-def fault_run(folder: Path, count: int, seed: int, gap: float = 6.0) -> Counter[str]:
+def fault_run(
+    folder: Path, count: int, seed: int, gap: float = 6.0, most_kills: int = 1000
+) -> Counter[str]:
     """Raises if a job is lost or wrong, or an output is ever half there. Returns the kills."""
     draw, port, kills = random.Random(seed), free_port(), Counter[str]()
     address, methods = f"tcp://127.0.0.1:{port}", list(METHODS)
@@ -43,7 +45,7 @@ def fault_run(folder: Path, count: int, seed: int, gap: float = 6.0) -> Counter[
             service.submit(input="in.zarr", output=o, method=m, rank=3) for o, m in jobs.items()
         ]
         victims: list[str] = []
-        while True:
+        while kills.total() < most_kills:
             until(lambda: len(service.http.get("/v1/cluster").json()["workers"]) == 2)
             time.sleep(draw.uniform(0.2, 1) * gap)
             if all(service.job(name)["finished_at"] for name in names):

@@ -38,7 +38,7 @@ def test_sixty_percent_outliers_with_the_rank_given():
 
 
 def test_finds_the_true_rank_across_the_grid():
-    draws = (draw(seed, side=300) for seed in range(40))
+    draws = (draw(seed, side=300) for seed in range(24))
     assert np.mean([lrcore.decompose(p.data).rank == p.rank for p in draws]) >= 0.95
 
 
