@@ -59,7 +59,7 @@ def fault_run(
             check_outputs()
             time.sleep(1.5)
         for name in names:
-            service.result(name)
+            service.ready().result(name)
         assert check_outputs() == count
         assert {path.name for path in service.root.iterdir()} == {"in.zarr", *jobs}
     return kills
