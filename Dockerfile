@@ -1,6 +1,6 @@
 FROM python:3.11-slim
 
-ENV PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/tmp/numba
+ENV PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/tmp/numba DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH=4
 COPY pyproject.toml constraints.txt README.md /source/
 COPY lrcore /source/lrcore
 COPY workers /source/workers

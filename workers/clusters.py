@@ -18,6 +18,8 @@ from lrcore.errors import InputError
 from lrcore.linalg import outer_rows
 from lrcore.memory import available_threads
 
+# Dask keeps its last 1,000 messages for debugging, and ours carry factors.
+_SHORT_LOGS = {"distributed.admin.low-level-log-length": 4}
 LEAST_MEMORY = 400 << 20
 _CONFIG = {"distributed.worker.profile.enabled": False}
 
@@ -43,7 +45,7 @@ def local_cluster(
     if memory and _bytes(memory) < LEAST_MEMORY:
         raise InputError(f"--memory-limit is {memory!r}. Give at least 400MiB, with its unit.")
     # By default the cluster retires a worker that is slow to come back from a crash.
-    dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days"})
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days", **_SHORT_LOGS})
     with warnings.catch_warnings(), dask.config.set(_CONFIG), _interrupts_held():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         return LocalCluster(
@@ -82,6 +84,7 @@ def _interrupts_held() -> Iterator[None]:
 
 def connect(address: str, timeout: float = 10) -> Client:
     """Dask's own configuration supplies the TLS settings."""
+    dask.config.set(_SHORT_LOGS)
     try:
         return Client(address, timeout=timeout, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:

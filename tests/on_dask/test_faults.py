@@ -94,6 +94,11 @@ def test_a_killed_worker_changes_nothing(job, client, method, stage, iteration):
     client.wait_for_workers(2)
 
 
+def test_a_local_cluster_keeps_few_old_messages(client):
+    streams = [client.scheduler_comm, *client.cluster.scheduler.stream_comms.values()]
+    assert max(stream.recent_message_log.maxlen for stream in streams) <= 4
+
+
 def test_the_scheduler_forgets_the_rounds_before_a_checkpoint(job, client, monkeypatch):
     monkeypatch.setattr("workers.backend.LONGEST_CHAIN", 8)
     sizes = []
