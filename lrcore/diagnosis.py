@@ -7,8 +7,9 @@ import numpy as np
 from lrcore.blocks import Array
 from lrcore.linalg import carriers, orthonormalise
 from lrcore.outliers import OBSERVED, OUTLIERS, SQUARES, Tally, entries_of
+from lrcore.peaks import pattern_in
 from lrcore.robust.fit import Estimate
-from lrcore.sampling import Survey, as_window, pattern_in
+from lrcore.sampling import Survey, as_window
 
 BEARABLE_SHARE = 0.55
 CLEAR_LEFTOVER = 1.3

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lrcore.blocks import Array, Block, Matrix, Window, cut
+from lrcore.blocks import Array, Block, Matrix, Window
 from lrcore.errors import InputError
+from lrcore.peaks import peak_sizes
 
 BANDS = 16
 BAND_WIDTH = 1024
@@ -61,7 +62,7 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
         sizes = np.concatenate(found)
     if not observed:
         raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
-    peaks = _peaks(as_window(i, j, values)) if matrix.entries is None else {}
+    peaks = peak_sizes(as_window(i, j, values)) if matrix.entries is None else {}
     magnitude = max(peaks.values(), default=_typical_size(sizes))
     return Survey(rows[i], columns[j], values.astype(np.float64), magnitude, tuple(peaks))
 
@@ -76,57 +77,6 @@ def as_window(rows: Array, columns: Array, values: Array) -> Array:
 
 def _typical_size(sizes: Array) -> float:
     return 1.48 * float(np.median(sizes[:: 1 + 2 * (sizes.size // 50_000)])) if sizes.size else 1.0
-
-
-def _peaks(window: Array) -> dict[int, float]:
-    """For each axis whose few loud lines share a pattern, their size.
-
-    In spectra with narrow peaks most entries are baseline. The peaks must not pass for outliers.
-    """
-    found = {}
-    for axis in (0, 1) if min(window.shape) >= 20 else ():
-        levels = loudness(window, axis)
-        top = np.argsort(levels)[-max(3, len(levels) // 100) :]
-        loud = float(levels[top[0]])
-        quiet = max(np.nanmedian(np.abs(window)), np.quantile(levels, 0.1))
-        marker = loud > 1e6 * quiet > 0 and loud == levels.max()  # Such as 1e20.
-        if loud <= 7 * quiet or marker:
-            continue
-        # Lines that are loud only in part hold outliers, if the quiet part is a signal itself.
-        partly = np.median(loudness(window, axis, 0.25)[top] / levels[top]) < 0.2
-        if partly and pattern_in(np.sign(np.where(np.abs(window) < loud / 7, window, 0))):
-            continue
-        if pattern_in(np.nan_to_num(window / loud).clip(-1, 1)):
-            found[axis] = loud
-    return found
-
-
-def loudness(values: Array, axis: int, quantile: float = 0.65) -> Array:
-    """Each line's size, out of the reach of scattered outliers; 0 if it has few entries."""
-    sizes = np.sort(np.abs(values.T if axis else values), axis=1)
-    counts = (sizes == sizes).sum(axis=1)
-    return np.where(counts >= 8, sizes[np.arange(len(sizes)), (quantile * counts).astype(int)], 0.0)
-
-
-def loud_lines(matrix: Matrix, axis: int, random: np.random.Generator) -> Array:
-    """The lines along `axis` that stand well above the baseline."""
-    picks = spread_out(matrix.shape[1 - axis], SURVEY_SIDE, random)
-    windows = [
-        Window(picks, part, loudness, (1,)) if axis else Window(part, picks, loudness, (0,))
-        for part in cut(matrix.shape[axis], 1 << 14)
-    ]
-    levels = np.concatenate(matrix.map(windows))
-    ordered = np.sort(levels)
-    least = max(4 * np.quantile(ordered, 0.25), 0.03 * ordered[-max(3, len(levels) // 100)])
-    return np.flatnonzero(levels >= min(least, ordered[-8]))
-
-
-def pattern_in(window: Array) -> float:
-    """The share of the energy in a few directions; 0 if chance would give them."""
-    s = np.linalg.svd(window, compute_uv=False)
-    edge = sum(np.linalg.norm(window, axis=axis).max() for axis in (0, 1))
-    few = s[: min(6, 1 + len(s) // 8)]
-    return float(few @ few / (s @ s)) if s[0] > 1.2 * edge else 0.0
 
 
 def observed_entries(values: Any) -> tuple[Array, Array, Array]:

@@ -151,12 +151,16 @@ class Descent:
             step = best_step(*sample)
             if not step:
                 continue
-            moved = v if shift is None else v + step * shift
-            cost, gram = matrix.sum(cost_step, moved.astype(self.dtype), step * moves_u, self.bound)
+            moved, cost, gram = self._tried(v, shift, step)
             if cost < state.cost:
                 move = state.move._replace(step=step * moves_u)
                 return state._replace(v=moved, move=move, gram=gram, cost=cost)
         return state
+
+    def _tried(self, v: Array, shift: Array | None, step: float) -> tuple[Array, float, Array]:
+        """After a step along the direction: v, the cost, and u's Gram matrix."""
+        v, for_u = (v, step) if shift is None else (v + step * shift, 0.0)
+        return v, *self.problem.matrix.sum(cost_step, v.astype(self.dtype), for_u, self.bound)
 
     def _direction(self, state: State, move: Move, moves_u: bool) -> tuple[Array | None, float]:
         """The direction for v; or None, with the direction for u left in the blocks."""
@@ -168,28 +172,21 @@ class Descent:
             return matrix.sum(sign_step, move, v, moves_u, gamma), state.eta
         assert isinstance(params, DualParams)
         eta_min = params.eta_min or 1e-4 * noise
-        eta = max(min(state.eta, state.cost / self.count), eta_min)
-        dual = matrix.sum(dual_step, move, v, None, moves_u, eta, self.bound)
-        for _ in range(DUAL_STEPS):
-            smaller = max(eta / 2, eta_min)
-            after = matrix.sum(dual_step, None, v, dual.shift, moves_u, smaller, self.bound)
-            size = dual.size if dual.shift is None else float(np.vdot(dual.shift, dual.shift))
-            primal, lower = after.cost + size / (2 * eta), (dual.product - size / 2) / eta
+        eta, shift = max(min(state.eta, state.cost / self.count), eta_min), None
+        for number in range(DUAL_STEPS):
+            before, pending = shift, None if number else move
+            product, size, shift = matrix.sum(
+                dual_step, pending, v, before, moves_u, eta, self.bound
+            )
+            if shift is not None:
+                size = np.vdot(shift, shift)
+                product += 0.0 if before is None else np.vdot(shift, before)
+            primal = self._tried(state.v, shift, 1.0)[1] + size / (2 * eta)
+            lower = (product - size / 2) / eta
             if state.cost - primal >= params.beta * (state.cost - lower):
                 break
-            if after.shift is not None and dual.shift is not None:
-                after = after._replace(product=after.product + np.vdot(after.shift, dual.shift))
-            tried, dual, eta = dual, after, smaller
-        else:
-            dual = tried
-        return dual.shift, eta
-
-
-class Dual(NamedTuple):
-    cost: float  # At the last direction.
-    product: float  # Of the new dual variables and the residual.
-    size: float  # Of the new direction for u, squared.
-    shift: Array | None  # The new direction for v.
+            eta = max(eta / 2, eta_min)
+        return shift, eta
 
 
 def _moved(block: Block, move: Move) -> Array:
@@ -228,29 +225,30 @@ def sign_step(block: Block, move: Move, v: Array, moves_u: bool, gamma: float) -
 def dual_step(
     block: Block, move: Move | None, v: Array, shift: Array | None, moves_u: bool, eta: float,
     bound: float,
-) -> Dual:  # fmt: skip
-    """Try the last direction, and take one proximal step. A `move` starts a new search."""
+) -> tuple[float, float, Array | None]:  # fmt: skip
+    """One proximal step from the last direction. A `move` starts a new search.
+
+    Returns the product of the dual variables and the residual; and the new direction for v, or the
+    squared size of that for u.
+    """
     data, state = frozen(block.data), block.state
     u = _moved(block, move) if move else state["u"]
-    if moves_u:
-        state["direction"] = np.zeros(u.shape) if move else state["next"]
+    before = state["direction"] if moves_u and not move else np.zeros(u.shape)
     if "dual" not in state:
         state["dual"] = np.zeros(data.shape, v.dtype)
-    dual, trial = block.edit("dual"), u + state["direction"] if moves_u else u
+    dual, trial = block.edit("dual"), (u + before).astype(v.dtype)
     vt = np.ascontiguousarray((v if shift is None else v + shift).T, v.dtype)
-    found, totals = np.zeros(u.shape if moves_u else v.shape), np.zeros(2)
+    found, product = np.zeros(u.shape if moves_u else v.shape), 0.0
     for tile in block.tiles(len(vt)):
-        rows = trial[tile].astype(v.dtype)
-        totals += _ascend(data[tile], rows @ vt, dual[tile], 0.0 if move else 1.0, eta, bound)
+        product += _ascend(data[tile], trial[tile] @ vt, dual[tile], float(not move), eta, bound)
         if moves_u:
             found[tile] = dual[tile] @ vt.T
         else:
-            found += dual[tile].T @ rows
+            found += dual[tile].T @ trial[tile]
     if not moves_u:
-        return Dual(totals[0], totals[1], 0.0, found)
-    state["next"] = found
-    product = totals[1] + np.vdot(found, state["direction"])
-    return Dual(totals[0], product, float(np.vdot(found, found)), None)
+        return product, 0.0, found
+    state["direction"] = found
+    return product + float(np.vdot(found, before)), float(np.vdot(found, found)), None
 
 
 def sample_step(block: Block, v: Array, shift: Array | None, stride: int, key: int) -> list[Array]:
@@ -301,16 +299,13 @@ def _cost(data: Array, fit: Array, bound: float) -> float:
 
 
 @kernel
-def _ascend(
-    data: Array, fit: Array, dual: Array, keep: float, eta: float, bound: float
-) -> tuple[float, float]:
-    cost = product = 0.0
+def _ascend(data: Array, fit: Array, dual: Array, keep: float, eta: float, bound: float) -> float:
+    product = 0.0
     for i in range(len(data)):
         x, low, y = data[i], fit[i], dual[i]
         for j in range(len(x)):
             residual = min(max(x[j], -bound), bound) - low[j] if x[j] == x[j] else 0.0
             stepped = min(max(keep * y[j] + residual, -eta), eta)
             y[j] = stepped
-            cost += abs(residual)
             product += stepped * residual
-    return cost, product
+    return product

@@ -16,6 +16,7 @@ from lrcore.robust.filtering import (
     LARGEST_SIDE,
     LEAST_SIDE,
     OVERSAMPLING,
+    Seed,
     filter_strips,
     find_seed,
 )
@@ -35,31 +36,40 @@ def solve(problem: Problem, params: Params) -> Fit:
 def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -> Fit:
     matrix, run, survey, rank = problem[:4]
     refinement = RobustFit(matrix, run, survey, "refine", rank, None, max_iter, tol)
-    side = max(LEAST_SIDE, OVERSAMPLING * (rank or 0))
-    thin = len(survey.values) < THIN * np.prod(window_sides(matrix.shape, SURVEY_SIDE))
-    small = 3 * side**2 > matrix.shape[0] * matrix.shape[1] and not survey.peaked
-    if thin or small or side > LARGEST_SIDE:
-        reason = "few entries are observed" if thin else "it is small for its rank"
-        run.note(f"Fitted the whole matrix directly, since {reason}.")
-        return Fit(*with_local_directions(matrix, run, survey, rank, fit_directly(refinement)))
-
-    seed = find_seed(matrix, run, survey, rank, max_iter, tol, patient=False)
-    size = f"{len(seed.rows)} x {len(seed.columns)}"
-    if not seed.estimate.supported:
-        run.note(f"Fitted the whole matrix directly, since a sample of {size} showed no structure.")
-        return Fit(*with_local_directions(matrix, run, survey, rank, fit_directly(refinement)))
-    estimate = filter_strips(matrix, run, seed)
+    if not (seed := _useful_seed(problem, max_iter, tol)):
+        return completed(problem, fit_directly(refinement))
+    estimate, source = filter_strips(matrix, run, seed), f"l1 filtering from a seed of {seed.size}"
     if estimate.noise.exact:
         checked = run.once("check", lambda: tally(matrix, survey, estimate))
         if holds(estimate, checked):
-            run.note(f"l1 filtering from a seed of {size} is exact on the entries it had not seen.")
+            run.note(f"{source} is exact on the entries it had not seen.")
             run.conclude(seed.history, seed.converged)
             return Fit(estimate, checked)
     reason = "it did not fit every line" if estimate.noise.exact else "the data is noisy"
-    run.note(f"Refined l1 filtering from a seed of {size} over all the data, since {reason}.")
-    return Fit(
-        *with_local_directions(matrix, run, survey, rank, refinement.from_estimate(estimate))
-    )
+    run.note(f"Refined {source} over all the data, since {reason}.")
+    return completed(problem, refinement.from_estimate(estimate))
+
+
+def _useful_seed(problem: Problem, max_iter: int | None, tol: float | None) -> Seed | None:
+    matrix, run, survey, rank = problem[:4]
+    side = max(LEAST_SIDE, OVERSAMPLING * (rank or 0))
+    small = 3 * side**2 > matrix.shape[0] * matrix.shape[1] and not survey.peaked
+    if len(survey.values) < THIN * np.prod(window_sides(matrix.shape, SURVEY_SIDE)):
+        reason = "few entries are observed"
+    elif small or side > LARGEST_SIDE:
+        reason = "it is small for its rank"
+    else:
+        seed = find_seed(matrix, run, survey, rank, max_iter, tol, patient=False)
+        if seed.estimate.supported:
+            return seed
+        reason = f"a sample of {seed.size} showed no structure"
+    run.note(f"Fitted the whole matrix directly, since {reason}.")
+    return None
+
+
+def completed(problem: Problem, estimate: Estimate) -> Fit:
+    """A fit of all the data, checked, and with any directions that only some lines carry."""
+    return Fit(*with_local_directions(*problem[:4], estimate))
 
 
 def holds(estimate: Estimate, checked: Tally) -> bool:

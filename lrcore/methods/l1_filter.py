@@ -2,12 +2,11 @@
 extensions using l1 filtering". The seed and the strips are in `lrcore.robust.filtering`."""
 
 from lrcore.methods import pcp
-from lrcore.methods.auto import holds
+from lrcore.methods.auto import completed, holds
 from lrcore.methods.base import Fit, Params, Problem
 from lrcore.outliers import tally
 from lrcore.robust.filtering import LARGEST_SIDE, filter_strips, find_seed, rank_is_small
 from lrcore.robust.fit import RobustFit
-from lrcore.robust.local import with_local_directions
 
 
 def solve(problem: Problem, params: Params) -> Fit:
@@ -23,9 +22,9 @@ def solve(problem: Problem, params: Params) -> Fit:
 
     estimate = filter_strips(matrix, run, seed)
     run.conclude(seed.history, seed.converged)
-    run.note(f"Filtered from a seed of {len(seed.rows)} x {len(seed.columns)}, rank {found.rank}.")
+    run.note(f"Filtered from a seed of {seed.size}, rank {found.rank}.")
     if (len(seed.rows), len(seed.columns)) == matrix.shape:
-        return Fit(*with_local_directions(matrix, run, survey, rank, estimate))
+        return completed(problem, estimate)
     checked = run.once("check", lambda: tally(matrix, survey, estimate))
     if found.trailing or holds(estimate, checked):
         if not found.noise.exact:
@@ -33,7 +32,7 @@ def solve(problem: Problem, params: Params) -> Fit:
         return Fit(estimate, checked)
     run.note("The seed did not speak for every line, so the answer was repaired over all the data.")
     repair = RobustFit(matrix, run, survey, "repair", rank, None, params.max_iter, params.tol)
-    return Fit(*with_local_directions(matrix, run, survey, rank, repair.from_estimate(estimate)))
+    return completed(problem, repair.from_estimate(estimate))
 
 
 def _fall_back(problem: Problem, params: Params) -> Fit:

@@ -8,11 +8,12 @@ import numpy as np
 from lrcore.blocks import Array, Matrix, Window, cut
 from lrcore.linalg import carriers, orthonormalise
 from lrcore.memory import MemoryMatrix
+from lrcore.peaks import above_baseline, loudness
 from lrcore.robust.direct import fit_directly
 from lrcore.robust.fit import Estimate, RobustFit
 from lrcore.robust.regress import Regression, regress
 from lrcore.run import Run
-from lrcore.sampling import Survey, loud_lines, spread_out, survey, window_sides
+from lrcore.sampling import SURVEY_SIDE, Survey, spread_out, survey, window_sides
 
 # The paper's seed of 10r x 10r fails at small rank, hence the floor.
 LEAST_SIDE = 512
@@ -29,6 +30,10 @@ class Seed(NamedTuple):
     converged: bool
     trusted_rows: Array  # Those fit well enough for other lines to be fitted against them.
     trusted_columns: Array
+
+    @property
+    def size(self) -> str:
+        return f"{len(self.rows)} x {len(self.columns)}"
 
 
 def rank_is_small(rank: int, shape: tuple[int, int]) -> bool:
@@ -47,7 +52,7 @@ def find_seed(
     side = max(LEAST_SIDE, OVERSAMPLING * (rank or 0))
     pools = [np.arange(length) for length in matrix.shape]
     for axis in seen.peaked:  # The baseline has nothing to teach.
-        pools[axis] = run.once(f"peaks {axis}", partial(loud_lines, matrix, axis, run.random(12)))
+        pools[axis] = run.once(f"peaks {axis}", partial(_loud_lines, matrix, axis, run.random(12)))
     shape = (len(pools[0]), len(pools[1]))
     while True:
         sides, random = window_sides(shape, side), run.random(3, side)
@@ -65,6 +70,15 @@ def find_seed(
         if whole or side >= LARGEST_SIDE or (needed <= side and not (blank and patient)):
             return seed
         side = min(max(2 * side, OVERSAMPLING * found), LARGEST_SIDE)
+
+
+def _loud_lines(matrix: Matrix, axis: int, random: np.random.Generator) -> Array:
+    picks = spread_out(matrix.shape[1 - axis], SURVEY_SIDE, random)
+    windows = [
+        Window(picks, part, loudness, (1,)) if axis else Window(part, picks, loudness, (0,))
+        for part in cut(matrix.shape[axis], 1 << 14)
+    ]
+    return above_baseline(np.concatenate(matrix.map(windows)))
 
 
 def recover_seed(

@@ -10,7 +10,7 @@ from lrcore.robust import gauge
 from lrcore.robust import noise as noise_model
 from lrcore.robust.kernels import OBSERVED, odds_at
 from lrcore.robust.noise import HOT_FACTOR, OPEN_CUTOFF, SHARP, SHARP_CUTOFF, TIGHT_CUTOFF, Noise
-from lrcore.robust.probe import Spectrum, probe
+from lrcore.robust.probe import ProbeSize, Spectrum, probe
 from lrcore.robust.rescue import rescue
 from lrcore.robust.sweeps import Factors, careful_sweep, current_u, quick_sweep
 from lrcore.run import Advance, Run
@@ -21,6 +21,7 @@ TOLERANCE = 0.005  # A sweep that moves the fit by less than this much of the no
 NEARLY = 0.04  # The same, for a fit that is good enough to start another method from.
 ROUGHLY = 0.15  # The same, for a fit that is good enough to probe.
 PATIENCE = 20  # Sweeps in which the noise may stall before the fit is probed anyway.
+LEAST_WIDTH = 12  # Of a probe.
 LAST_ADDITION = 8  # The most directions taken from a spectrum that trails off.
 ECHO = 0.5  # A direction below this share of the strongest may be only its distortion.
 LOUD = 0.08  # Noise above this share of the data's size is doubted.
@@ -56,7 +57,7 @@ class FitState(NamedTuple):
     trailing: bool = False
     stalled: int = 0  # Of the sweeps `since`, those in which the noise hardly fell.
     since: int = 0  # Sweeps since the rank or the window last changed.
-    width: int = 12  # Of the next probe.
+    width: int = LEAST_WIDTH  # Of the next probe.
     peak: int = 0  # The highest rank so far.
     setbacks: int = 0  # Additions that did not raise the rank past its peak.
     leftover: float = 0.0
@@ -246,10 +247,7 @@ class RobustFit:
         factors, noise, side = state.factors, state.noise, min(self.matrix.shape)
         if state.trailing or noise.exact:
             return _restarted(state, cutoff=OPEN_CUTOFF)._replace(since=1)
-        random = self.run.random(1, iteration)
-        spectrum = probe(self.matrix, factors.v, factors.gauge, noise, state.width, random)
-        # Weighting distorts strong directions, and their echoes must not count as new ones.
-        count = int((spectrum.heights > max(1.0, ECHO * spectrum.heights[0])).sum())
+        spectrum, count = self._probe(state, iteration)
         trailing = final and not (self.rank or self.survey.peaked) and _trails_off(spectrum, noise)
         if trailing:
             count = min(int((spectrum.heights > 1).sum()), LAST_ADDITION)
@@ -279,6 +277,21 @@ class RobustFit:
             setbacks=state.setbacks + (rank <= state.peak),
             trailing=trailing,
         )
+
+    def _probe(self, state: FitState, iteration: int) -> tuple[Spectrum, int]:
+        """The residual's spectrum, and how many of its directions to take."""
+        factors, wanted = state.factors, self.rank or 0
+        at_once = not iteration and wanted > 2 * LEAST_WIDTH
+        if at_once:
+            size = ProbeSize(wanted + 4, rounds=2)
+        else:
+            size = ProbeSize(LEAST_WIDTH if factors.rank == wanted else state.width)
+        random = self.run.random(1, iteration)
+        spectrum = probe(self.matrix, factors.v, factors.gauge, state.noise, size, random)
+        # Weighting distorts strong directions, and their echoes must not count as new ones.
+        count = int((spectrum.heights > max(1.0, ECHO * spectrum.heights[0])).sum())
+        # Once most of a given rank shows, the rest is likely to be hidden only by that.
+        return spectrum, wanted if at_once and 2 * count > wanted else count
 
     def _rescue(self, state: FitState, iteration: int, sweep: Sweep) -> FitState:
         # In real data uneven lines are the rule, and a second opinion on each gains nothing.

@@ -15,8 +15,14 @@ from lrcore.robust.kernels import FILLED, TOTALS, f32, weigh
 from lrcore.robust.noise import GROUP, Noise, row_odds, row_scales
 from lrcore.robust.sweeps import current_u
 
-KRYLOV_ROUNDS = 4
 NARROW = 800
+
+
+class ProbeSize(NamedTuple):
+    """A probe tells about `width` equal directions apart; more rounds bring out fainter ones."""
+
+    width: int
+    rounds: int = 4
 
 
 class Spectrum(NamedTuple):
@@ -26,20 +32,21 @@ class Spectrum(NamedTuple):
 
 
 def probe(
-    matrix: Matrix, v: Array, gauge: Array, noise: Noise, width: int, random: np.random.Generator
-) -> Spectrum:
+    matrix: Matrix, v: Array, gauge: Array, noise: Noise, size: ProbeSize,
+    random: np.random.Generator,
+) -> Spectrum:  # fmt: skip
     """The residual's leading directions: exactly if the matrix is narrow, else by block Krylov."""
     count, rank = v.shape
     balance, live_columns = _column_balance(v, noise)
     narrowed = v.astype(noise.precision(matrix.dtype, matrix.shape[0] * v.size))
     shared = (narrowed, gauge, noise._replace(pulls=None), balance, live_columns - rank)
-    if count <= max(3 * KRYLOV_ROUNDS * width, min(matrix.shape[0] // 6, NARROW)):
+    if count <= max(3 * size.rounds * size.width, min(matrix.shape[0] // 6, NARROW)):
         basis = None
         reduced, columns = matrix.sum(probe_step, *shared, None)
     else:
         basis, images = np.empty((count, 0)), np.empty((count, 0))
-        image = random.standard_normal((count, width))
-        for _ in range(KRYLOV_ROUNDS):
+        image = random.standard_normal((count, size.width))
+        for _ in range(size.rounds):
             for _ in range(2):
                 image = orthonormalise(image - basis @ (basis.T @ image))[0]
             basis = np.hstack([basis, image])

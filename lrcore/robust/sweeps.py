@@ -90,11 +90,12 @@ def quick_sweep(matrix: Matrix, factors: Factors, noise: Noise) -> Swept:
     white_v = factors.v / noise.columns[:, None]
     gram = white_v.T @ white_v
     v = factors.v.astype(noise.precision(matrix.dtype, height * factors.v.size))
-    solver = (white_v @ inverse(gram)).astype(v.dtype)
-    sums = matrix.sum(quick_step, v, solver, factors.gauge, noise._replace(pulls=None), gram)
+    solver = white_v @ inverse(gram)
+    shared = (v, solver.astype(v.dtype), factors.gauge, noise._replace(pulls=None), gram)
+    sums = matrix.sum(quick_step, *shared)
     steps = _steps(height, sums.totals.columns[INLIERS], factors.rank, noise)
     shift = sums.sides @ inverse(sums.spread.gram) * steps[:, None]
-    shift -= white_v @ (inverse(gram) @ (white_v.T @ shift))  # The blocks have moved that way.
+    shift -= solver @ (white_v.T @ shift)  # The blocks have moved that way.
     return _swept(matrix, factors, noise, sums, factors.v + shift * noise.columns[:, None], None)
 
 
