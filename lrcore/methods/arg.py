@@ -179,8 +179,8 @@ class Descent:
                 dual_step, pending, v, before, moves_u, eta, self.bound
             )
             if shift is not None:
-                size = np.vdot(shift, shift)
-                product += 0.0 if before is None else np.vdot(shift, before)
+                size = float(np.vdot(shift, shift))
+                product += 0.0 if before is None else float(np.vdot(shift, before))
             primal = self._tried(state.v, shift, 1.0)[1] + size / (2 * eta)
             lower = (product - size / 2) / eta
             if state.cost - primal >= params.beta * (state.cost - lower):
