@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install
 # The demo needs only the core; the tests need every extra.
 CORE := .venv/.core
 DEV := .venv/.dev
@@ -9,8 +10,9 @@ DEV := .venv/.dev
 demo: $(CORE)
 	$(BIN)/lrcore demo
 
+# Idle BLAS threads spin, and would take the cores from the other tests.
 test: $(DEV)
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(DEV)
 	$(BIN)/ruff check .
@@ -32,9 +34,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 $(CORE): pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	$(INSTALL) --quiet --constraint constraints.txt --editable .
 	@touch $@
 
 $(DEV): pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) --quiet --constraint constraints.txt --editable '.[dev]'
 	@touch $@ $(CORE)

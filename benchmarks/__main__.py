@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import in_memory, network, on_cluster, peers
 from benchmarks.measuring import publish
+from benchmarks.warm_up import warm_up
 
 SECTIONS = {
     section.__name__: section
@@ -26,5 +27,6 @@ SECTIONS = {
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"There is no section {unknown.pop()}. Choose from: {' '.join(SECTIONS)}")
+    warm_up()
     for name in sys.argv[1:] or SECTIONS:
         publish("benchmarks.md", name, SECTIONS[name]())

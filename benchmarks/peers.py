@@ -48,8 +48,6 @@ HEADS = ["problem", "method", "seconds", "times faster than the first", "error",
 
 
 def against_peers() -> str:
-    for method in ("auto", "arg_d", "facten"):  # Loads the compiled kernels.
-        lrcore.decompose(exact(1000, 3, 0.1, noise=0.1).data, method)
     robust = ["rpca", "randomized_svd", "l1_filter", "auto"]
     races = [
         race("exact(5000, 50, 1%)", exact(5000, 50, 0.01), robust, relative_error),

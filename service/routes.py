@@ -21,7 +21,7 @@ from service.models import (
     Methods,
     Problem,
     State,
-)  # fmt: skip
+)
 from service.problems import Refusal
 from service.report import view_of
 from service.runner import Runner
