@@ -141,21 +141,24 @@ class Result:
         for tile in tiles(len(out), out.shape[-1], self.rank):
             data = np.ascontiguousarray(source.read(tile, everything))
             low_rank = self.u[tile] * self.s @ self.vt
-            out[tile] = self._judge(tile, everything).outputs(data, low_rank, [name])[name]
+            out[tile] = self._judge().part(tile, everything).outputs(data, low_rank, [name])[name]
         return out.reshape(self.shape)
 
-    def _judge(self, rows: Index, columns: Index) -> "Judge":
-        threshold = self._threshold.part(rows, columns)
-        return Judge(threshold, self._weighting, self._units[columns], self.shape[1:])
+    def _judge(self) -> "Judge":
+        return Judge(self._threshold, self._weighting, self._units, self.shape[1:])
 
 
 class Judge(NamedTuple):
-    """Makes the full-size outputs for one window of the matrix."""
+    """Makes the full-size outputs for the matrix, or a window of it."""
 
     threshold: Threshold
     weighting: Weighting | None
     units: Array
     sample_shape: tuple[int, ...]
+
+    def part(self, rows: Index, columns: Index) -> "Judge":
+        threshold = self.threshold.part(rows, columns)
+        return self._replace(threshold=threshold, units=self.units[columns])
 
     def outputs(self, data: Array, low_rank: Array, names: list[str]) -> dict[str, Array]:
         made = {"low_rank": low_rank}

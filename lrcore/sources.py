@@ -173,7 +173,7 @@ class View:
             return np.ascontiguousarray(values)
         values = np.array(values, order="C")
         with np.errstate(over="ignore"):  # An outlier that overflows is still an outlier.
-            values *= self.factors[0][rows, None]
+            values *= self.factors[0][rows][:, None]
             values *= self.factors[1][columns]
         largest = np.finfo(self.dtype).max
         return values.clip(-largest, largest, out=values)

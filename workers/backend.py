@@ -1,5 +1,6 @@
 """The back end for a matrix on a Dask cluster."""
 
+import bisect
 import itertools
 import math
 from collections import defaultdict
@@ -26,6 +27,9 @@ BROADCAST_BYTES = 256 << 10
 # The scheduler keeps every task since the state was last saved, and replays them on a loss.
 LONGEST_CHAIN = 100
 HEAVIEST_CHAIN = 64 << 20
+MANY_TASKS = 1024  # Beyond this, windows share tasks: the scheduler takes them one at a time.
+LARGEST_BATCH = 64
+LONGEST_SEAMS = 1 << 20  # Columns along the edges between partitions.
 
 
 class DaskMatrix:
@@ -88,12 +92,13 @@ class DaskMatrix:
         planned, numbers = [], []
         # Windows on held data go as one task: among many, the scheduler would move that data.
         batches: dict[tuple[int, str, int], list[int]] = defaultdict(list)
+        few = math.ceil(len(windows) / max(MANY_TASKS, 4 * self.threads))
+        size = len(windows) if self._resident else min(few, LARGEST_BATCH)
+        edges = [part.rows.start for part in partitions] + [self.shape[0]]
         for number, window in enumerate(windows):
-            name = window.function.__name__
-            shares = {k: _within(window.rows, part.rows) for k, part in enumerate(partitions)}
-            shares = {k: rows for k, rows in shares.items() if rows is not None}
+            name, shares = window.function.__name__, _shares(window.rows, edges)
             if len(shares) == 1:
-                batches[min(shares), name, 0 if self._resident else number].append(number)
+                batches[min(shares), name, number // size].append(number)
                 continue
             pieces = [
                 at(k)("gather", tasks.piece, partitions[k], rows, window.columns, inputs=[data[k]])
@@ -117,13 +122,16 @@ class DaskMatrix:
         return self._transposed
 
     def rescale(self, rows: Array, columns: Array) -> None:
+        rows, columns = map(self._session.attempt.sendable, (rows, columns))
         self._view = replace(self._view, factors=(rows, columns))
         self._readable = self._readable and replace(self._readable, factors=(rows, columns))
         self._data = self._transposed = None
 
     def original(self) -> "DaskMatrix":
         self._transposed = None
-        if self._resident and not (self._view.factors or self._view.turned):
+        # A window that lies across held partitions costs a task for each of them.
+        seamless = (len(self._groups) - 1) * self.shape[1] <= LONGEST_SEAMS
+        if self._resident and seamless and not (self._view.factors or self._view.turned):
             return self
         self._data = None
         view, plan = View(self._view.source), self._plan._replace(mode="streaming")
@@ -206,12 +214,13 @@ class DaskMatrix:
         return shape[1] * self.dtype.itemsize
 
 
-def _within(index: Index, rows: slice) -> Index | None:
-    if isinstance(index, slice):
-        start, stop = max(index.start, rows.start), min(index.stop, rows.stop)
-        return slice(start, stop) if start < stop else None
-    picks = index[slice(*np.searchsorted(index, (rows.start, rows.stop)))]
-    return picks if picks.size else None
+def _shares(rows: Index, edges: list[int]) -> dict[int, Index]:
+    """The rows that fall to each partition, for those that get any."""
+    if isinstance(rows, slice):
+        touched = range(bisect.bisect(edges, rows.start) - 1, bisect.bisect_left(edges, rows.stop))
+        return {k: slice(max(rows.start, edges[k]), min(rows.stop, edges[k + 1])) for k in touched}
+    cuts = np.searchsorted(rows, edges)
+    return {int(k): rows[cuts[k] : cuts[k + 1]] for k in np.flatnonzero(np.diff(cuts))}
 
 
 def _files_of(states: list[Any]) -> set[str]:

@@ -35,7 +35,7 @@ def add_preview(writer: Writer, job: Job, matrix: Matrix, result: Result) -> Non
         rows, columns = spread_out(height, SIDE, random), spread_out(width, SIDE, random)
     rows = np.union1d(rows, top[:3])
     factors = (result.u[rows] * result.s, result.vt[:, columns])
-    arguments = (factors, result._judge(rows, columns), bool(image))
+    arguments = (factors, result._judge().part(rows, columns), bool(image))
     ((panels, ranges),) = matrix.map([Window(rows, columns, draw_preview, arguments)])
     shape = (len(rows), *pixels.shape, channels) if image else (1, len(rows), len(columns), 1)
     description = {

@@ -23,8 +23,10 @@ from workers.plan import Resources
 from workers.workspace import Attempt
 
 POLL_SECONDS = 0.25
+WATCHED = 16  # Workers asked after at each poll; describing a thousand would tie up the scheduler.
 WAITING = "waiting for workers"
 PAUSED = "waiting for workers, which are paused for lack of memory"
+_GONE = "The scheduler has gone. Run the job again to resume it."
 
 # Factors are meant to travel with their tasks: scattered data dies with its worker.
 warnings.filterwarnings("ignore", "Sending large graph")
@@ -148,15 +150,15 @@ class Session:
                 time.sleep(0.05)
 
     def _hold_up(self) -> str | None:
-        states = {worker["status"] for worker in self._workers().values()}
+        states = {worker["status"] for worker in self._workers(WATCHED).values()}
         return WAITING if not states else PAUSED if states == {"paused"} else None
 
-    def _workers(self) -> dict[str, Any]:
+    def _workers(self, most: int = -1) -> dict[str, Any]:
         with self.translated():
             if self.client.status != "running":
                 raise ClosedClientError
             identity = self.client.sync(
-                self.client.scheduler.identity, n_workers=-1, callback_timeout=20
+                self.client.scheduler.identity, n_workers=most, callback_timeout=20
             )
             self._scheduler_id = self._scheduler_id or identity["id"]
             if identity["id"] != self._scheduler_id:
@@ -174,17 +176,14 @@ class Session:
                 "running them out of memory. Give them more, or lower the rank; see their logs."
             ) from None
         except (CancelledError, ClosedClientError, CommClosedError, TimeoutError) as error:
-            raise ClusterLost("The scheduler has gone. Run the job again to resume it.") from error
+            raise ClusterLost(_GONE) from error
         except Cancelled as error:  # From a task, while the driver has cancelled nothing.
             self._tick(None)
             raise OSError(str(error)) from error
         except Exception as error:
-            if self.client.status != "running" and isinstance(
-                error, OSError | AttributeError | RuntimeError
-            ):
-                raise ClusterLost(
-                    "The scheduler has gone. Run the job again to resume it."
-                ) from error
+            closed = self.client.status != "running"
+            if closed and isinstance(error, OSError | AttributeError | RuntimeError):
+                raise ClusterLost(_GONE) from error
             raise
 
 

@@ -6,6 +6,7 @@ import secrets
 from typing import Any, NamedTuple
 
 import numpy as np
+import zarr
 from filelock import FileLock, Timeout
 
 from lrcore.blocks import Array
@@ -15,6 +16,7 @@ from workers.errors import Conflict
 
 SUFFIX = ".lrcore-work"
 ROOT_METADATA = "zarr.json"
+SHORT_VECTOR = 1 << 15
 
 
 class Attempt(NamedTuple):
@@ -46,6 +48,13 @@ class Attempt(NamedTuple):
         with writing(f"{self.folder}/{name}") as file:
             np.save(file, array, allow_pickle=False)
         return name
+
+    def sendable(self, vector: Array) -> Any:
+        """For a vector that many tasks index: a long one is stored, and each reads its own part."""
+        if len(vector) <= SHORT_VECTOR:
+            return vector
+        location = self.scratch(f"vector-{secrets.token_hex(4)}")
+        return zarr.create_array(location, data=vector, chunks=(SHORT_VECTOR,))
 
     def load(self, name: str) -> Array:
         with locations.filesystem(self.folder).open(f"{self.folder}/{name}", "rb") as file:

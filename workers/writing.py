@@ -1,24 +1,23 @@
-"""Writes a result group that xarray opens. Full-size arrays are written by the workers."""
+"""Writes a result group that xarray opens. Full-size arrays are filled by the workers."""
 
 import contextlib
 import json
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.blocks import Array, Matrix
 from lrcore.errors import InputError
-from lrcore.result import Judge, Result
-from workers.grid import Grid, boxes
+from lrcore.result import Result
 from workers.job import FULL_SIZE, Job
 from workers.results import ATTRIBUTE
 from workers.stores import dimension_names
+from workers.tiles import CHUNK_ENTRIES, output_windows, tiling
 from workers.workspace import Attempt
 
-CHUNK_ENTRIES = 1 << 20
 LARGEST_COORDINATE = 1 << 24
 OWN_NAMES = {
     "u", "s", "vt", "row_score", "feature_noise", "labels", "boxes", "misfit", "followed_vt",
@@ -26,41 +25,6 @@ OWN_NAMES = {
 }  # fmt: skip
 # Floats barely compress, so speed decides.
 _FAST = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
-
-
-class Tiling(NamedTuple):
-    """Windows of the unfolded matrix that each cover whole chunks of the output."""
-
-    grid: Grid
-    rows: list[slice]
-    columns: list[slice]
-
-
-def tiling(grid: Grid, most_entries: int, whole_samples: bool) -> Tiling:
-    """Chunks follow the input's, so that writing reads each input chunk about once."""
-    height, width = grid.unfolded
-    rows = min(grid.chunk_extent[0], math.isqrt(CHUNK_ENTRIES) * 4)
-    span = width if whole_samples else max(CHUNK_ENTRIES // rows, 1)
-    if grid.chunk_extent[1] * rows <= most_entries:
-        span = max(span, grid.chunk_extent[1])
-    chunks, inner = list(grid.features), width
-    for axis, (length, stored) in enumerate(zip(grid.features, grid.feature_chunks, strict=True)):
-        outer, inner = inner, inner // length
-        count = span // inner
-        chunks[axis] = min(max(count // stored * stored or count, 1), length)
-        if count:
-            break
-    span = chunks[axis] * inner
-    columns = [
-        slice(first + part.start, first + part.stop)
-        for first in range(0, width, outer)
-        for part in cut(outer, span)
-    ]
-    fitting = max(CHUNK_ENTRIES // span, 1)
-    rows = min(fitting // rows * rows or (rows if rows * span <= most_entries else fitting), height)
-    step = rows * max(most_entries // (rows * span), 1)
-    stored_chunks = grid.stored(rows, tuple(chunks))
-    return Tiling(Grid(grid.shape, stored_chunks, grid.axis), list(cut(height, step)), columns)
 
 
 class Writer:
@@ -112,13 +76,7 @@ class Writer:
                 name, shape=tiles.grid.shape, chunks=tiles.grid.chunks, dtype=matrix.dtype,
                 compressors=_FAST, fill_value=0, dimension_names=self.dimensions,
             )  # fmt: skip
-        windows = []
-        for rows in tiles.rows:
-            for columns in tiles.columns:
-                tile = Tile(self._attempt, tiles.grid, rows, columns)
-                arguments = (tile, result._judge(rows, columns), names)
-                windows.append(Window(rows, columns, write_output, arguments))
-        matrix.map(windows)
+        matrix.map(output_windows(self._attempt, tiles, result, names))
 
     def add_coordinates(self) -> list[str]:
         """Copy the input's coordinates. Returns the names of those that are not dimensions."""
@@ -152,29 +110,6 @@ class Writer:
             {ATTRIBUTE: description} | ({"coordinates": extra} if extra else {})
         )
         zarr.consolidate_metadata(self._attempt.staging)
-
-
-class Tile(NamedTuple):
-    attempt: Attempt
-    grid: Grid
-    rows: slice
-    columns: slice
-
-
-def write_output(values: Array, tile: Tile, judge: Judge, names: list[str]) -> None:
-    # The factors come from the staged result, so that the driver need not send them to each task.
-    staged: Any = zarr.open_group(tile.attempt.staging, mode="r")
-    low_rank = staged["u"][tile.rows] * staged["s"][:] @ staged["vt"][:, tile.columns]
-    made = judge.outputs(values, low_rank, names)
-    (box,) = boxes(tile.columns.start, tile.columns.stop, tile.grid.features)
-    shape = (-1, *(side.stop - side.start for side in box))
-    for name, flat in made.items():
-        tile.attempt.check()
-        array = zarr.open_array(tile.attempt.staging, path=name, mode="r+")
-        array = array.with_config({"write_empty_chunks": True})
-        array[tile.grid.stored(tile.rows, box)] = np.moveaxis(
-            flat.reshape(shape), 0, tile.grid.axis
-        )
 
 
 def add_array(

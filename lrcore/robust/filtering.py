@@ -20,6 +20,7 @@ LEAST_SIDE = 512
 LARGEST_SIDE = 4096
 OVERSAMPLING = 10
 STRIP_ENTRIES = 1 << 22
+STRIP_THREADS = 64  # Strips are little work, and cutting them finer costs more than it gains.
 
 
 class Seed(NamedTuple):
@@ -163,6 +164,7 @@ def _index(picks: Array, length: int) -> Array | slice:
 def _strips(length: int, seeded: int, depth: int, threads: int) -> list[slice]:
     if seeded == length:
         return []
+    threads = min(threads, STRIP_THREADS)
     count = threads * -(-length * depth // (threads * STRIP_ENTRIES))
     return list(cut(length, max(-(-length // count), 64)))
 

@@ -60,6 +60,22 @@ def test_streaming_agrees_with_memory(run, store, streaming, method):
     assert_agrees(stored, lrcore.decompose(data, method, max_iter=4), data)
 
 
+@pytest.mark.parametrize("limit", ["MANY_TASKS", "LONGEST_SEAMS"])
+def test_writing_as_for_a_huge_matrix(run, store, monkeypatch, limit):
+    """Tiles share tasks, long vectors are stored, and held blocks are passed over."""
+    monkeypatch.setattr(f"workers.backend.{limit}", 1)
+    monkeypatch.setattr("workers.workspace.SHORT_VECTOR", 64)
+    monkeypatch.setattr("workers.tiles.CHUNK_ENTRIES", 10_000)
+    monkeypatch.setattr("workers.plan.Plan.tile_bytes", 80_000)
+    data = exact((400, 700) if limit == "MANY_TASKS" else (700, 400), 3, 0.05, noise=0.05).data
+    data *= np.logspace(0, 3, data.shape[1])
+    options = dict(method="route", max_iter=2, scale_columns=limit == "MANY_TASKS")
+    _, stored = run(store(data, chunks=(100, 100)), **options)
+    result = lrcore.decompose(data, **options)
+    assert_agrees(stored, result, data)
+    np.testing.assert_allclose(stored.weights, result.weights(data), atol=1e-3)
+
+
 def test_one_two_and_three_workers(store, tmp_path):
     problem = exact((1500, 1100), 8, 0.05, noise=0.01)
     source, result = (
@@ -91,7 +107,8 @@ def test_a_video_stored_by_frames_with_a_median_filter(run, store):
 
 
 @pytest.mark.parametrize("shape", [(7000, 40), (40, 7000)])
-def test_a_mask_and_scaled_columns(run, store, shape):
+def test_a_mask_and_scaled_columns(run, store, monkeypatch, shape):
+    monkeypatch.setattr("workers.workspace.SHORT_VECTOR", 1000)
     data = exact(shape, 2, 0.05, noise=0.05).data * np.logspace(0, 5, shape[1])
     mask = np.random.default_rng(0).random(shape) > 0.1
     _, stored = run(store(data), mask=store(mask, "mask.zarr"), scale_columns=True)

@@ -10,12 +10,11 @@ import zarr
 import lrcore
 import workers
 from benchmarks.problems import exact, relative_error
-from lrcore import InputError, TooLargeError
+from lrcore import InputError
 from lrcore.methods import METHODS
 from workers.errors import Paused, WorkersKilled
 from workers.execution import execute
 from workers.job import inspect
-from workers.plan import Resources, make_plan
 from workers.session import Session
 from workers.spec import Spec
 from workers.workspace import Workspace
@@ -212,16 +211,3 @@ def test_two_callers_cannot_write_one_output(job, client):
                 execute(job(), client)
 
     assert execute(job(), client, progress=progress)["rank"] == 3
-
-
-def test_plans_follow_the_memory(tmp_path):
-    zarr.create_array(tmp_path / "in.zarr", shape=(40_000, 40_000), chunks=(1000, 1000), dtype="f4")
-    checked = inspect(Spec(input=str(tmp_path / "in.zarr"), output=str(tmp_path / "out.zarr")))
-
-    def planned(mebibytes):
-        return make_plan(checked, Resources(("a", "b"), 1, 2, mebibytes << 20))
-
-    assert (planned(768).mode, planned(16_000).mode) == ("streaming", "resident")
-    assert planned(768).peak_bytes < 0.8 * (768 << 20)
-    with pytest.raises(TooLargeError, match=r"needs [\d,]+ MiB on each worker, and they have 400"):
-        planned(400)

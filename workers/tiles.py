@@ -1,0 +1,91 @@
+"""Cuts the full-size outputs into tiles, and writes one on a worker.
+
+A task finds the factors and the thresholds in storage. Were they sent with it, the graph would
+grow with the matrix's entries.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+
+from lrcore.blocks import Array, Window, cut
+from lrcore.outliers import Threshold
+from lrcore.result import Judge, Result
+from workers.grid import Grid, boxes
+from workers.workspace import Attempt
+
+CHUNK_ENTRIES = 1 << 20
+
+
+class Tiling(NamedTuple):
+    """Windows of the unfolded matrix that each cover whole chunks of the output."""
+
+    grid: Grid
+    rows: list[slice]
+    columns: list[slice]
+
+
+def tiling(grid: Grid, most_entries: int, whole_samples: bool) -> Tiling:
+    """Chunks follow the input's, so that writing reads each input chunk about once."""
+    height, width = grid.unfolded
+    rows = min(grid.chunk_extent[0], math.isqrt(CHUNK_ENTRIES) * 4)
+    span = width if whole_samples else max(CHUNK_ENTRIES // rows, 1)
+    if grid.chunk_extent[1] * rows <= most_entries:
+        span = max(span, grid.chunk_extent[1])
+    chunks, inner = list(grid.features), width
+    for axis, (length, stored) in enumerate(zip(grid.features, grid.feature_chunks, strict=True)):
+        outer, inner = inner, inner // length
+        count = span // inner
+        chunks[axis] = min(max(count // stored * stored or count, 1), length)
+        if count:
+            break
+    span = chunks[axis] * inner
+    columns = [
+        slice(first + part.start, first + part.stop)
+        for first in range(0, width, outer)
+        for part in cut(outer, span)
+    ]
+    fitting = max(CHUNK_ENTRIES // span, 1)
+    rows = min(fitting // rows * rows or (rows if rows * span <= most_entries else fitting), height)
+    step = rows * max(most_entries // (rows * span), 1)
+    stored_chunks = grid.stored(rows, tuple(chunks))
+    return Tiling(Grid(grid.shape, stored_chunks, grid.axis), list(cut(height, step)), columns)
+
+
+class Outputs(NamedTuple):
+    """What all the tiles share."""
+
+    attempt: Attempt
+    grid: Grid
+    judge: Judge  # Of the whole matrix.
+    names: list[str]
+
+
+def output_windows(
+    attempt: Attempt, tiles: Tiling, result: Result, names: list[str]
+) -> list[Window]:
+    (by_row, by_column, relative), weighting, units, shape = result._judge()
+    by_row, by_column, units = map(attempt.sendable, (by_row, by_column, units))
+    judge = Judge(Threshold(by_row, by_column, relative), weighting, units, shape)
+    outputs = Outputs(attempt, tiles.grid, judge, names)
+    return [
+        Window(rows, columns, write_output, (outputs, rows, columns))
+        for rows in tiles.rows
+        for columns in tiles.columns
+    ]
+
+
+def write_output(values: Array, outputs: Outputs, rows: slice, columns: slice) -> None:
+    attempt, grid = outputs.attempt, outputs.grid
+    staged: Any = zarr.open_group(attempt.staging, mode="r")
+    low_rank = staged["u"][rows] * staged["s"][:] @ staged["vt"][:, columns]
+    made = outputs.judge.part(rows, columns).outputs(values, low_rank, outputs.names)
+    (box,) = boxes(columns.start, columns.stop, grid.features)
+    shape = (-1, *(side.stop - side.start for side in box))
+    for name, flat in made.items():
+        attempt.check()
+        array = zarr.open_array(attempt.staging, path=name, mode="r+")
+        array = array.with_config({"write_empty_chunks": True})
+        array[grid.stored(rows, box)] = np.moveaxis(flat.reshape(shape), 0, grid.axis)
