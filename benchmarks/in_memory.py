@@ -21,7 +21,7 @@ from lrcore.memory import available_threads, in_threads
 from lrcore.outliers import entries_of
 
 
-def product_rate(dtype: str = "f8") -> float:
+def product_rate(dtype: str) -> float:
     square = np.ones((2000, 2000), dtype)
     return 2 * 2000**3 / measure(lambda: square @ square, 5).seconds
 
@@ -38,29 +38,24 @@ def seconds_per_iteration(data: Array, method: str, rank: int, stage: str, **par
 
 
 def machine() -> str:
-    threads, rate = available_threads(), product_rate()
+    threads = available_threads()
     halves = [(np.ones(1 << 25), np.ones(1 << 25)) for _ in range(threads)]
     copy = measure(lambda: in_threads(lambda pair: np.copyto(*pair), halves, threads), 5)
     bandwidth = threads * 2 * 8 * 2**25 / copy.seconds
     sweep = seconds_per_iteration(exact(5000, 50, 0.01, noise=0.1).data, "auto", 50, "refine")
+    data = exact(5000, 50, 0.01).data
+    check = min(lrcore.decompose(data, rank=50).timings["check"] for _ in range(5))
     step = seconds_per_iteration(exact(4000, 10, 0.05, noise=0.1).data, "facten", 10, "facten")
-    # A sweep makes three products; a factEN step reads four arrays and writes three.
-    flops, moved = 6 * 5000**2 * 50 / sweep, 7 * 8 * 4000**2 / step
+    # A sweep makes three products and the check one. A factEN step reads four arrays, writes three.
+    product, moved = 2 * 5000**2 * 50, 7 * 8 * 4000**2
+    limits = [
+        ("float32 product, GFLOP/s", product_rate("f4"), "a sweep of `auto`", 3 * product / sweep),
+        ("float64 product, GFLOP/s", product_rate("f8"), "the final check", product / check),
+        ("memory, GB/s", bandwidth, "a `facten` step", moved / step),
+    ]
     rows = [
-        [
-            "matrix product, GFLOP/s",
-            rate / 1e9,
-            "a sweep of `auto`",
-            flops / 1e9,
-            f"{flops / rate:.0%}",
-        ],
-        [
-            "memory, GB/s",
-            bandwidth / 1e9,
-            "a `facten` step",
-            moved / 1e9,
-            f"{moved / bandwidth:.0%}",
-        ],
+        [limit, most / 1e9, work, reached / 1e9, f"{reached / most:.0%}"]
+        for limit, most, work, reached in limits
     ]
     memory = psutil.virtual_memory().total / 2**30
     host = f"{threads} {platform.machine()} cores, {memory:.0f} GiB"

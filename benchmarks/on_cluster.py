@@ -57,11 +57,8 @@ def error_of(output: Path, truth: Array) -> float:
 
 def zarr_to_zarr() -> str:
     with scratch() as folder, local_cluster(2) as cluster, Client(cluster) as client:
-        truth, source, output = (
-            store_exact(folder / "in", 20_000, 50),
-            folder / "in",
-            folder / "out",
-        )
+        source, output = folder / "in", folder / "out"
+        truth = store_exact(source, 20_000, 50)
         hands = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
 
         def timed(run: Any) -> tuple[float, float]:
@@ -129,12 +126,7 @@ def more_workers() -> str:
         store_exact(folder / "in", 8000, 20, noise=0.1)
         store_exact(folder / "less", 1000, 10, noise=0.1)
         seconds, sizes = [], []
-        job: dict[str, Any] = {
-            "method": "route",
-            "outputs": ["factors"],
-            "overwrite": True,
-            "tol": 0,
-        }
+        job: dict[str, Any] = dict(method="route", outputs=["factors"], overwrite=True, tol=0)
         for count in (1, 2):
             with local_cluster(count) as cluster, Client(cluster) as client:
                 workers.decompose(folder / "in", folder / "out", **job, max_iter=5)  # Warms up.

@@ -15,6 +15,7 @@ from benchmarks import problems
 from benchmarks.measuring import DOCS, measure, table
 from benchmarks.problems import DATA, Problem, best_f_measure, e1, exact, relative_error
 from lrcore.blocks import Array
+from lrcore.methods import METHODS
 
 Finish = Callable[[], Array]  # Forms the low-rank matrix, which is left out of the time.
 
@@ -50,22 +51,28 @@ HEADS = ["problem", "method", "seconds", "times faster than the first", "error",
 def against_peers() -> str:
     robust = ["rpca", "randomized_svd", "l1_filter", "auto"]
     races = [
+        race("exact(2000, 20, 1%)", exact(2000, 20, 0.01), ["pyrpca", *robust], relative_error),
         race("exact(5000, 50, 1%)", exact(5000, 50, 0.01), robust, relative_error),
         race("the same, noise 0.1", exact(5000, 50, 0.01, noise=0.1), robust, relative_error),
         race("arg(2000)", problems.arg(2000), ["rpca", "arg_d", "facten", "auto"], e1),
         race("exact(10000, 100, 1%)", exact(10_000, 100, 0.01), robust[1:], relative_error),
     ]
-    figure = Figure(figsize=(10, 4.6), layout="constrained")
-    for axes, rows in zip(figure.subplots(2, 2).flat, races, strict=True):
+    draw(races)
+    return table(HEADS, [row for rows in races for row in rows])
+
+
+def draw(races: list[list[list[Any]]]) -> None:
+    figure = Figure(figsize=(8, 7.5), layout="constrained")
+    panels = figure.subplots(len(races), height_ratios=list(map(len, races)))
+    for axes, rows in zip(panels, races, strict=True):
         titles, names, seconds, _, errors, _ = zip(*rows, strict=True)
-        colours = ["#1f5fd0" if name not in robust[:2] else "#9aa2b1" for name in names]
+        colours = ["#1f5fd0" if name in METHODS else "#9aa2b1" for name in names]
         bars = axes.barh(names, seconds, color=colours)
         labels = [f"{s:.2f} s, error {e:.2g}" for s, e in zip(seconds, errors, strict=True)]
         axes.bar_label(bars, labels, padding=4)
-        axes.set(title=titles[0], xlim=(0, 1.75 * max(seconds)), xticks=[], frame_on=False)
+        axes.set(title=titles[0], xlim=(0, 1.45 * max(seconds)), xticks=[], frame_on=False)
         axes.invert_yaxis()
     figure.savefig(DOCS / "benchmarks.png", dpi=90)
-    return table(HEADS, [row for rows in races for row in rows])
 
 
 def largest_arg() -> str:

@@ -113,9 +113,8 @@ def solve_packed(grams: Array, sides: Array, invert: bool) -> Array:
                     rest -= root[i, k] * root[j, k]
                 if j < i:
                     root[i, j] = rest * root[j, j]
-                elif (
-                    gram[at] > 0
-                ):  # The diagonal holds reciprocals; a trace of ridge keeps it real.
+                elif gram[at] > 0:
+                    # The diagonal holds reciprocals; a trace of ridge keeps it real.
                     root[i, i] = 1 / np.sqrt(max(rest, 0.0) + 2e-14 * gram[at])
                 else:
                     root[i, i] = 0.0

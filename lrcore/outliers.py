@@ -53,7 +53,7 @@ class Tally(NamedTuple):
         for lines in (self.rows, self.columns):
             chance = 4 * np.sqrt(lines[:, OBSERVED] * usual * (1 - usual))
             limit = np.maximum(
-                (0.6 + 0.4 * usual) * lines[:, OBSERVED], usual * lines[:, 0] + chance
+                (0.6 + 0.4 * usual) * lines[:, OBSERVED], usual * lines[:, OBSERVED] + chance
             )
             found.append(np.flatnonzero(lines[:, OUTLIERS] > np.maximum(limit, 2)))
         return found[0], found[1]

@@ -33,14 +33,12 @@ class Grid(NamedTuple):
     @property
     def chunk_extent(self) -> tuple[int, int]:
         """The rows, and the run of flat columns, that one chunk reaches across."""
-        inner = self.unfolded[1]
+        rows, inner = min(self.chunks[self.axis], self.shape[self.axis]), self.unfolded[1]
         for length, chunk in zip(self.features, self.feature_chunks, strict=True):
             inner //= length
             if min(chunk, length) > 1:
-                return min(self.chunks[self.axis], self.shape[self.axis]), min(
-                    chunk, length
-                ) * inner
-        return min(self.chunks[self.axis], self.shape[self.axis]), 1
+                return rows, min(chunk, length) * inner
+        return rows, 1
 
     def stored(self, for_rows: Any, for_features: tuple[Any, ...]) -> tuple[Any, ...]:
         return (*for_features[: self.axis], for_rows, *for_features[self.axis :])

@@ -143,14 +143,10 @@ class ZarrEntries:
         arrays = [self.stored.open(name) for name in ENTRY_ARRAYS]
         wanted = [np.zeros(length, bool) for length in self.shape]
         wanted[0][rows], wanted[1][columns] = True, True
-        found = []
+        (height, width), found = self.shape, []
         for part in cut(self.entries, max(READ_ENTRIES // 2, arrays[2].chunks[0])):
             row, col, value = (self.stored.read(array, (part,)) for array in arrays)
-            if (
-                min(row.min(), col.min()) < 0
-                or row.max() >= self.shape[0]
-                or col.max() >= self.shape[1]
-            ):
+            if min(row.min(), col.min()) < 0 or row.max() >= height or col.max() >= width:
                 raise InputError(
                     f"An entry lies outside the shape {self.shape}. Count rows and columns from 0."
                 )

@@ -95,9 +95,8 @@ class Writer:
             except InputError:
                 continue
             names = dimension_names(array) if isinstance(array, zarr.Array) else (None,)
-            fits = names and tuple(sizes.get(str(n)) for n in names) == getattr(
-                array, "shape", None
-            )
+            wanted = tuple(sizes.get(str(n)) for n in names)
+            fits = wanted and wanted == getattr(array, "shape", None)
             if fits and max(array.size, math.prod(array.chunks)) <= LARGEST_COORDINATE:
                 values = parent.read(array, tuple(slice(0, side) for side in array.shape))
                 add_array(self.group, name, values, tuple(map(str, names)), portable(array.attrs))

@@ -194,14 +194,7 @@ class RobustFit:
         # A peak is a few lines, so there the wait is for all but the very worst.
         spared = (0.0 if self.survey.peaked else 0.1) if state.waiting and state.growing else None
         noise = noise_model.updated(
-            before,
-            swept.totals,
-            height,
-            rank,
-            careful,
-            cutoff,
-            least,
-            spared,
+            before, swept.totals, height, rank, careful, cutoff, least, spared
         )
         factors, strengths = gauge.aligned(swept, before)
 

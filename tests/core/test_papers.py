@@ -13,15 +13,17 @@ from lrcore.sampling import survey
 PAPERS = ["arg_a", "arg_d", "arg_ad", "facten", "cwm", "route"]
 
 
+def with_random_start(width, missing=0):
+    """A small problem, and the random factors that `start="random"` begins it with."""
+    data = exact((60, width), 3, 0.1, noise=0.1, reach=10, missing=missing).data
+    random = Run().random(4)
+    size = np.sqrt(1e-3 * survey(MemoryMatrix.of(data), Run().random(0)).magnitude)
+    return data, size * random.normal(size=(60, 3)), size * random.normal(size=(width, 3)).T
+
+
 @pytest.fixture(params=[0, 0.2], ids=["whole", "gaps"])
 def started(request):
-    """A small problem, and the random factors that `start="random"` begins it with."""
-    data = exact((60, 45), 3, 0.1, noise=0.1, reach=10, missing=request.param).data
-    random, size = (
-        Run().random(4),
-        np.sqrt(1e-3 * survey(MemoryMatrix.of(data), Run().random(0)).magnitude),
-    )
-    return data, size * random.normal(size=(60, 3)), size * random.normal(size=(45, 3)).T
+    return with_random_start(45, request.param)
 
 
 def steps_of(data, method, steps, **params):
@@ -57,12 +59,7 @@ def test_route_follows_its_paper(started, mode):
 
 
 def test_nuclear_route_follows_its_paper():
-    data = exact((60, 11), 3, 0.1, noise=0.1, reach=10).data  # Narrow, so the SVD is a full one.
-    random, size = (
-        Run().random(4),
-        np.sqrt(1e-3 * survey(MemoryMatrix.of(data), Run().random(0)).magnitude),
-    )
-    u, v = size * random.normal(size=(60, 3)), size * random.normal(size=(11, 3)).T
+    data, u, v = with_random_start(11)  # Narrow, so the SVD is a full one.
     params = dict(alpha=50, beta=1, gamma=0.01, mu=1, rho=1.1, inner_steps=2, mode="nuclear")
     expected = transcriptions.route(data, u, v, 5, **params)
     assert relative_error(steps_of(data, "route", 5, **params), expected) < 1e-9
