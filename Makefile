@@ -12,7 +12,7 @@ demo: $(CORE)
 
 # Idle BLAS threads spin, and would take the cores from the other tests.
 test: $(DEV)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
 lint: $(DEV)
 	$(BIN)/ruff check .

@@ -19,13 +19,15 @@ from lrcore.methods import METHODS
 
 
 def fault_run(
-    folder: Path, count: int, seed: int, gap: float = 6.0, most_kills: int = 1000
+    folder: Path, count: int, seed: int, gap: float = 6.0, most_kills: int = 1000, **params: int
 ) -> Counter[str]:
     """Raises if a job is lost or wrong, or an output is ever half there. Returns the kills."""
     draw, port, kills = random.Random(seed), free_port(), Counter[str]()
     address, methods = f"tcp://127.0.0.1:{port}", list(METHODS)
     data = exact((700, 400), 3, 0.05, seed, noise=0.05).data
-    expected = {method: lrcore.decompose(data, method, 3).low_rank() for method in methods[:count]}
+    expected = {
+        method: lrcore.decompose(data, method, 3, **params).low_rank() for method in methods[:count]
+    }
     jobs = {f"out{n}.zarr": methods[n % len(methods)] for n in range(count)}
 
     def check_outputs() -> int:
@@ -42,7 +44,8 @@ def fault_run(
         service = adopt(Service(folder, *flags)).ready()
         zarr.create_array(service.root / "in.zarr", data=data, chunks=(175, 400))
         names = [
-            service.submit(input="in.zarr", output=o, method=m, rank=3) for o, m in jobs.items()
+            service.submit(input="in.zarr", output=o, method=m, rank=3, params=params)
+            for o, m in jobs.items()
         ]
         victims: list[str] = []
         while kills.total() < most_kills:

@@ -8,6 +8,14 @@ from benchmarks.processes import Service, started
 from workers.clusters import local_cluster
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a cluster or a service run in one process, so that it starts once."""
+    for item in items:
+        for shared in {"client", "service"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(shared))
+
+
 @pytest.fixture(scope="session")
 def public():
     """Finds a file of the public data, or skips the test."""

@@ -21,7 +21,8 @@ from lrcore.memory import available_threads
 # Dask keeps its last 1,000 messages for debugging, and ours carry factors.
 _SHORT_LOGS = {"distributed.admin.low-level-log-length": 4}
 LEAST_MEMORY = 400 << 20
-_CONFIG = {"distributed.worker.profile.enabled": False}
+# Dask's watch on itself would otherwise keep an idle cluster busy.
+_CONFIG = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
 class Preload(WorkerPlugin):
@@ -54,7 +55,6 @@ def local_cluster(
             memory_limit=memory or "auto",
             host="127.0.0.1",
             dashboard_address=dashboard or "127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": bool(dashboard)},
             silence_logs=logging.ERROR,
             plugins=[Preload()],

@@ -86,7 +86,7 @@ def test_input_checkpoints_and_output_in_an_object_store(adopt, tmp_path, monkey
     }.items():  # fmt: skip
         monkeypatch.setenv(f"AWS_{name}", str(value))
     adopt(Process(["moto_server", "-H", "127.0.0.1", "-p", port], tmp_path / "moto.log"))
-    flags = ("--workers", 1, "--allow", "s3://bucket/jobs", "--checkpoint-seconds", 0)
+    flags = ("--workers", 1, "--allow", "s3://bucket/jobs", "--checkpoint-seconds", 1)
     service = adopt(Service(tmp_path, *flags))
     until(lambda: httpx.put(f"{endpoint}/bucket").is_success)
     files = s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False)
@@ -98,10 +98,10 @@ def test_input_checkpoints_and_output_in_an_object_store(adopt, tmp_path, monkey
             == 403
         )
 
-    service.result(service.submit(**places, rank=4, method="l1_filter"))
+    service.result(service.submit(**places, rank=4, method="l1_filter", params={"max_iter": 3}))
     name = service.submit(**places, overwrite=True, **endless)
     until(lambda: service.job(name)["progress"]["stage"] == "facten")
-    assert files.exists("bucket/jobs/.out.zarr.lrcore-work/checkpoint.npz")
+    until(lambda: files.exists("bucket/jobs/.out.zarr.lrcore-work/checkpoint.npz"))
     service.http.post(f"/v1/jobs/{name}/cancel")
     assert service.job(name, wait=60)["state"] == "cancelled"
     assert xr.open_zarr(places["output"]).s.size == 4

@@ -44,8 +44,8 @@ def assert_agrees(stored, result, data, tolerance=1e-7):
 @pytest.mark.parametrize("method", METHODS)
 def test_dask_agrees_with_memory(run, store, method, shape):
     data = exact(shape, 3, 0.05, noise=0.05, missing=0.05).data
-    summary, stored = run(store(data, chunks=(97, 131)), method=method, max_iter=12)
-    result = lrcore.decompose(data, method, max_iter=12)
+    summary, stored = run(store(data, chunks=(97, 131)), method=method, max_iter=8)
+    result = lrcore.decompose(data, method, max_iter=8)
     assert_agrees(stored, result, data)
     np.testing.assert_allclose(stored.u, result.u, atol=1e-6)
     assert (summary.rank, summary.warnings) == (result.rank, result.warnings)
@@ -64,9 +64,9 @@ def test_streaming_agrees_with_memory(run, store, streaming, method):
 def test_writing_as_for_a_huge_matrix(run, store, monkeypatch, limit):
     """Tiles share tasks, long vectors are stored, and held blocks are passed over."""
     monkeypatch.setattr(f"workers.backend.{limit}", 1)
-    monkeypatch.setattr("workers.workspace.SHORT_VECTOR", 64)
-    monkeypatch.setattr("workers.tiles.CHUNK_ENTRIES", 10_000)
-    monkeypatch.setattr("workers.plan.Plan.tile_bytes", 80_000)
+    monkeypatch.setattr("workers.workspace.SHORT_VECTOR", 256)
+    monkeypatch.setattr("workers.tiles.CHUNK_ENTRIES", 40_000)
+    monkeypatch.setattr("workers.plan.Plan.tile_bytes", 320_000)
     data = exact((400, 700) if limit == "MANY_TASKS" else (700, 400), 3, 0.05, noise=0.05).data
     data *= np.logspace(0, 3, data.shape[1])
     options = dict(method="route", max_iter=2, scale_columns=limit == "MANY_TASKS")

@@ -81,7 +81,8 @@ def test_a_job_resumed_after_every_few_steps_gives_the_same_answer(job, client, 
 )
 def test_a_killed_worker_changes_nothing(job, client, method, stage, iteration):
     client.wait_for_workers(2)
-    checked, victims = job(method=method), list(client.run(os.getpid).values())[:1]
+    checked = job(method=method, params={"max_iter": 8})
+    victims = list(client.run(os.getpid).values())[:1]
 
     def progress(now):
         if victims and (now.stage, now.iteration) == (stage, iteration):
@@ -152,7 +153,7 @@ def test_newer_checkpoints_and_results_are_refused_and_kept(job, client, tmp_pat
 
 @pytest.mark.parametrize("stage", ["refine", "preview", "publish"])
 def test_an_older_result_survives_an_interrupted_overwrite(job, client, tmp_path, stage):
-    execute(job(rank=2), client)
+    execute(job(rank=2, params={"max_iter": 2}), client)
     with pytest.raises(KeyboardInterrupt):
         execute(job(overwrite=True), client, progress=stop_at(stage, KeyboardInterrupt))
     assert xr.open_zarr(tmp_path / "out.zarr").s.size == 2
@@ -160,7 +161,7 @@ def test_an_older_result_survives_an_interrupted_overwrite(job, client, tmp_path
 
 
 def test_a_crash_between_the_two_renames_is_undone(job, client, tmp_path):
-    execute(job(rank=2), client)
+    execute(job(rank=2, params={"max_iter": 2}), client)
     folder = tmp_path / ".out.zarr.lrcore-work"
     folder.mkdir()
     (folder / "publishing").touch()

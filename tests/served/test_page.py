@@ -35,12 +35,12 @@ def submit(page, source, output):
 
 
 def test_submit_follow_and_view_a_video(service, page, tmp_path):
-    zarr.create_array(service.root / "scene.zarr", data=moving_scene(60)[0])
+    zarr.create_array(service.root / "clip.zarr", data=moving_scene(60)[0])
     page.goto(service.url)
     expect(page.get_by_role("link", name="Dask dashboard")).to_be_visible()
     submit(page, "<b>absent</b>", HOSTILE)
     expect(page.get_by_role("alert")).to_contain_text("<b>absent</b>")
-    submit(page, "scene.zarr", HOSTILE)
+    submit(page, "clip.zarr", HOSTILE)
     expect(page.locator("#view h2")).to_contain_text(HOSTILE)
     expect(page.locator("#view svg")).to_have_count(2)
     page.get_by_label("Frame").fill("0")

@@ -174,14 +174,14 @@ def test_the_service_describes_itself(service):
     )
 
 
+def test_the_service_and_its_cluster_listen_on_loopback_alone(service):
+    sockets = [one for process in service.family() for one in process.net_connections()]
+    assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
+
+
 def test_generated_requests_never_get_a_server_error(service, tmp_path):
-    command = [
-        BIN / "schemathesis",
-        "run",
-        f"{service.url}/openapi.json",
-        "--checks",
-        "not_a_server_error",
-    ]
+    command = [BIN / "schemathesis", "run", f"{service.url}/openapi.json"]
+    command += ["--checks", "not_a_server_error"]
     command += ["--max-examples", "30", "--seed", "1", "--phases", "examples,coverage,fuzzing"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stdout[-3000:]
