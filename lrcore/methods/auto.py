@@ -1,6 +1,6 @@
 """The method that needs no tuning. Its rules:
 
-1. A small or thinly observed matrix is fitted whole.
+1. A matrix that is small for its rank, or thinly observed, is fitted whole.
 2. Any other is solved by l1 filtering first. If the seed is exact, and the entries that the
    filter never saw agree, that is the answer.
 3. Otherwise the answer is refined over all the data, where the rank may still change.
@@ -60,9 +60,10 @@ def _useful_seed(problem: Problem, max_iter: int | None, tol: float | None) -> S
         reason = "it is small for its rank"
     else:
         seed = find_seed(matrix, run, survey, rank, max_iter, tol, patient=False)
-        if seed.estimate.supported:
+        if seed.estimate.supported and seed.enough:
             return seed
-        reason = f"a sample of {seed.size} showed no structure"
+        shown = "no structure" if seed.enough else "too high a rank for its size"
+        reason = f"a sample of {seed.size} showed {shown}"
     run.note(f"Fitted the whole matrix directly, since {reason}.")
     return None
 

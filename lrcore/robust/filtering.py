@@ -31,6 +31,7 @@ class Seed(NamedTuple):
     converged: bool
     trusted_rows: Array  # Those fit well enough for other lines to be fitted against them.
     trusted_columns: Array
+    enough: bool = True  # Large enough for its rank.
 
     @property
     def size(self) -> str:
@@ -48,7 +49,8 @@ def find_seed(
 ) -> Seed:  # fmt: skip
     """Recover ever larger seeds until one is large enough for its rank.
 
-    A seed that shows no structure at all is only grown if the caller is `patient`.
+    Unless the caller is `patient`, a seed is not grown if it shows no structure at all, or if the
+    next would cost about as much as fitting the whole matrix.
     """
     side = max(LEAST_SIDE, OVERSAMPLING * (rank or 0))
     pools = [np.arange(length) for length in matrix.shape]
@@ -71,6 +73,8 @@ def find_seed(
         if whole or side >= LARGEST_SIDE or (needed <= side and not (blank and patient)):
             return seed
         side = min(max(2 * side, OVERSAMPLING * found), LARGEST_SIDE)
+        if 8 * side**2 > shape[0] * shape[1] and not (patient or seen.peaked):
+            return seed._replace(enough=False)
 
 
 def _loud_lines(matrix: Matrix, axis: int, random: np.random.Generator) -> Array:

@@ -83,7 +83,7 @@ class Sweep(NamedTuple):
 
 @dataclass(frozen=True)
 class RobustFit:
-    """`rank` is reached even if the data does not support it; `most` only bounds the search."""
+    """`rank` is reached whatever the data supports. A search that outgrows `most` is cut short."""
 
     matrix: Matrix
     run: Run
@@ -173,6 +173,7 @@ class RobustFit:
             state = self._grow(state, iteration, observed, final=not noise.held)
             if noise.held and not state.growing:
                 state = _restarted(state, cutoff=TIGHT_CUTOFF, waiting=False, setbacks=0)
+            done = rank == self.most and not self.rank and state.leftover > 1
         step = max(sweep.unrest * noise.deviation, noise.floor)
         return Advance(state._replace(supported=sweep.strong), step, bool(done))
 

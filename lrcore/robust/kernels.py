@@ -64,10 +64,10 @@ def _add_to_lines(data: Array, work: Array, row: Array, columns: Array) -> None:
 
 @kernel
 def weigh(
-    data: Array, fit: Array, by_row: Array, by_column: Array, odds: Array, shell: float,
-    rows: Array, columns: Array,
+    data: Array, fit: Array, pull: Array, by_row: Array, by_column: Array, odds: Array,
+    shell: float, rows: Array, columns: Array,
 ) -> float:  # fmt: skip
-    """Replace `fit` by chance * z, and total the lines.
+    """Fill `pull` with chance * z, and total the lines.
 
     Returns how many residuals lie between `shell` and twice that: the outliers' density there.
     """
@@ -77,10 +77,12 @@ def weigh(
     low, high = f32(shell), f32(2 * shell)
     in_shell = 0.0
     for i in range(len(data)):
-        x, out, scale = data[i], fit[i], by_row[i]
+        x, fitted, out, scale = data[i], fit[i], pull[i], by_row[i]
         prior, count = f32(odds[i]), f32(0)
+        for j in range(len(x)):  # Apart, so that float64 data does not narrow the next loop.
+            out[j] = (x[j] - fitted[j]) * (by_column[j] * scale)
         for j in range(len(x)):
-            z = (x[j] - out[j]) * (by_column[j] * scale)
+            z = out[j]
             size = abs(f32(z))
             near = size < f32(FAR)
             z2 = size * size if near else f32(0)

@@ -97,9 +97,9 @@ def probe_step(
     image = np.zeros((len(v), len(v) if basis is None else basis.shape[1]))
     energies = np.zeros(len(v))
     for tile in block.tiles(max(len(vt), image.shape[-1])):
-        pull = u[tile] @ vt
-        weigh(data[tile], pull, by_row[tile], by_column, odds[tile], 1.0, rows[tile], columns)
-        pull = pull.astype(np.float32, copy=False)
+        fit = u[tile] @ vt
+        pull = np.empty(fit.shape, np.float32)
+        weigh(data[tile], fit, pull, by_row[tile], by_column, odds[tile], 1.0, rows[tile], columns)
         _even_out(pull, balance, rows[tile], max(freedom, 1), 0.1 * noise.density + 1e-9, energies)
         image += pull.T @ (pull if basis is None else pull @ basis)
     return image, energies

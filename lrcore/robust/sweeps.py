@@ -91,8 +91,10 @@ def quick_sweep(matrix: Matrix, factors: Factors, noise: Noise) -> Swept:
     gram = white_v.T @ white_v
     v = factors.v.astype(noise.precision(matrix.dtype, height * factors.v.size))
     solver = white_v @ inverse(gram)
-    shared = (v, solver.astype(v.dtype), factors.gauge, noise._replace(pulls=None), gram)
-    sums = matrix.sum(quick_step, *shared)
+    # A step is only a correction: where it is tiny, its rounding cannot show.
+    tiny = noise.deviation < 1e-3 * noise.magnitude
+    narrowed = solver.astype(np.float32 if tiny else v.dtype)
+    sums = matrix.sum(quick_step, v, narrowed, factors.gauge, noise._replace(pulls=None), gram)
     steps = _steps(height, sums.totals.columns[INLIERS], factors.rank, noise)
     shift = sums.sides @ inverse(sums.spread.gram) * steps[:, None]
     shift -= solver @ (white_v.T @ shift)  # The blocks have moved that way.
@@ -107,18 +109,20 @@ def quick_step(
     by_row, by_column = ((1 / part).astype(data.dtype) for part in (scales, noise.columns))
     vt = np.ascontiguousarray(v.T, dtype)
     rows, columns = np.empty((block.height, TOTALS)), np.zeros((TOTALS, len(v)))
-    sides = np.zeros(vt.shape, dtype)
+    sides = np.zeros(vt.shape, solver.dtype)
     odds, in_shell, moved = row_odds(scales, noise), 0.0, 0.0
     for tile in block.tiles(len(vt)):
-        pull = u[tile].astype(dtype) @ vt
+        fit = u[tile].astype(dtype) @ vt
+        pull = np.empty(fit.shape, solver.dtype)
         in_shell += weigh(
-            data[tile], pull, by_row[tile], by_column, odds[tile], noise.shell, rows[tile], columns
-        )
+            data[tile], fit, pull, by_row[tile], by_column, odds[tile], noise.shell,
+            rows[tile], columns,
+        )  # fmt: skip
         steps = _steps(len(v), rows[tile, INLIERS], len(vt), noise)
         shift = pull @ solver * steps[:, None]
         moved += np.vdot(shift @ gram, shift)
         u[tile] += shift * scales[tile, None]
-        sides += (u[tile] * by_row[tile, None]).astype(dtype).T @ pull
+        sides += (u[tile] * by_row[tile, None]).astype(pull.dtype).T @ pull
     block.state.pop("covariance", None)
     totals = Totals(columns, in_shell, *keep_rows(block, noise, scales, rows))
     return _sums(block, u, totals, sides.T.astype(np.float64), None, moved)

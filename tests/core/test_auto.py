@@ -50,6 +50,15 @@ def test_takes_the_filtered_answer_when_it_is_exact():
     assert "exact on the entries it had not seen" in result.notes[0]
 
 
+def test_a_rank_too_high_for_a_small_seed_is_fitted_whole():
+    problem = exact(1000, 100, 0.01)
+    result = lrcore.decompose(problem.data)
+    assert [stage for stage in result.timings if "seed" in stage] == ["seed of 512"]
+    assert "too high a rank" in result.notes[0]
+    assert (result.rank, result.warnings) == (100, [])
+    assert relative_error(result.low_rank(), problem.truth) < 1e-10
+
+
 def test_reports_the_noise_and_the_shares():
     result = lrcore.decompose(exact((400, 300), 5, 0.15, noise=0.2, missing=0.25).data)
     assert result.noise_scale == pytest.approx(0.2, rel=0.03)
@@ -107,12 +116,13 @@ def test_too_low_a_rank_is_warned_of(method, size, noise):
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
-def test_too_high_a_rank_is_warned_of_and_does_no_harm(noise):
-    problem = exact(200, 3, 0.05, noise=noise)
-    result = lrcore.decompose(problem.data, rank=6)
-    assert rmse(result.low_rank(), problem.truth) < max(0.3 * noise, 1e-9)
-    np.testing.assert_allclose(result.u.T @ result.u, np.eye(6), atol=1e-9)
-    assert warned(result, "Only 3 of the 6")
+@pytest.mark.parametrize(("size", "rank", "given", "most"), [(200, 3, 6, 0.3), (700, 22, 30, 0.35)])
+def test_too_high_a_rank_is_warned_of_and_does_no_harm(size, rank, given, most, noise):
+    problem = exact(size, rank, 0.05, noise=noise)
+    result = lrcore.decompose(problem.data, rank=given)
+    assert rmse(result.low_rank(), problem.truth) < max(most * noise, 1e-9)
+    np.testing.assert_allclose(result.u.T @ result.u, np.eye(given), atol=1e-9)
+    assert warned(result, f"Only {rank} of the {given}")
 
 
 @pytest.mark.parametrize("rank", [None, 4])
