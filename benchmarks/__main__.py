@@ -13,6 +13,7 @@ SECTIONS = {
         peers.largest_arg,
         peers.video,
         in_memory.machine,
+        in_memory.first_run,
         in_memory.iterations,
         in_memory.growth,
         in_memory.large_uses,

@@ -1,6 +1,10 @@
 """The in-memory back end against the machine's limits and plain NumPy."""
 
+import os
 import platform
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -61,6 +65,21 @@ def machine() -> str:
     host = f"{threads} {platform.machine()} cores, {memory:.0f} GiB"
     return f"{host}, Python {platform.python_version()}.\n\n" + table(
         ["limit", "machine", "ours", "reaches", "share"], rows
+    )
+
+
+def first_run() -> str:
+    job = "exact(1000, 5, 0.05, noise=0.1).data"
+    code = f"import lrcore; from benchmarks.problems import exact; lrcore.decompose({job})"
+    with tempfile.TemporaryDirectory() as cache:
+        process = partial(
+            subprocess.check_call, [sys.executable, "-c", code],
+            env=os.environ | {"NUMBA_CACHE_DIR": cache},
+        )  # fmt: skip
+        first, second = (measure(process, 1).seconds for _ in range(2))
+    return (
+        f"A new process that loads lrcore and splits a 1000 x 1000 matrix takes {first:.0f} s the "
+        f"first time, when it compiles the kernels, and {second:.1f} s after that."
     )
 
 

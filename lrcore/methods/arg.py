@@ -119,8 +119,7 @@ class Descent:
     dtype: np.dtype  # Of the products.
 
     def advance(self, state: State, iteration: int) -> Advance:
-        least = min(state.cost, self.count * self.problem.survey.magnitude)
-        least = max(self.params.tol_or(1e-5) * least, self.count * self.start.noise.floor * 1e-2)
+        least = self._least_gain(state)
         repeats = 1 if self.by_dual else getattr(self.params, "inner_steps", 1)
         first = state.cost
         for moves_u in (True, False):
@@ -129,6 +128,10 @@ class Descent:
                 if before - state.cost <= least:
                     break
         return Advance(state, state.cost + self.beyond, first - state.cost <= least)
+
+    def _least_gain(self, state: State) -> float:
+        size = min(state.cost, self.count * self.problem.survey.magnitude)
+        return max(self.params.tol_or(1e-5) * size, self.count * self.start.noise.floor * 1e-2)
 
     def _half_step(self, state: State, moves_u: bool) -> State:
         if moves_u:
@@ -181,9 +184,11 @@ class Descent:
             if shift is not None:
                 size = float(np.vdot(shift, shift))
                 product += 0.0 if before is None else float(np.vdot(shift, before))
+            gap = state.cost - (product - size / 2) / eta
+            if gap <= self._least_gain(state):  # No direction could close enough to matter.
+                break
             primal = self._tried(state.v, shift, 1.0)[1] + size / (2 * eta)
-            lower = (product - size / 2) / eta
-            if state.cost - primal >= params.beta * (state.cost - lower):
+            if state.cost - primal >= params.beta * gap:
                 break
             eta = max(eta / 2, eta_min)
         return shift, eta
