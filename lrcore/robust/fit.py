@@ -12,6 +12,7 @@ from lrcore.robust.kernels import OBSERVED, odds_at
 from lrcore.robust.noise import HOT_FACTOR, OPEN_CUTOFF, SHARP, SHARP_CUTOFF, TIGHT_CUTOFF, Noise
 from lrcore.robust.probe import ProbeSize, Spectrum, probe
 from lrcore.robust.rescue import rescue
+from lrcore.robust.rounding import grid_step, rounding_share
 from lrcore.robust.sweeps import Factors, careful_sweep, current_u, quick_sweep
 from lrcore.run import Advance, Run
 from lrcore.sampling import Survey
@@ -282,6 +283,9 @@ class RobustFit:
             size = ProbeSize(LEAST_WIDTH if factors.rank == wanted else state.width)
         random = self.run.random(1, iteration)
         spectrum = probe(self.matrix, factors.v, factors.gauge, state.noise, size, random)
+        if factors.rank and spectrum.heights[0] > 1:
+            least = rounding_share(grid_step(self.survey.values), state.noise.deviation)
+            spectrum = spectrum.without_below(least)
         # Weighting distorts strong directions, and their echoes must not count as new ones.
         count = int((spectrum.heights > max(1.0, ECHO * spectrum.heights[0])).sum())
         # Once most of a given rank shows, the rest is likely to be hidden only by that.

@@ -30,6 +30,11 @@ class Spectrum(NamedTuple):
     directions: Array
     shares: Array  # Of the residual's energy.
 
+    def without_below(self, share: float) -> "Spectrum":
+        """Directions that hold less than this share no longer count as structure."""
+        heights = np.where(self.shares < share, np.minimum(self.heights, 1), self.heights)
+        return self._replace(heights=heights)
+
 
 def probe(
     matrix: Matrix, v: Array, gauge: Array, noise: Noise, size: ProbeSize,

@@ -65,6 +65,20 @@ def test_rounding_to_float32_is_not_an_outlier():
     assert (result.rank, result.outlier_share) == (4, 0)
 
 
+@pytest.mark.parametrize("step", [1, 0.01])
+@pytest.mark.parametrize(("shape", "size"), [((300, 200), 7), ((2000, 50), 30), ((1000, 900), 7)])
+def test_the_pattern_of_rounding_to_a_grid_is_no_direction(shape, size, step):
+    problem = exact(shape, 1, 0.05, reach=10)
+    result = lrcore.decompose(step * np.round(size * problem.data))
+    assert (result.rank, result.warnings) == (1, [])
+    assert rmse(result.low_rank() / step, size * problem.truth) < 0.07
+
+
+def test_a_direction_of_a_fifth_of_a_step_is_found_through_rounding():
+    truth = 7 * exact(600, 1, 0).truth + 0.2 * exact(600, 1, 0, seed=1).truth
+    assert lrcore.decompose(np.round(truth)).rank == 2
+
+
 @pytest.mark.parametrize("share", [0.01, 0.02, 0.05, 0.2])
 def test_spikes_alone_are_all_sparse(share):
     data = exact(200, 1, share)
