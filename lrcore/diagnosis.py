@@ -75,9 +75,18 @@ def survey_warnings(seen: Survey, estimate: Estimate, tally: Tally) -> Iterator[
             "In places the low-rank part is far larger than the data, since nothing holds it "
             "there. Do not rely on it; give a lower rank."
         )
-    spoiled = max(tally.outlier_share, 1 - tally.rows[:, OBSERVED].mean() / len(tally.columns))
-    for factor in ((estimate.u, estimate.v)[axis] for axis in seen.peaked if spoiled > 0.02):
-        if np.square(orthonormalise(factor)[0]).sum(axis=1).max(initial=0) > 0.12:
+    loud = (np.abs(fit) > 0.3 * seen.magnitude) & (signs == 0)
+    if _hide_dropouts(seen.values[loud], fit[loud]):
+        yield (
+            "Entries of exactly 0 amid large values passed for noise, and pull the low-rank part "
+            "down. If they are dropouts, mask them, or set `missing_value` to 0."
+        )
+    factors = (estimate.u, estimate.v)
+    for axis in seen.peaked:
+        tips = np.square(orthonormalise(factors[axis])[0]).sum(axis=1) > 0.12
+        lines = (tally.rows, tally.columns)[axis][tips]
+        sound = (lines[:, OBSERVED] - lines[:, OUTLIERS]).sum()
+        if sound < 0.98 * len(lines) * len(factors[1 - axis]):
             yield (
                 "Some peaks are only a few entries wide. Where those entries are missing or "
                 "corrupt, the peak's height is a guess."
@@ -89,6 +98,15 @@ def survey_warnings(seen: Survey, estimate: Estimate, tally: Tally) -> Iterator[
                 "The outliers form a simple pattern, so they may be part of the signal, such as "
                 "blocks or bands on a flat baseline. Check the sparse part."
             )
+
+
+def _hide_dropouts(values: Array, fit: Array) -> bool:
+    """Whether some of these inliers are 0, while the others are measurements close to the fit."""
+    others = values != 0
+    if (~others).sum() < max(4, 0.02 * len(values)) or len(np.unique(values)) < 12:
+        return False
+    ratios = values[others] / fit[others]
+    return bool(np.mean(ratios < 0.6) < 0.3 * np.mean(~others))
 
 
 def projection_warnings(tally: Tally, rank: int) -> Iterator[str]:

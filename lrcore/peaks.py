@@ -34,8 +34,8 @@ def loudness(values: Array, axis: int, quantile: float = 0.65) -> Array:
 
 def above_baseline(levels: Array) -> Array:
     """Which lines, by their `loudness`, belong to the peaks; at least 8."""
-    ordered = np.sort(levels)
-    least = max(4 * np.quantile(ordered, 0.25), 0.03 * levels[_loudest(levels)[0]])
+    ordered, loud = np.sort(levels), levels[_loudest(levels)[0]]
+    least = np.clip(4 * np.quantile(ordered, 0.25), 0.03 * loud, 0.3 * loud)
     return np.flatnonzero(levels >= min(least, ordered[-8:][0]))
 
 

@@ -93,6 +93,13 @@ def test_blocks_on_a_zero_background_are_low_rank():
     np.testing.assert_allclose(lrcore.decompose(data).low_rank(), data, atol=1e-8)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_factors_of_zeros_and_ones(seed):
+    patterns = np.repeat([[0.0, 0, 1, 1], [0, 1, 0, 1]], [12, 13, 14, 21], axis=1)
+    truth = np.random.default_rng(seed).integers(2, size=(3000, 2)) @ patterns
+    np.testing.assert_allclose(lrcore.decompose(truth).low_rank(), truth, atol=1e-9)
+
+
 def test_blank_lines_do_not_pass_for_a_noise_level():
     problem = exact((400, 300), 3, 0.05, noise=0.1)
     for part in (problem.data, problem.truth):
@@ -231,6 +238,24 @@ def test_narrow_peaks_on_a_flat_baseline_are_signal(shape, counted):
     assert result.rank == 3
     assert relative_error(result.low_rank(), truth) < 0.01
     assert not warned(result, "scale_columns")
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("width", "peaks"), [(200, 2), (900, 6)])
+def test_dropouts_in_narrow_peaks_are_mended_or_warned_of(width, peaks, seed):
+    random = np.random.default_rng(seed)
+    centres = (np.arange(peaks)[:, None] + 0.3) * width / peaks
+    shapes = np.exp(-(((np.arange(width) - centres) / (1 + peaks / 2)) ** 2))
+    truth = random.uniform(0.1, 1, (1000, peaks)) @ shapes
+    result = lrcore.decompose(np.round(truth * (random.random(truth.shape) > 0.2), 2))
+    assert relative_error(result.low_rank(), truth) < 0.01 or result.warnings
+
+
+@pytest.mark.parametrize("rate", [1, 2, 4])
+def test_zeros_among_counts_are_no_dropouts(rate):
+    random = np.random.default_rng(0)
+    counts = random.poisson(2 * rate * random.random((400, 2)) @ random.random((2, 300)))
+    assert lrcore.decompose(counts).warnings == []
 
 
 @pytest.mark.parametrize("shape", [(300, 200), (2000, 1000)])
