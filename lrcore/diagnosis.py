@@ -81,16 +81,11 @@ def survey_warnings(seen: Survey, estimate: Estimate, tally: Tally) -> Iterator[
             "Entries of exactly 0 amid large values passed for noise, and pull the low-rank part "
             "down. If they are dropouts, mask them, or set `missing_value` to 0."
         )
-    factors = (estimate.u, estimate.v)
-    for axis in seen.peaked:
-        tips = np.square(orthonormalise(factors[axis])[0]).sum(axis=1) > 0.12
-        lines = (tally.rows, tally.columns)[axis][tips]
-        sound = (lines[:, OBSERVED] - lines[:, OUTLIERS]).sum()
-        if sound < 0.98 * len(lines) * len(factors[1 - axis]):
-            yield (
-                "Some peaks are only a few entries wide. Where those entries are missing or "
-                "corrupt, the peak's height is a guess."
-            )
+    if any(_has_spoiled_tips(estimate, tally, axis) for axis in seen.peaked):
+        yield (
+            "Some peaks are only a few entries wide. Where those entries are missing or "
+            "corrupt, the peak's height is a guess."
+        )
     if 100 < signs.size < 12 * np.count_nonzero(signs) and not estimate.trailing:
         window = as_window(seen.rows, seen.columns, signs)
         if min(window.shape) >= 16 and pattern_in(np.nan_to_num(window - signs.mean())) > 0.5:
@@ -98,6 +93,15 @@ def survey_warnings(seen: Survey, estimate: Estimate, tally: Tally) -> Iterator[
                 "The outliers form a simple pattern, so they may be part of the signal, such as "
                 "blocks or bands on a flat baseline. Check the sparse part."
             )
+
+
+def _has_spoiled_tips(estimate: Estimate, tally: Tally, axis: int) -> bool:
+    """Whether lines that hold much of a direction each have more than a few gaps and outliers."""
+    factors = (estimate.u, estimate.v)
+    tips = np.square(orthonormalise(factors[axis])[0]).sum(axis=1) > 0.12
+    lines = (tally.rows, tally.columns)[axis][tips]
+    sound = (lines[:, OBSERVED] - lines[:, OUTLIERS]).sum()
+    return bool(sound < 0.98 * len(lines) * len(factors[1 - axis]))
 
 
 def _hide_dropouts(values: Array, fit: Array) -> bool:

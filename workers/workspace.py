@@ -54,7 +54,8 @@ class Attempt(NamedTuple):
         if len(vector) <= SHORT_VECTOR:
             return vector
         location = self.scratch(f"vector-{secrets.token_hex(4)}")
-        return zarr.create_array(location, data=vector, chunks=(SHORT_VECTOR,))
+        zarr.create_array(location, data=vector, chunks=(SHORT_VECTOR,))
+        return zarr.open_array(location, mode="r")
 
     def load(self, name: str) -> Array:
         with locations.filesystem(self.folder).open(f"{self.folder}/{name}", "rb") as file:
