@@ -22,7 +22,8 @@ from lrcore.request import Request
 from lrcore.result import Result, Subspace
 from lrcore.robust.fit import Estimate
 from lrcore.robust.noise import first_noise, rounding_floor
-from lrcore.robust.regress import Regression, regress
+from lrcore.robust.regress import regress
+from lrcore.robust.reweighting import Regression
 from lrcore.run import Advance, Run
 from lrcore.solve import finish
 

@@ -11,7 +11,8 @@ from lrcore.memory import MemoryMatrix
 from lrcore.peaks import above_baseline, loudness
 from lrcore.robust.direct import fit_directly
 from lrcore.robust.fit import Estimate, RobustFit
-from lrcore.robust.regress import Regression, regress
+from lrcore.robust.regress import regress
+from lrcore.robust.reweighting import Regression
 from lrcore.run import Run
 from lrcore.sampling import SURVEY_SIDE, Survey, spread_out, survey, window_sides
 

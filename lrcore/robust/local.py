@@ -16,7 +16,7 @@ from lrcore.outliers import OBSERVED, OUTLIERS, Tally, tally
 from lrcore.robust.filtering import LEAST_SIDE, STRIP_ENTRIES, column_strip, recover_seed, row_strip
 from lrcore.robust.fit import Estimate
 from lrcore.robust.noise import GROUP
-from lrcore.robust.regress import by_l1, explained
+from lrcore.robust.reweighting import by_l1, explained
 from lrcore.run import Run
 from lrcore.sampling import Survey, spread_out
 

@@ -1,29 +1,20 @@
 """Robust regression of many rows on one basis: the filtering step of l1 filtering."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from lrcore.blocks import Array, cut
 from lrcore.compiled import frozen, kernel
-from lrcore.linalg import orthonormalise, outer_rows, solve_packed, triangular_inverse
+from lrcore.linalg import orthonormalise, triangular_inverse
 from lrcore.robust.kernels import ENERGY, FAR, INLIERS, OBSERVED, f32, inlier_chance, odds_at
 from lrcore.robust.noise import SHARP, SHARP_CUTOFF, TIGHT_CUTOFF
+from lrcore.robust.reweighting import KEPT_VARIANCE, Regression, by_l1, row_quantiles
+from lrcore.robust.support import stuck
 from lrcore.robust.sweeps import LONGEST_STEP
 
 TILE_ENTRIES = 1 << 17
 QUICK_STEPS = 60
 NEWTON_STEPS = 8
-L1_STEPS = 15
-COOLING_STEPS = 40
-DRAWS = 1500
 _ODDS, _SHARP_ODDS = odds_at(TIGHT_CUTOFF), odds_at(SHARP_CUTOFF)
-_KEPT_VARIANCE = 0.8  # Of normal noise, seen through that window.
-
-
-class Regression(NamedTuple):
-    coefficients: Array
-    scales: Array  # The deviation of each row's inliers.
 
 
 def regress(
@@ -46,7 +37,7 @@ def regress(
     settled = np.zeros(count, bool)
     for tile in cut(count, max(TILE_ENTRIES // width, 16)):
         rows = frozen(values[tile])
-        scales[tile] = np.maximum(1.48 * _row_quantiles(rows, 0.5, 0, 32), floor)
+        scales[tile] = np.maximum(1.48 * row_quantiles(rows, 0.5, 0, 32), floor)
         for used, usual in stages:
             coefficients[tile, :used], settled[tile], lost = _trimmed(
                 rows, basis[:, :used], coefficients[tile, :used], scales[tile], near, usual
@@ -132,7 +123,7 @@ def _trim(
     """Fill `pull` with chance * z, each row on its own scale, and total the rows."""
     for n in range(len(active)):
         x, low, out, scale = values[active[n]], fit[n], pull[n], scales[active[n]]
-        odds, kept = f32(_ODDS * min(max(scale / usual, 1.0), 8.0)), _KEPT_VARIANCE
+        odds, kept = f32(_ODDS * min(max(scale / usual, 1.0), 8.0)), KEPT_VARIANCE
         unit = f32(1 / scale)
         if scale < sharp[active[n]]:
             odds, kept = f32(_SHARP_ODDS), 1.0
@@ -224,127 +215,3 @@ def _newton(pull: Array, basis: Array, gradient: Array, left_out: Array, work: A
         if change < 1e-5 * size:
             break
     return True
-
-
-def stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
-    """Which rows take for outliers the very entries that would fix one of their coefficients.
-
-    A direction that only some entries carry invites this. `basis` is orthonormal.
-    """
-    fit = coefficients.astype(values.dtype) @ basis.T.astype(values.dtype)
-    return np.asarray(_stuck(frozen(values), fit, np.ascontiguousarray(basis), 4 * scales))
-
-
-@kernel
-def _stuck(values: Array, fit: Array, basis: Array, limits: Array) -> Array:
-    pull, better = np.empty(basis.shape[1]), np.empty(basis.shape[1])
-    found, far = np.zeros(len(values), np.bool_), np.empty(len(basis) + 1, np.int64)
-    for i in range(len(values)):
-        count, by_chance, pull[:] = 0, 0.0, 0.0
-        for j in range(len(basis)):
-            far[count] = j
-            count += abs(values[i, j] - fit[i, j]) > limits[i]
-        for j in far[:count]:
-            sign = 1.0 if values[i, j] > fit[i, j] else -1.0
-            for k in range(len(pull)):
-                pull[k] += sign * basis[j, k]
-                by_chance += basis[j, k] ** 2
-        if count < 3 or by_chance < 0.25 or np.dot(pull, pull) < 1.5 * by_chance + 0.5:
-            continue
-        for _ in range(4):  # Towards the direction that the outliers hold most of.
-            better[:] = 0
-            for j in far[:count]:
-                along = np.dot(basis[j], pull)
-                for k in range(len(pull)):
-                    better[k] += along * basis[j, k]
-            pull[:] = better
-        held = np.dot(basis, pull) ** 2
-        outside = held[far[:count]].sum()
-        found[i] = outside > 0.5 * held[values[i] == values[i]].sum()
-    return found
-
-
-def by_l1(values: Array, basis: Array, floor: float, cooling: float = np.inf) -> Regression:
-    """Minimise each row's absolute residuals by reweighting, then narrow in on its inliers.
-
-    With `cooling` below 1, each step narrows the window by at least that, down to `floor`.
-    """
-    solver = _WeightedSolver(basis)
-    parts = []
-    for part in cut(len(values), 256):
-        rows = residual = values[part].astype(np.float64)
-        for _ in range(L1_STEPS):
-            smooth = np.maximum(_row_quantiles(frozen(residual), 0.2, solver.rank, 256), floor)
-            weights = smooth[:, None] / np.maximum(np.abs(residual), smooth[:, None])
-            coefficients = solver.solve(rows, np.nan_to_num(weights))
-            residual = rows - coefficients @ basis.T
-        scales = np.maximum(3 * _row_quantiles(frozen(residual), 0.25, solver.rank, 256), floor)
-        parts.append(solver.narrow(rows, Regression(coefficients, scales), floor, cooling))
-    return Regression(*(np.concatenate(field) for field in zip(*parts, strict=True)))
-
-
-def by_consensus(row: Array, basis: Array, deviation: float) -> Array:
-    """Fit one row that is mostly outliers, from many draws of just enough entries (RANSAC)."""
-    known, solver = np.flatnonzero(~np.isnan(row))[:512], _WeightedSolver(basis)
-    draws = known[np.random.default_rng(0).integers(len(known), size=(DRAWS, solver.rank))]
-    sides = np.einsum("ijk,ij->ik", basis[draws], row[draws])
-    guesses = solve_packed(solver.outer[draws].sum(axis=1), sides, False)
-    guesses[~(np.abs(guesses) < 1e100).all(axis=1)] = 0  # Some draws are singular.
-    best = np.argsort(-explained(row[known], basis[known], guesses, 2 * deviation))[:8]
-    start = Regression(guesses[best], np.full(len(best), 4 * deviation))
-    fits = solver.narrow(np.tile(row, (len(best), 1)), start, deviation, 0.7).coefficients
-    return np.asarray(fits[explained(row, basis, fits, deviation).argmax()])
-
-
-def explained(values: Array, basis: Array, coefficients: Array, deviation: float) -> Array:
-    """A soft count of each row's entries that lie within the noise."""
-    z = np.fmin(np.abs(values - coefficients @ basis.T) / deviation, 30)
-    return np.asarray(np.exp(-(z**2) / 8).sum(axis=1))
-
-
-class _WeightedSolver:
-    def __init__(self, basis: Array):
-        self.basis, self.rank, self.outer = basis, basis.shape[1], outer_rows(basis)
-
-    def solve(self, values: Array, weights: Array) -> Array:
-        sides = np.where(weights > 0, weights * values, 0) @ self.basis
-        return np.asarray(solve_packed(weights @ self.outer, sides, False))
-
-    def narrow(self, values: Array, start: Regression, floor: float, cooling: float) -> Regression:
-        """Each row stops on its own, so that its answer does not depend on its neighbours."""
-
-        def squares() -> Array:
-            residual = values[active] - coefficients[active] @ self.basis.T
-            return np.asarray(np.fmin(np.abs(residual) / scales[active, None], 30) ** 2)
-
-        (coefficients, scales), active = start, np.arange(len(values))
-        for _ in range(COOLING_STEPS):
-            z2, before = squares(), scales[active]
-            weights = (z2 < FAR**2) / (1 + 0.05 * np.exp(z2 / 2))
-            coefficients[active] = self.solve(values[active], weights)
-            spare = np.maximum(weights.sum(axis=1) - self.rank, 1)
-            shrink = np.sqrt((weights * squares()).sum(axis=1) / spare / _KEPT_VARIANCE)
-            scales[active] = np.maximum(before * np.minimum(shrink, cooling), floor)
-            active = active[np.abs(scales[active] - before) > 0.01 * before]
-            if not active.size:
-                break
-        return Regression(coefficients, scales)
-
-
-@kernel
-def _row_quantiles(values: Array, share: float, skip: int, most: int) -> Array:
-    """A quantile of each row's non-zero sizes, past the `skip` least, from about `most` of them."""
-    quantiles, sizes = np.zeros(len(values)), np.empty(values.shape[1])
-    for i in range(len(values)):
-        for stride in (max(values.shape[1] // most, 1), 1):
-            count = 0
-            for j in range(0, values.shape[1], stride):
-                if abs(values[i, j]) > 0:
-                    sizes[count] = abs(values[i, j])
-                    count += 1
-            if count:
-                at = min(int(skip / stride + share * max(count - skip / stride, 0)), count - 1)
-                quantiles[i] = np.partition(sizes[:count], at)[at]
-            if count >= most // 4:
-                break
-    return quantiles

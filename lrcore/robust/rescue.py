@@ -11,7 +11,8 @@ from lrcore.blocks import Array, Block, Matrix, PerRow, Window, tiles
 from lrcore.linalg import orthonormalise
 from lrcore.robust.kernels import INLIERS, OBSERVED
 from lrcore.robust.noise import SUSPECT_FACTOR, Noise, row_scales
-from lrcore.robust.regress import by_consensus, by_l1, explained, stuck
+from lrcore.robust.reweighting import by_consensus, by_l1, explained
+from lrcore.robust.support import stuck
 from lrcore.robust.sweeps import Factors, current_u, regauged
 from lrcore.sampling import spread_out
 
@@ -112,16 +113,17 @@ def _rescue_columns(
 def _second_opinion(
     values: Array, basis: Array, before: Array, deviation: float, consensus: bool
 ) -> tuple[Array, Array]:
-    rank = basis.shape[1]
+    rank, observed = basis.shape[1], (~np.isnan(values)).sum(axis=1)
     solved = by_l1(values, basis, deviation, cooling=0.85).coefficients
     new = explained(values, basis, solved, deviation)
     if consensus and rank <= CONSENSUS_RANK:
-        observed = (~np.isnan(values)).sum(axis=1)
         for line in np.flatnonzero((new < 0.5 * observed) & (observed > 2 * rank)):
             guess = by_consensus(values[line], basis, deviation)
             (score,) = explained(values[line], basis, guess[None], deviation)
             if score > new[line]:
                 solved[line], new[line] = guess, score
-    # Any `rank` entries can be met exactly, so a gain must go well beyond that.
     old = explained(values, basis, before, deviation)
-    return (new > old + np.minimum(0.25 * old, rank + 0.01 * old)) & (new > 2 * rank), solved
+    # Any `rank` entries can be met exactly, so a poor fit must gain well beyond that.
+    luck = np.minimum(0.25 * old, rank + 0.01 * old)
+    luck = np.where(old > 0.5 * observed, np.minimum(luck, 0.8 + 0.15 * rank), luck)
+    return (new > old + luck) & (new > 2 * rank), solved

@@ -1,0 +1,152 @@
+"""The slow and sure ways to fit rows on a basis, for those that trimmed projection cannot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.blocks import Array, cut
+from lrcore.compiled import frozen, kernel
+from lrcore.linalg import outer_rows, solve_packed, triangular_inverse, triangular_root
+from lrcore.robust.kernels import FAR
+from lrcore.robust.support import Grams
+
+L1_STEPS = 15
+COOLING_STEPS = 40
+REOPENINGS = 4
+DRAWS = 1500
+KEPT_VARIANCE = 0.8  # Of normal noise, seen through the tight window.
+
+
+class Regression(NamedTuple):
+    coefficients: Array
+    scales: Array  # The deviation of each row's inliers.
+
+
+def by_l1(values: Array, basis: Array, floor: float, cooling: float = np.inf) -> Regression:
+    """Minimise each row's absolute residuals by reweighting, then narrow in on its inliers.
+
+    With `cooling` below 1, each step narrows the window by at least that, down to `floor`.
+    """
+    whitening = triangular_inverse(triangular_root(basis.T @ basis))
+    solver, parts = _Solver(basis @ whitening, floor, cooling), []
+    for part in cut(len(values), solver.grams.batch):
+        rows = values[part].astype(np.float64)
+        parts.append(solver.freed(rows, solver.narrowed(rows, solver.least_absolute(rows))))
+    coefficients, scales = (np.concatenate(field) for field in zip(*parts, strict=True))
+    return Regression(coefficients @ whitening.T, scales)
+
+
+def by_consensus(row: Array, basis: Array, deviation: float) -> Array:
+    """Fit one row that is mostly outliers, from many draws of just enough entries (RANSAC)."""
+    known = np.flatnonzero(~np.isnan(row))[:512]
+    values, part = row[known], basis[known]
+    draws = np.random.default_rng(0).integers(len(known), size=(DRAWS, basis.shape[1]))
+    sides = np.einsum("ijk,ij->ik", part[draws], values[draws])
+    guesses = solve_packed(outer_rows(part)[draws].sum(axis=1), sides, False)
+    guesses[~(np.abs(guesses) < 1e100).all(axis=1)] = 0  # Some draws are singular.
+    best = np.argsort(-explained(values, part, guesses, 2 * deviation))[:8]
+    start = Regression(guesses[best], np.full(len(best), 4 * deviation))
+    fits = _Solver(basis, deviation, 0.7).narrowed(np.tile(row, (len(best), 1)), start).coefficients
+    return np.asarray(fits[explained(row, basis, fits, deviation).argmax()])
+
+
+def explained(values: Array, basis: Array, coefficients: Array, deviation: Array | float) -> Array:
+    """A soft count of each row's entries that lie within the noise."""
+    z = np.fmin(np.abs(values - coefficients @ basis.T) / deviation, 30)
+    return np.asarray(np.exp(-(z**2) / 8).sum(axis=1))
+
+
+class _Solver:
+    """Each row stops on its own, so that its answer does not depend on its neighbours."""
+
+    def __init__(self, basis: Array, floor: float, cooling: float):
+        self.basis, self.rank, self.floor, self.cooling = basis, basis.shape[1], floor, cooling
+        self.grams = Grams(basis)
+
+    def least_absolute(self, values: Array) -> Regression:
+        residual = values
+        for _ in range(L1_STEPS):
+            smooth = self._quantiles(residual, 0.2)[:, None].clip(self.floor)
+            weights = smooth / np.maximum(np.abs(residual), smooth)
+            coefficients = self._solve(values, np.nan_to_num(weights))
+            residual = values - coefficients @ self.basis.T
+        return Regression(coefficients, (3 * self._quantiles(residual, 0.25)).clip(self.floor))
+
+    def narrowed(self, values: Array, start: Regression, goals: Array | None = None) -> Regression:
+        """Refit within a shrinking window. Towards any `goals`, it shrinks at a steady pace."""
+
+        def squares() -> Array:
+            residual = values[active] - coefficients[active] @ self.basis.T
+            return np.asarray(np.fmin(np.abs(residual) / scales[active, None], 30) ** 2)
+
+        (coefficients, scales), active = start, np.arange(len(values))
+        for _ in range(COOLING_STEPS):
+            z2, before = squares(), scales[active]
+            weights = (z2 < FAR**2) / (1 + 0.05 * np.exp(z2 / 2))
+            coefficients[active] = self._solve(values[active], weights)
+            spare = np.maximum(weights.sum(axis=1) - self.rank, 1)
+            shrink = np.sqrt((weights * squares()).sum(axis=1) / spare / KEPT_VARIANCE)
+            if goals is None:
+                scales[active] = np.maximum(before * np.minimum(shrink, self.cooling), self.floor)
+            else:
+                scales[active] = np.maximum(before * shrink.clip(0.4, 0.8), goals[active])
+            active = active[np.abs(scales[active] - before) > 0.01 * before]
+            if not active.size:
+                break
+        return Regression(coefficients, scales)
+
+    def freed(self, values: Array, fit: Regression) -> Regression:
+        """Directions that settle early close the window on the rest. Where that has happened,
+        open it until it lets every direction in, narrow it gently, and keep the better fit."""
+        (coefficients, scales), active = fit, np.arange(len(values))
+        for _ in range(REOPENINGS if self.rank else 0):
+            sizes = np.abs(values[active] - coefficients[active] @ self.basis.T)
+            wide = self._opened(sizes, 3 * scales[active]) / 3
+            active, wide = (part[wide > 1.5 * scales[active]] for part in (active, wide))
+            if not active.size:
+                break
+            rows, before = values[active], coefficients[active]
+            other = self.narrowed(rows, Regression(before.copy(), 1.5 * wide), scales[active])
+            old, new = (
+                explained(rows, self.basis, one, scales[active, None])
+                for one in (before, other.coefficients)
+            )
+            better = new > old + 0.5
+            active = active[better]
+            coefficients[active], scales[active] = (field[better] for field in other)
+        return Regression(coefficients, scales)
+
+    def _opened(self, sizes: Array, windows: Array) -> Array:
+        observed, active = ~np.isnan(sizes), np.arange(len(sizes))
+        while active.size:
+            kept = sizes[active] <= windows[active, None]
+            active = active[self.grams.starved(kept, observed[active])]
+            beyond = np.where(sizes[active] > windows[active, None], sizes[active], np.inf)
+            windows[active] = 2 * beyond.min(axis=1)
+        return windows
+
+    def _solve(self, values: Array, weights: Array) -> Array:
+        sides = np.where(weights > 0, weights * values, 0) @ self.basis
+        return np.asarray(solve_packed(self.grams.of(weights), sides, False))
+
+    def _quantiles(self, residual: Array, share: float) -> Array:
+        return np.asarray(row_quantiles(frozen(residual), share, self.rank, 256))
+
+
+@kernel
+def row_quantiles(values: Array, share: float, skip: int, most: int) -> Array:
+    """A quantile of each row's non-zero sizes, past the `skip` least, from about `most` of them."""
+    quantiles, sizes = np.zeros(len(values)), np.empty(values.shape[1])
+    for i in range(len(values)):
+        for stride in (max(values.shape[1] // most, 1), 1):
+            count = 0
+            for j in range(0, values.shape[1], stride):
+                if abs(values[i, j]) > 0:
+                    sizes[count] = abs(values[i, j])
+                    count += 1
+            if count:
+                at = min(int(skip / stride + share * max(count - skip / stride, 0)), count - 1)
+                quantiles[i] = np.partition(sizes[:count], at)[at]
+            if count >= most // 4:
+                break
+    return quantiles

@@ -1,0 +1,78 @@
+"""How well a line's inliers hold each direction of a basis in place.
+
+Where only some entries carry a direction, as in clustered data or a narrow peak, a line can fit
+all its other entries and still be wrong along that one.
+"""
+
+import numpy as np
+
+from lrcore.blocks import Array
+from lrcore.compiled import frozen, kernel
+from lrcore.linalg import outer_rows, pack, unpack
+
+TABLE_ENTRIES = 1 << 23
+EXACT_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit.
+
+
+class Grams:
+    """The packed Gram matrix of a basis under each row of some weights."""
+
+    def __init__(self, basis: Array):
+        self.basis, self.rank = basis, basis.shape[1]
+        # A table of outer products is the quick way, but grows with the rank squared.
+        self._table = outer_rows(basis) if basis.size * self.rank < 2 * TABLE_ENTRIES else None
+        self.batch = int(np.clip(TABLE_ENTRIES // (4 * self.rank**2 + 1), 1, 256))
+
+    def of(self, weights: Array) -> Array:
+        if self._table is not None:
+            return np.asarray(weights @ self._table)
+        return np.array([pack(self.basis.T * row @ self.basis) for row in weights])
+
+    def starved(self, kept: Array, observed: Array) -> Array:
+        """Which rows' `kept` entries hold far less of some direction than their number promises."""
+        share = kept.sum(axis=1) / np.maximum(observed.sum(axis=1), 1)
+        due = np.minimum(0.65 * share, 0.5)[:, None] * observed
+        excess = unpack(self.of(kept - due), self.rank)
+        return np.asarray(np.linalg.eigvalsh(excess)[:, 0] < -1e-6)
+
+
+def stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
+    """Which rows take for outliers the very entries that would fix one of their coefficients.
+
+    A direction that only some entries carry invites this. `basis` is orthonormal.
+    """
+    fit = coefficients.astype(values.dtype) @ basis.T.astype(values.dtype)
+    if basis.shape[1] > EXACT_RANK:
+        return np.asarray(_pulled(frozen(values), fit, np.ascontiguousarray(basis), 4 * scales))
+    sizes = np.abs(values - fit)
+    return Grams(basis).starved(sizes <= 4 * scales[:, None], ~np.isnan(sizes))
+
+
+@kernel
+def _pulled(values: Array, fit: Array, basis: Array, limits: Array) -> Array:
+    """Tries only the direction in which each row's outliers pull together."""
+    pull, better = np.empty(basis.shape[1]), np.empty(basis.shape[1])
+    found, far = np.zeros(len(values), np.bool_), np.empty(len(basis) + 1, np.int64)
+    for i in range(len(values)):
+        count, by_chance, pull[:] = 0, 0.0, 0.0
+        for j in range(len(basis)):
+            far[count] = j
+            count += abs(values[i, j] - fit[i, j]) > limits[i]
+        for j in far[:count]:
+            sign = 1.0 if values[i, j] > fit[i, j] else -1.0
+            for k in range(len(pull)):
+                pull[k] += sign * basis[j, k]
+                by_chance += basis[j, k] ** 2
+        if count < 3 or by_chance < 0.25 or np.dot(pull, pull) < 1.5 * by_chance + 0.5:
+            continue
+        for _ in range(4):  # Towards the direction that the outliers hold most of.
+            better[:] = 0
+            for j in far[:count]:
+                along = np.dot(basis[j], pull)
+                for k in range(len(pull)):
+                    better[k] += along * basis[j, k]
+            pull[:] = better
+        held = np.dot(basis, pull) ** 2
+        outside = held[far[:count]].sum()
+        found[i] = outside > 0.5 * held[values[i] == values[i]].sum()
+    return found
