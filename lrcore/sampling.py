@@ -76,7 +76,13 @@ def as_window(rows: Array, columns: Array, values: Array) -> Array:
 
 
 def _typical_size(sizes: Array) -> float:
-    return 1.48 * float(np.median(sizes[:: 1 + 2 * (sizes.size // 50_000)])) if sizes.size else 1.0
+    if not sizes.size:
+        return 1.0
+    sizes = sizes[:: 1 + 2 * (sizes.size // 50_000)]
+    low, lower, middle, high = np.quantile(sizes, [0.1, 0.3, 0.5, 0.9])
+    if middle > 100 * lower > 1e4 * low:  # Computed tails run on for decades, and are as good as 0.
+        middle = np.median(sizes[sizes > 1e-3 * high])
+    return 1.48 * float(middle)
 
 
 def observed_entries(values: Any) -> tuple[Array, Array, Array]:

@@ -13,8 +13,8 @@ def aligned(swept: Swept, noise: Noise) -> tuple[Factors, Array]:
     if not swept.factors.rank:
         return swept.factors, np.empty(0)
     white = swept.factors.v / noise.columns[:, None]
-    strengths, for_u, for_v = _turn(swept.spread.gram, white.T @ white)
-    return _transformed(swept.factors, for_u, for_v), strengths
+    strengths, for_u, for_v = turn(swept.spread.gram, white.T @ white)
+    return transformed(swept.factors, for_u, for_v), strengths
 
 
 def without_spikes(swept: Swept, noise: Noise, height: int, edge: float) -> Factors | None:
@@ -27,17 +27,17 @@ def without_spikes(swept: Swept, noise: Noise, height: int, edge: float) -> Fact
     for spread, other, length in ((rows, columns, height), (columns, rows, len(factors.v))):
         gram = _without_leaders(spread) if 8 * factors.rank < length else None
         if gram is not None:
-            strengths, for_own, for_other = _turn(gram, other.gram)
+            strengths, for_own, for_other = turn(gram, other.gram)
             count = int((strengths > 0.7 * edge).sum())
             if count < factors.rank:
                 turns = (for_own, for_other) if spread is rows else (for_other, for_own)
-                return first(_transformed(factors, *turns), count)
+                return first(transformed(factors, *turns), count)
     return None
 
 
 def first(factors: Factors, count: int) -> Factors:
     keep = np.eye(factors.rank, count)
-    return _transformed(factors, keep, keep)
+    return transformed(factors, keep, keep)
 
 
 def extended(factors: Factors, directions: Array, noise: Noise) -> Factors:
@@ -59,14 +59,14 @@ def _without_leaders(spread: Spread) -> Array | None:
     return None if len(others) == len(lines) else spread.rest + others.T @ others
 
 
-def _turn(own: Array, other: Array) -> tuple[Array, Array, Array]:
+def turn(own: Array, other: Array) -> tuple[Array, Array, Array]:
     """Strengths, and the changes that diagonalise both Gram matrices and make `other` identity."""
     root = triangular_root(other)
-    _, strengths, turn = np.linalg.svd(triangular_root(own) @ root.T)
-    return strengths, root.T @ turn.T, triangular_inverse(root) @ turn.T
+    _, strengths, axes = np.linalg.svd(triangular_root(own) @ root.T)
+    return strengths, root.T @ axes.T, triangular_inverse(root) @ axes.T
 
 
-def _transformed(factors: Factors, for_u: Array, for_v: Array) -> Factors:
+def transformed(factors: Factors, for_u: Array, for_v: Array) -> Factors:
     return Factors(
         factors.v @ for_v,
         factors.gauge @ for_u,

@@ -1,80 +1,114 @@
 """Second opinions for single lines.
 
 A row or column can settle on a few outliers, or on nothing, while the rest of the fit is right.
-It then looks noisier than its neighbours. Such lines are solved again from scratch, and the new
-answer is kept if it explains clearly more of the line.
+It then looks noisier than its neighbours, or has more outliers. Such lines are solved again from
+scratch, and the new answer is kept if it explains clearly more of the line.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from lrcore.blocks import Array, Block, Matrix, PerRow, Window, tiles
-from lrcore.linalg import orthonormalise
+from lrcore.linalg import inverse, orthonormalise
+from lrcore.robust.ghosts import without_ghosts
 from lrcore.robust.kernels import INLIERS, OBSERVED
 from lrcore.robust.noise import SUSPECT_FACTOR, Noise, row_scales
 from lrcore.robust.reweighting import by_consensus, by_l1, explained
-from lrcore.robust.support import stuck
+from lrcore.robust.support import starved_rows, stuck
 from lrcore.robust.sweeps import Factors, current_u, regauged
 from lrcore.sampling import spread_out
 
 COLUMN_WORK = 50_000_000
 CONSENSUS_RANK = 8
 CONSENSUS_ENTRIES = 300_000  # Longer lines hold enough inliers for the l1 solve.
+GHOST_RANK = 40
+
+
+class Judge(NamedTuple):
+    """How two fits of a line are compared."""
+
+    deviation: float
+    doubt: Array  # The covariance of the basis' rows, in units of the noise.
+    consensus: bool  # Whether to try random draws as well.
+
+
+class Opinion(NamedTuple):
+    better: Array
+    coefficients: Array
+    factors: Array  # Of the noise, to go on with.
 
 
 def rescue(
     matrix: Matrix, factors: Factors, noise: Noise, totals: Array,
     random: np.random.Generator,
-) -> tuple[Factors, Noise, int]:  # fmt: skip
-    """Returns the factors and the noise with columns mended, and how many lines were mended."""
+) -> tuple[Factors, Noise, bool]:  # fmt: skip
+    """Returns the factors and the noise with columns mended, and whether anything changed."""
     height, width = matrix.shape
     picks = spread_out(height, max(1024, 20 * factors.rank), random)
     consensus = noise.share < 0.7 and height * width <= CONSENSUS_ENTRIES
-    mended, picked = matrix.sum(rescue_rows, factors.v, factors.gauge, noise, picks, consensus)
+    judge = Judge(noise.deviation, inverse(factors.u_moment * height * noise.density), consensus)
+    mended, picked, starved = matrix.sum(rescue_rows, factors.v, factors.gauge, noise, picks, judge)
     factors = factors._replace(gauge=np.eye(factors.rank))
+    if fewer := without_ghosts(matrix, factors, noise, picks, picked.values, starved.values):
+        return fewer, noise, True
     most = COLUMN_WORK // (len(picks) * factors.rank**2)
     suspects, doubted = _suspect_columns(noise, totals, most)
     if suspects.size:
-        arguments = (picked.values, factors.v[suspects], doubted, noise.deviation, consensus)
-        ((better, solved),) = matrix.map([Window(picks, suspects, _rescue_columns, arguments)])
-        v, columns = factors.v.copy(), noise.columns.copy()
-        v[suspects[better]], columns[suspects[better]] = solved[better], 1.5
+        white = factors.v / noise.columns[:, None]
+        judge = judge._replace(doubt=inverse(white.T @ white * noise.density))
+        arguments = (picked.values, factors.v[suspects], doubted, judge)
+        (opinion,) = matrix.map([Window(picks, suspects, _rescue_columns, arguments)])
+        lines, v, columns = suspects[opinion.better], factors.v.copy(), noise.columns.copy()
+        v[lines], columns[lines] = opinion.coefficients, opinion.factors
         covariance = factors.covariance
         if covariance is not None:
             covariance = covariance.copy()
-            covariance[suspects[better]] = 0
+            covariance[lines] = 0
         factors = factors._replace(v=v, previous=v, covariance=covariance)
         noise = noise._replace(columns=columns)
-        mended += int(better.sum())
-    return factors, noise, mended
+        mended += len(lines)
+    return factors, noise, bool(mended)
 
 
 def rescue_rows(
-    block: Block, v: Array, gauge: Array, noise: Noise, picks: Array, consensus: bool
-) -> tuple[int, PerRow]:
+    block: Block, v: Array, gauge: Array, noise: Noise, picks: Array, judge: Judge
+) -> tuple[int, PerRow, PerRow]:
+    """Returns how many rows were mended; and of the picked rows, u and which are still starved."""
     u, scales = current_u(block, gauge), row_scales(block, noise).copy()
     observed, inliers = block.state["totals"][:, [OBSERVED, INLIERS]].T
     poor = inliers < 0.7 * noise.share * observed
     doubted, basis = (scales > SUSPECT_FACTOR * noise.deviation) | poor, v / noise.columns[:, None]
+    white, root = orthonormalise(basis)
     # A row's outliers can hold half of a direction only if so many entries have the leverage.
-    most_held = np.sort(np.square(orthonormalise(basis)[0]).sum(axis=1))[::-1].cumsum()
+    most_held = np.sort(np.square(white).sum(axis=1))[::-1].cumsum()
     enough = most_held[(observed - inliers).astype(int).clip(0, len(v) - 1)] > observed / len(v) / 2
+
+    def tested(test: Callable[..., Array], rows: Array) -> Array:
+        found = np.zeros(len(rows), bool)
+        for part in tiles(len(rows), len(v), len(v.T)):
+            some = rows[part]
+            values = block.data[some] / noise.columns
+            found[part] = test(values, white, u[some] @ root.T, scales[some])
+        return found
+
     short = np.flatnonzero(~doubted & enough & (_shortfall(inliers, observed, noise.share) > 0))
-    for part in tiles(len(short), len(v), len(v.T)):
-        rows = short[part]
-        doubted[rows] = _stuck(block.data[rows] / noise.columns, basis, u[rows], scales[rows])
+    doubted[short] = tested(stuck, short)
     suspects = mended = np.flatnonzero(doubted)
     if suspects.size:
-        values = block.data[suspects] / noise.columns
-        better, solved = _second_opinion(values, basis, u[suspects], noise.deviation, consensus)
-        mended = suspects[better]
-        u[mended], scales[mended] = solved[better], 1.5 * noise.deviation
+        opinion = _second_opinion(block.data[suspects] / noise.columns, basis, u[suspects], judge)
+        mended = suspects[opinion.better]
+        u[mended], scales[mended] = opinion.coefficients, opinion.factors * noise.deviation
     block.state.update(u=u, factors=scales / noise.deviation)
     del block.state["totals"]
     if "covariance" in block.state:
         block.state["covariance"] = regauged(block.state["covariance"], gauge)
         block.state["covariance"][mended] = 0
-    own = picks[(picks >= block.rows.start) & (picks < block.rows.stop)]
-    return len(mended), PerRow(u[own - block.rows.start])
+    own = picks[(picks >= block.rows.start) & (picks < block.rows.stop)] - block.rows.start
+    starved = enough[own] & (len(v.T) <= GHOST_RANK)
+    starved[starved] = tested(starved_rows, own[starved])
+    return len(mended), PerRow(u[own]), PerRow(starved)
 
 
 def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
@@ -82,11 +116,6 @@ def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
     count = np.maximum(observed, 1)
     lack = usual - inliers / count - 1.5 * np.sqrt(usual * abs(1 - usual) / count) - 0.005
     return np.asarray(lack * (observed > 0))
-
-
-def _stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
-    basis, root = orthonormalise(basis)
-    return stuck(values, basis, coefficients @ root.T, scales)
 
 
 def _suspect_columns(noise: Noise, totals: Array, most: int) -> tuple[Array, Array]:
@@ -100,30 +129,32 @@ def _suspect_columns(noise: Noise, totals: Array, most: int) -> tuple[Array, Arr
     return worst, doubt[worst] > 0.015 + 3.5 * np.sqrt(usual * abs(1 - usual) / observed[worst])
 
 
-def _rescue_columns(
-    values: Array, u: Array, v: Array, doubted: Array, deviation: float, consensus: bool
-) -> tuple[Array, Array]:
-    values, better, v = np.ascontiguousarray(values.T), np.zeros(len(v), bool), v.copy()
-    lines = np.flatnonzero(doubted | _stuck(values, u, v, np.full(len(v), deviation)))
-    if lines.size:
-        better[lines], v[lines] = _second_opinion(values[lines], u, v[lines], deviation, consensus)
-    return better, v
+def _rescue_columns(values: Array, u: Array, v: Array, doubted: Array, judge: Judge) -> Opinion:
+    values, (white, root) = np.ascontiguousarray(values.T), orthonormalise(u)
+    held = stuck(values, white, v @ root.T, np.full(len(v), judge.deviation))
+    lines = np.flatnonzero(doubted | held)
+    if not lines.size:
+        return Opinion(lines, v[lines], np.ones(0))
+    opinion = _second_opinion(values[lines], u, v[lines], judge)
+    return opinion._replace(better=lines[opinion.better])
 
 
-def _second_opinion(
-    values: Array, basis: Array, before: Array, deviation: float, consensus: bool
-) -> tuple[Array, Array]:
-    rank, observed = basis.shape[1], (~np.isnan(values)).sum(axis=1)
+def _second_opinion(values: Array, basis: Array, before: Array, judge: Judge) -> Opinion:
+    rank, observed, deviation = basis.shape[1], (~np.isnan(values)).sum(axis=1), judge.deviation
     solved = by_l1(values, basis, deviation, cooling=0.85).coefficients
-    new = explained(values, basis, solved, deviation)
-    if consensus and rank <= CONSENSUS_RANK:
+    if judge.consensus and rank <= CONSENSUS_RANK:
+        new = explained(values, basis, solved, deviation)
         for line in np.flatnonzero((new < 0.5 * observed) & (observed > 2 * rank)):
             guess = by_consensus(values[line], basis, deviation)
-            (score,) = explained(values[line], basis, guess[None], deviation)
-            if score > new[line]:
-                solved[line], new[line] = guess, score
-    old = explained(values, basis, before, deviation)
+            if explained(values[line], basis, guess[None], deviation)[0] > new[line]:
+                solved[line] = guess
+    # A line that is large beside the others magnifies the errors of the basis that they fixed.
+    factors = np.sqrt(1 + np.einsum("ij,ij->i", solved @ judge.doubt, solved).clip(0, 900))
+    old, new = (
+        explained(values, basis, one, deviation * factors[:, None]) for one in (before, solved)
+    )
     # Any `rank` entries can be met exactly, so a poor fit must gain well beyond that.
     luck = np.minimum(0.25 * old, rank + 0.01 * old)
     luck = np.where(old > 0.5 * observed, np.minimum(luck, 0.8 + 0.15 * rank), luck)
-    return (new > old + luck) & (new > 2 * rank), solved
+    better = np.flatnonzero((new > old + luck) & (new > 2 * rank))
+    return Opinion(better, solved[better], 1.5 * factors[better])

@@ -36,16 +36,21 @@ class Grams:
         return np.asarray(np.linalg.eigvalsh(excess)[:, 0] < -1e-6)
 
 
-def stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
+def starved_rows(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
     """Which rows take for outliers the very entries that would fix one of their coefficients.
 
-    A direction that only some entries carry invites this. `basis` is orthonormal.
+    `basis` is orthonormal.
     """
-    fit = coefficients.astype(values.dtype) @ basis.T.astype(values.dtype)
-    if basis.shape[1] > EXACT_RANK:
-        return np.asarray(_pulled(frozen(values), fit, np.ascontiguousarray(basis), 4 * scales))
-    sizes = np.abs(values - fit)
+    sizes = np.abs(values - coefficients @ basis.T)
     return Grams(basis).starved(sizes <= 4 * scales[:, None], ~np.isnan(sizes))
+
+
+def stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
+    """As `starved_rows`; but at a high rank, only those whose outliers agree on a remedy."""
+    if basis.shape[1] <= EXACT_RANK:
+        return starved_rows(values, basis, coefficients, scales)
+    fit = coefficients.astype(values.dtype) @ basis.T.astype(values.dtype)
+    return np.asarray(_pulled(frozen(values), fit, np.ascontiguousarray(basis), 4 * scales))
 
 
 @kernel
