@@ -1,6 +1,6 @@
 """The warnings: every way we know for an answer to be doubtful, said in the user's terms."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -67,9 +67,10 @@ def warnings_for(estimate: Estimate, tally: Tally, rank: int | None, turned: boo
 def survey_warnings(seen: Survey, estimate: Estimate, tally: Tally) -> Iterator[str]:
     """What only the entries themselves show."""
     fit = entries_of(estimate.u, estimate.v, seen.rows, seen.columns)
-    residual, threshold = seen.values - fit, tally.threshold
-    limits = threshold.rows[seen.rows] * threshold.columns[seen.columns]
-    signs = np.sign(residual) * (np.abs(residual) > limits + threshold.relative * np.abs(fit))
+    residual = seen.values - fit
+    signs = np.sign(residual) * (
+        np.abs(residual) > tally.threshold.at(seen.rows, seen.columns, fit)
+    )
     if np.abs(fit).max(initial=0) > 100 * np.abs(seen.values).max(initial=0) > 0:
         yield (
             "In places the low-rank part is far larger than the data, since nothing holds it "
@@ -95,10 +96,29 @@ def survey_warnings(seen: Survey, estimate: Estimate, tally: Tally) -> Iterator[
             )
 
 
+def audit_warnings(unvouched: Sequence[Array]) -> Iterator[str]:
+    places = [
+        _listed(name, lines)
+        for name, lines in zip(("row", "column"), unvouched, strict=True)
+        if lines.size
+    ]
+    if places:
+        yield (
+            f"In {' and '.join(places)}, and perhaps others, most of the entries that carry some "
+            "direction are outliers, so the low-rank part is a guess there. Mask any entries that "
+            "you know to be bad, or give a lower rank."
+        )
+
+
 def _has_spoiled_tips(estimate: Estimate, tally: Tally, axis: int) -> bool:
-    """Whether lines that hold much of a direction each have more than a few gaps and outliers."""
+    """Whether lines that hold a direction between them have more than a few gaps and outliers."""
     factors = (estimate.u, estimate.v)
-    tips = np.square(orthonormalise(factors[axis])[0]).sum(axis=1) > 0.12
+    basis = orthonormalise(factors[axis])[0]
+    leverage = np.square(basis).sum(axis=1)
+    tips = np.flatnonzero(leverage > 0.12)
+    # A line that is merely large leaves the others enough of its direction.
+    held = np.sort(np.square(basis[tips] @ basis.T), axis=1)[:, -8:].sum(axis=1)
+    tips = tips[held > 0.9 * leverage[tips]]
     lines = (tally.rows, tally.columns)[axis][tips]
     sound = (lines[:, OBSERVED] - lines[:, OUTLIERS]).sum()
     return bool(sound < 0.98 * len(lines) * len(factors[1 - axis]))

@@ -28,6 +28,12 @@ class Threshold(NamedTuple):
     def part(self, rows: Index, columns: Index) -> "Threshold":
         return Threshold(self.rows[rows], self.columns[columns], self.relative)
 
+    def at(self, rows: Array, columns: Array, low_rank: Array) -> Array:
+        """For single entries."""
+        return np.asarray(
+            self.rows[rows] * self.columns[columns] + self.relative * np.abs(low_rank)
+        )
+
     def sparse(self, data: Array, low_rank: Array) -> Array:
         out = np.empty(data.shape, low_rank.dtype)
         _keep_outliers(frozen(data), frozen(low_rank), self.rows, self.columns, self.relative, out)
@@ -128,7 +134,7 @@ def check_step(
         i, j = np.repeat(np.arange(block.height), np.diff(data.indptr)), data.indices
         fit = entries_of(u, v, i, j)
         size = np.abs(data.data - fit)
-        counted = (None, size > rows[i] * columns[j] + relative * np.abs(fit), size**2)
+        counted = (None, size > Threshold(rows, columns, relative).at(i, j, fit), size**2)
         for k, weights in enumerate(counted):
             by_row[:, k] = np.bincount(i, weights, block.height)
             by_column[k] = np.bincount(j, weights, len(v))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from lrcore import diagnosis
+from lrcore.audit import unvouched_lines
 from lrcore.blocks import Array, Matrix, Window, cut
 from lrcore.linalg import orthonormalise, singular_form
 from lrcore.memory import serial_blas
@@ -46,6 +47,9 @@ def solve(
         if matrix.entries is None:
             for message in diagnosis.survey_warnings(seen, fit.estimate, checked):
                 run.warn(message)
+        unvouched = run.once("audit", lambda: unvouched_lines(matrix, fit.estimate, checked))
+        for message in diagnosis.audit_warnings(unvouched[:: -1 if turned else 1]):
+            run.warn(message)
         return finish(fit, checked, units, request, run, shape, matrix.dtype, turned)
 
 

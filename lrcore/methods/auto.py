@@ -22,7 +22,8 @@ from lrcore.robust.filtering import (
 )
 from lrcore.robust.fit import NEARLY, Estimate, RobustFit
 from lrcore.robust.local import with_local_directions
-from lrcore.sampling import SURVEY_SIDE, window_sides
+from lrcore.robust.patches import patches_in, with_patches
+from lrcore.sampling import SURVEY_SIDE, Survey, window_sides
 
 THIN = 0.3
 
@@ -41,7 +42,7 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
     estimate, source = filter_strips(matrix, run, seed), f"l1 filtering from a seed of {seed.size}"
     if estimate.noise.exact:
         checked = run.once("check", lambda: tally(matrix, survey, estimate))
-        if holds(estimate, checked):
+        if holds(survey, estimate, checked):
             run.note(f"{source} is exact on the entries it had not seen.")
             run.conclude(seed.history, seed.converged)
             return Fit(estimate, checked)
@@ -70,13 +71,15 @@ def _useful_seed(problem: Problem, max_iter: int | None, tol: float | None) -> S
 
 def completed(problem: Problem, estimate: Estimate) -> Fit:
     """A fit of all the data, checked, and with any directions that only some lines carry."""
-    return Fit(*with_local_directions(*problem[:4], estimate))
+    estimate, checked = with_local_directions(*problem[:4], estimate)
+    return Fit(*with_patches(RobustFit(*problem[:3], "patches", problem.rank), estimate, checked))
 
 
-def holds(estimate: Estimate, checked: Tally) -> bool:
+def holds(survey: Survey, estimate: Estimate, checked: Tally) -> bool:
     """Whether a filtered answer fits the whole matrix as well as it fitted its seed."""
     as_quiet = checked.deviation <= (10 if estimate.noise.exact else 2) * estimate.noise.deviation
-    return as_quiet and not any(lines.size for lines in checked.unexplained())
+    everywhere = not any(lines.size for lines in checked.unexplained())
+    return as_quiet and everywhere and not any(patches_in(survey, estimate, checked))
 
 
 def starting_point(problem: Problem, params: StartParams) -> Estimate:

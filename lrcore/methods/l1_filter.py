@@ -26,7 +26,7 @@ def solve(problem: Problem, params: Params) -> Fit:
     if (len(seed.rows), len(seed.columns)) == matrix.shape:
         return completed(problem, estimate)
     checked = run.once("check", lambda: tally(matrix, survey, estimate))
-    if found.trailing or holds(estimate, checked):
+    if found.trailing or holds(survey, estimate, checked):
         if not found.noise.exact:
             run.note("The data is noisy. `auto` uses every entry, and would be more accurate.")
         return Fit(estimate, checked)

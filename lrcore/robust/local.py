@@ -16,7 +16,7 @@ from lrcore.outliers import OBSERVED, OUTLIERS, Tally, tally
 from lrcore.robust.filtering import LEAST_SIDE, STRIP_ENTRIES, column_strip, recover_seed, row_strip
 from lrcore.robust.fit import Estimate
 from lrcore.robust.noise import GROUP
-from lrcore.robust.reweighting import by_l1, explained
+from lrcore.robust.reweighting import agreed_multiples, by_l1, explained
 from lrcore.run import Run
 from lrcore.sampling import Survey, spread_out
 
@@ -25,7 +25,6 @@ STRAY_FACTOR = 8.0
 STRAY_SHARE = 0.45
 ROUNDS = 3
 ALTERNATIONS = 16
-VOTERS = 8
 
 
 def with_local_directions(
@@ -68,7 +67,8 @@ def _widened(
 
     picks = group[spread_out(len(group), min(height, LEAST_SIDE), run.random(11))]
     before = (own[picks], other)
-    first = window(picks, solve_group, turned, basis, before, room, noise.deviation, run.seed)
+    deviation = max(noise.deviation, 30 * noise.floor)  # Rounding error is no direction.
+    first = window(picks, solve_group, turned, basis, before, room, deviation, run.seed)
     (solved,) = run.once(stage, partial(matrix.map, [first]))
     if not solved:
         return None
@@ -159,29 +159,10 @@ def _one_direction(values: Array, basis: Array, deviation: float) -> Array:
     for step in range(ALTERNATIONS):
         windows = np.maximum(scales, np.median(scales))
         rest = (values - common @ basis.T) / windows[:, None]
-        direction = _agreed(rest, loadings / windows)
+        direction = agreed_multiples(rest, loadings / windows)
         wider = np.column_stack([basis, direction / (np.linalg.norm(direction) or 1)])
         coefficients, scales = by_l1(values, wider, deviation)
         common, loadings = coefficients[:, :-1], coefficients[:, -1]
         if step > 1 and np.median(scales) > 0.9 * np.median(windows):
             break
     return wider[:, -1:]
-
-
-def _agreed(rest: Array, loadings: Array) -> Array:
-    """For each column of `rest`, the multiple of `loadings` that most of its entries agree on."""
-
-    def agreement(guess: Array) -> Array:
-        z = np.fmin(np.abs(rest - np.outer(loadings, guess)), 30)
-        return np.asarray(np.exp(-(z**2) / 18) * (z < 11))
-
-    known, voters = np.nan_to_num(rest), np.argsort(-np.abs(loadings))[:VOTERS]
-    guesses = np.array([0 * known[0], *(known[k] / loadings[k] for k in voters if loadings[k])])
-    size = np.median(np.abs(guesses)) or 1.0
-    # A tie goes to the smaller value.
-    votes = [agreement(one).sum(axis=0) - 0.1 * np.log1p(np.abs(one) / size) for one in guesses]
-    best = guesses[np.argmax(votes, axis=0), np.arange(rest.shape[1])]
-    for _ in range(2):
-        weights = agreement(best)
-        best = loadings @ (weights * known) / (loadings**2 @ weights + 1e-30)
-    return np.asarray(best)

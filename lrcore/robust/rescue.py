@@ -16,14 +16,13 @@ from lrcore.robust.ghosts import without_ghosts
 from lrcore.robust.kernels import INLIERS, OBSERVED
 from lrcore.robust.noise import SUSPECT_FACTOR, Noise, row_scales
 from lrcore.robust.reweighting import by_consensus, by_l1, explained
-from lrcore.robust.support import starved_rows, stuck
+from lrcore.robust.support import MOST_RANK, starved_rows, stuck
 from lrcore.robust.sweeps import Factors, current_u, regauged
 from lrcore.sampling import spread_out
 
 COLUMN_WORK = 50_000_000
 CONSENSUS_RANK = 8
 CONSENSUS_ENTRIES = 300_000  # Longer lines hold enough inliers for the l1 solve.
-GHOST_RANK = 40
 
 
 class Judge(NamedTuple):
@@ -106,7 +105,7 @@ def rescue_rows(
         block.state["covariance"] = regauged(block.state["covariance"], gauge)
         block.state["covariance"][mended] = 0
     own = picks[(picks >= block.rows.start) & (picks < block.rows.stop)] - block.rows.start
-    starved = enough[own] & (len(v.T) <= GHOST_RANK)
+    starved = enough[own] & (len(v.T) <= MOST_RANK)
     starved[starved] = tested(starved_rows, own[starved])
     return len(mended), PerRow(u[own]), PerRow(starved)
 

@@ -14,6 +14,7 @@ L1_STEPS = 15
 COOLING_STEPS = 40
 REOPENINGS = 4
 DRAWS = 1500
+VOTERS = 8
 KEPT_VARIANCE = 0.8  # Of normal noise, seen through the tight window.
 
 
@@ -48,6 +49,25 @@ def by_consensus(row: Array, basis: Array, deviation: float) -> Array:
     start = Regression(guesses[best], np.full(len(best), 4 * deviation))
     fits = _Solver(basis, deviation, 0.7).narrowed(np.tile(row, (len(best), 1)), start).coefficients
     return np.asarray(fits[explained(row, basis, fits, deviation).argmax()])
+
+
+def agreed_multiples(rest: Array, loadings: Array) -> Array:
+    """For each column of `rest`, the multiple of `loadings` that most of its entries agree on."""
+
+    def agreement(guess: Array) -> Array:
+        z = np.fmin(np.abs(rest - np.outer(loadings, guess)), 30)
+        return np.asarray(np.exp(-(z**2) / 18) * (z < 11))
+
+    known, voters = np.nan_to_num(rest), np.argsort(-np.abs(loadings))[:VOTERS]
+    guesses = np.array([0 * known[0], *(known[k] / loadings[k] for k in voters if loadings[k])])
+    size = np.median(np.abs(guesses)) or 1.0
+    # A tie goes to the smaller value.
+    votes = [agreement(one).sum(axis=0) - 0.1 * np.log1p(np.abs(one) / size) for one in guesses]
+    best = guesses[np.argmax(votes, axis=0), np.arange(rest.shape[1])]
+    for _ in range(2):
+        weights = agreement(best)
+        best = loadings @ (weights * known) / (loadings**2 @ weights + 1e-30)
+    return np.asarray(best)
 
 
 def explained(values: Array, basis: Array, coefficients: Array, deviation: Array | float) -> Array:

@@ -12,6 +12,7 @@ from lrcore.linalg import outer_rows, pack, unpack
 
 TABLE_ENTRIES = 1 << 23
 EXACT_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit.
+MOST_RANK = 40  # Above it, too dear even for a sample of the lines.
 
 
 class Grams:
@@ -43,6 +44,22 @@ def starved_rows(values: Array, basis: Array, coefficients: Array, scales: Array
     """
     sizes = np.abs(values - coefficients @ basis.T)
     return Grams(basis).starved(sizes <= 4 * scales[:, None], ~np.isnan(sizes))
+
+
+def outvoted(basis: Array, kept: Array, observed: Array, usual: float, luck: float) -> Array:
+    """Which rows keep too few of the entries that carry their worst-held direction to verify it.
+
+    `usual` is the share of all observed entries that are kept, and `luck` the chance that
+    an outlier is.
+    """
+    grams, rank = Grams(basis), basis.shape[1]
+    excess = unpack(grams.of(kept - 0.4 * usual * observed), rank)
+    least, directions = np.linalg.eigh(excess)
+    loads = np.abs(directions[:, :, 0] @ basis.T) * observed
+    carriers = loads > 0.1 * loads.max(axis=1, keepdims=True)
+    votes, voters = (carriers & kept).sum(axis=1), carriers.sum(axis=1)
+    needed = np.clip(0.5 * usual * voters, 2, 2 + 2 * luck * voters)
+    return np.asarray((least[:, 0] < -1e-6) & (votes < needed))
 
 
 def stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:

@@ -1,0 +1,128 @@
+"""Signal that lives in some rows and some columns at once, such as a peak of one class of spectra.
+
+No line is then unusual, and the whole patch passes for outliers. But its entries are the product of
+two varying factors, down to the noise, as an occlusion's or a fault's are not.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.outliers import Tally, entries_of, tally
+from lrcore.robust.filtering import LEAST_SIDE, STRIP_ENTRIES, recover_seed
+from lrcore.robust.fit import Estimate, RobustFit
+from lrcore.robust.reweighting import agreed_multiples
+from lrcore.sampling import Survey, as_window
+
+ROUNDS = 3
+MOST_PATCHES = 8  # In a round.
+SOLID = 0.7  # The share of a patch's observed entries that are outliers.
+CLEAR = 7.0  # In deviations. Fainter entries are only the tail of uneven noise.
+LEAST_VARIATION = 0.12  # Of each factor, relative to its mean.
+
+
+class Patch(NamedTuple):
+    rows: Array
+    loadings: Array
+    deviation: float
+
+
+def with_patches(fit: RobustFit, estimate: Estimate, checked: Tally) -> tuple[Estimate, Tally]:
+    """The estimate with a direction for each patch, refitted; and its tally."""
+    matrix, run, survey = fit.matrix, fit.run, fit.survey
+    for number in range(1, ROUNDS + 1):
+        name, record = f"patches {number}", (run.history, run.converged)
+        wider = run.once(name, partial(_widened, fit, estimate, checked))
+        if not wider:
+            break
+        wider = fit.named(f"{name}: refine").from_estimate(wider)
+        after = run.once(f"{name}: check", partial(tally, matrix, survey, wider))
+        if after.outlier_share >= checked.outlier_share or after.deviation > 2 * checked.deviation:
+            run.conclude(*record)
+            break
+        estimate, checked = wider, after
+    return estimate, checked
+
+
+def patches_in(survey: Survey, estimate: Estimate, checked: Tally) -> Iterator[Patch]:
+    if estimate.trailing or not survey.values.size:
+        return
+    fit = entries_of(estimate.u, estimate.v, survey.rows, survey.columns)
+    residual = survey.values - fit
+    outliers = np.abs(residual) > checked.threshold.at(survey.rows, survey.columns, fit)
+    window, marks = (as_window(survey.rows, survey.columns, one) for one in (residual, outliers))
+    for rows, columns in _solid_blocks(marks):
+        block = window[np.ix_(rows, columns)]
+        if np.nanmedian(np.abs(block)) < CLEAR * checked.deviation:
+            continue
+        one = recover_seed(block, 0, 1, None, None, None)[0]
+        deviation = max(one.noise.deviation, checked.deviation)
+        met = np.abs(block - one.u @ one.v.T)[~np.isnan(block)] < 4 * deviation
+        quiet = deviation < max(2.5 * checked.deviation, 1e-5 * one.noise.magnitude)
+        if quiet and met.mean() > 0.6 and all(_varies(part, block, deviation) for part in one[:2]):
+            yield Patch(np.unique(survey.rows)[rows], one.u[:, 0] / np.abs(one.u).max(), deviation)
+
+
+def _varies(factor: Array, block: Array, deviation: float) -> bool:
+    if not factor.any():
+        return False
+    least = max(LEAST_VARIATION, 2 * deviation / np.sqrt(np.nanmean(block**2)))
+    return bool(factor.std() > least * abs(factor.mean()))
+
+
+def _solid_blocks(marks: Array) -> Iterator[tuple[Array, Array]]:
+    """The rows and columns of blocks of ones that chance would not give. NaN is unknown."""
+    if marks.shape[0] > marks.shape[1]:
+        yield from ((rows, columns) for columns, rows in _solid_blocks(marks.T))
+        return
+    known, ones = 1.0 * ~np.isnan(marks), np.nan_to_num(marks)
+    share = ones.sum() / known.sum()
+    for _ in range(MOST_PATCHES if 0 < share < 0.6 and len(marks) >= 8 else 0):
+        centred = ones - share * known
+        first, second = np.unravel_index(np.triu(centred @ centred.T, 1).argmax(), (len(ones),) * 2)
+        columns = ones[first] * ones[second] > 0
+        for least in (0.5, SOLID, SOLID, SOLID):
+            rows = ones @ columns > np.maximum(least * known @ columns, 1)
+            columns = rows @ ones > np.maximum(SOLID * rows @ known, 1)
+        place, sides = np.ix_(rows, columns), (rows.sum(), columns.sum())
+        evidence = -ones[place].sum() * np.log(share)
+        if min(sides) < 3 or evidence < 20 + 4 * sum(sides):
+            return
+        yield np.flatnonzero(rows), np.flatnonzero(columns)
+        ones[place] = known[place] = 0
+
+
+def _widened(fit: RobustFit, estimate: Estimate, checked: Tally) -> Estimate | None:
+    matrix, (height, width) = fit.matrix, fit.matrix.shape
+    # Directions that were added only to reach a given rank make way.
+    kept = estimate.supported if fit.rank else estimate.rank
+    u, v = estimate.u[:, :kept], estimate.v[:, :kept]
+    for rows, loadings, deviation in patches_in(fit.survey, estimate, checked):
+        if u.shape[1] == fit.rank:
+            break
+        across = [
+            Window(rows, part, _along, (u[rows], v[part], loadings, deviation, False))
+            for part in cut(width, STRIP_ENTRIES // 8 // len(rows))
+        ]
+        direction = np.concatenate(matrix.map(across))
+        columns = np.sort(np.argsort(-np.abs(direction))[:LEAST_SIDE])
+        down = [
+            Window(
+                part, columns, _along, (u[part], v[columns], direction[columns], deviation, True)
+            )
+            for part in cut(height, STRIP_ENTRIES // 8 // len(columns))
+        ]
+        if np.abs(direction).max() > 3 * deviation:
+            u = np.column_stack([u, np.concatenate(matrix.map(down))])
+            v = np.column_stack([v, direction])
+    return estimate._replace(u=u, v=v) if u.shape[1] > kept else None
+
+
+def _along(
+    values: Array, u: Array, v: Array, loadings: Array, deviation: float, by_row: bool
+) -> Array:
+    residual = (values - u @ v.T) / deviation
+    return agreed_multiples(residual.T if by_row else residual, loadings / deviation)
