@@ -44,6 +44,9 @@ def _outvoted(
 ) -> Array:
     fit, (i, j) = u @ v.T, np.indices(values.shape, sparse=True)
     sizes = np.abs(values - fit) / threshold.at(i, j, fit)
+    zeros = values == 0
+    if zeros[sizes > 1].sum() > 0.6 * (sizes > 1).sum():  # Dropouts agree, but vouch for nothing.
+        sizes[zeros] = np.nan
     sizes = sizes.T if axis else sizes
     luck = 1 / np.median(sizes[sizes > 1]) if (sizes > 1).any() else 0.0
     return outvoted(orthonormalise(u if axis else v)[0], sizes <= 1, ~np.isnan(sizes), usual, luck)

@@ -17,11 +17,17 @@ f32 = np.float32
 
 
 @kernel
-def inlier_chance(z2: np.float32, odds: np.float32) -> np.float32:
-    grown = f32(1) + z2 * f32(1 / 64)  # Its 32nd power stands in for exp, which does not vectorise.
+def nearly_exp(z2: np.float32) -> np.float32:
+    """Stands in for exp(z2 / 2), which does not vectorise."""
+    grown = f32(1) + z2 * f32(1 / 64)
     for _ in range(5):
         grown *= grown
-    return f32(1) / (f32(1) + odds * grown)
+    return grown
+
+
+@kernel
+def inlier_chance(z2: np.float32, odds: np.float32) -> np.float32:
+    return f32(1) / (f32(1) + odds * nearly_exp(z2))
 
 
 def odds_at(cutoff: float) -> float:

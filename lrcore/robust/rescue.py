@@ -149,9 +149,7 @@ def _second_opinion(values: Array, basis: Array, before: Array, judge: Judge) ->
                 solved[line] = guess
     # A line that is large beside the others magnifies the errors of the basis that they fixed.
     factors = np.sqrt(1 + np.einsum("ij,ij->i", solved @ judge.doubt, solved).clip(0, 900))
-    old, new = (
-        explained(values, basis, one, deviation * factors[:, None]) for one in (before, solved)
-    )
+    old, new = (explained(values, basis, one, deviation * factors) for one in (before, solved))
     # Any `rank` entries can be met exactly, so a poor fit must gain well beyond that.
     luck = np.minimum(0.25 * old, rank + 0.01 * old)
     luck = np.where(old > 0.5 * observed, np.minimum(luck, 0.8 + 0.15 * rank), luck)

@@ -7,7 +7,7 @@ import numpy as np
 from lrcore.blocks import Array, cut
 from lrcore.compiled import frozen, kernel
 from lrcore.linalg import outer_rows, solve_packed, triangular_inverse, triangular_root
-from lrcore.robust.kernels import FAR
+from lrcore.robust.kernels import FAR, f32, inlier_chance, nearly_exp
 from lrcore.robust.support import Grams
 
 L1_STEPS = 15
@@ -72,8 +72,9 @@ def agreed_multiples(rest: Array, loadings: Array) -> Array:
 
 def explained(values: Array, basis: Array, coefficients: Array, deviation: Array | float) -> Array:
     """A soft count of each row's entries that lie within the noise."""
-    z = np.fmin(np.abs(values - coefficients @ basis.T) / deviation, 30)
-    return np.asarray(np.exp(-(z**2) / 8).sum(axis=1))
+    residual = coefficients @ basis.T
+    residual -= values
+    return np.asarray(_soft_counts(residual, np.full(len(residual), deviation, np.float64)))
 
 
 class _Solver:
@@ -84,28 +85,27 @@ class _Solver:
         self.grams = Grams(basis)
 
     def least_absolute(self, values: Array) -> Regression:
-        residual = values
+        residual, known = values, np.nan_to_num(values)
         for _ in range(L1_STEPS):
             smooth = self._quantiles(residual, 0.2)[:, None].clip(self.floor)
-            weights = smooth / np.maximum(np.abs(residual), smooth)
-            coefficients = self._solve(values, np.nan_to_num(weights))
+            weights = np.fmax(smooth / np.maximum(np.abs(residual), smooth), 0)  # 0 for gaps.
+            coefficients = solve_packed(self.grams.of(weights), weights * known @ self.basis, False)
             residual = values - coefficients @ self.basis.T
         return Regression(coefficients, (3 * self._quantiles(residual, 0.25)).clip(self.floor))
 
     def narrowed(self, values: Array, start: Regression, goals: Array | None = None) -> Regression:
         """Refit within a shrinking window. Towards any `goals`, it shrinks at a steady pace."""
-
-        def squares() -> Array:
-            residual = values[active] - coefficients[active] @ self.basis.T
-            return np.asarray(np.fmin(np.abs(residual) / scales[active, None], 30) ** 2)
-
         (coefficients, scales), active = start, np.arange(len(values))
         for _ in range(COOLING_STEPS):
-            z2, before = squares(), scales[active]
-            weights = (z2 < FAR**2) / (1 + 0.05 * np.exp(z2 / 2))
-            coefficients[active] = self._solve(values[active], weights)
-            spare = np.maximum(weights.sum(axis=1) - self.rank, 1)
-            shrink = np.sqrt((weights * squares()).sum(axis=1) / spare / KEPT_VARIANCE)
+            before = scales[active]
+            pull = values[active] - coefficients[active] @ self.basis.T
+            weights = np.empty_like(pull)
+            energy = _weigh(pull, before, weights)
+            sides = pull @ self.basis
+            shifts = solve_packed(self.grams.of(weights), sides, False)
+            coefficients[active] += shifts
+            left = np.maximum(energy - (shifts * sides).sum(axis=1) / before**2, 1e-12 * energy)
+            shrink = np.sqrt(left / np.maximum(weights.sum(axis=1) - self.rank, 1) / KEPT_VARIANCE)
             if goals is None:
                 scales[active] = np.maximum(before * np.minimum(shrink, self.cooling), self.floor)
             else:
@@ -128,7 +128,7 @@ class _Solver:
             rows, before = values[active], coefficients[active]
             other = self.narrowed(rows, Regression(before.copy(), 1.5 * wide), scales[active])
             old, new = (
-                explained(rows, self.basis, one, scales[active, None])
+                explained(rows, self.basis, one, scales[active])
                 for one in (before, other.coefficients)
             )
             better = new > old + 0.5
@@ -145,12 +145,36 @@ class _Solver:
             windows[active] = 2 * beyond.min(axis=1)
         return windows
 
-    def _solve(self, values: Array, weights: Array) -> Array:
-        sides = np.where(weights > 0, weights * values, 0) @ self.basis
-        return np.asarray(solve_packed(self.grams.of(weights), sides, False))
-
     def _quantiles(self, residual: Array, share: float) -> Array:
         return np.asarray(row_quantiles(frozen(residual), share, self.rank, 256))
+
+
+@kernel
+def _soft_counts(residual: Array, deviations: Array) -> Array:
+    counts = np.empty(len(residual))
+    for i in range(len(residual)):
+        row, unit, count = residual[i], 0.5 / deviations[i], f32(0)
+        for j in range(len(row)):
+            z = f32(row[j] * unit)
+            count += f32(1) / nearly_exp(z * z) if abs(z) < f32(FAR) else f32(0)
+        counts[i] = count
+    return counts
+
+
+@kernel
+def _weigh(residual: Array, scales: Array, weights: Array) -> Array:
+    """Fill `weights`, multiply `residual` by them, and return each row's energy in its scale."""
+    energies = np.empty(len(residual))
+    for i in range(len(residual)):
+        row, out, unit, energy = residual[i], weights[i], 1 / scales[i], 0.0
+        for j in range(len(row)):
+            z2 = (row[j] * unit) ** 2
+            near = z2 < FAR**2
+            out[j] = inlier_chance(f32(z2), f32(0.05)) if near else 0.0
+            energy += out[j] * z2 if near else 0.0
+            row[j] = out[j] * row[j] if near else 0.0
+        energies[i] = energy
+    return energies
 
 
 @kernel
