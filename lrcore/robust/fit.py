@@ -11,7 +11,7 @@ from lrcore.robust import noise as noise_model
 from lrcore.robust.kernels import OBSERVED, odds_at
 from lrcore.robust.noise import HOT_FACTOR, OPEN_CUTOFF, SHARP, SHARP_CUTOFF, TIGHT_CUTOFF, Noise
 from lrcore.robust.probe import ProbeSize, Spectrum, probe
-from lrcore.robust.rescue import rescue
+from lrcore.robust.rescue import many_are_stuck, rescue
 from lrcore.robust.rounding import grid_step, rounding_share
 from lrcore.robust.sweeps import Factors, careful_sweep, current_u, quick_sweep
 from lrcore.run import Advance, Run
@@ -27,6 +27,8 @@ LAST_ADDITION = 8  # The most directions taken from a spectrum that trails off.
 ECHO = 0.5  # A direction below this share of the strongest may be only its distortion.
 LOUD = 0.08  # Noise above this share of the data's size is doubted.
 SQUEEZED_CUTOFF = 1.8
+MUST_CHECK = -1
+SCENE_RANK = 3  # Up to this rank, lines that stay stuck may be those of a busy scene.
 CHEAP_WORK = 8e6  # Entries times rank squared, up to which careful sweeps are always used.
 CAREFUL_MEMORY = 4e6  # Width times rank squared, beyond which they never are.
 
@@ -52,7 +54,7 @@ class FitState(NamedTuple):
     noise: Noise
     cutoff: float  # The widest that the window may be, in deviations.
     squeezed: bool = False  # A narrower window has been tried on loud noise.
-    checked_rank: int = 0  # At which hot lines last had a second opinion.
+    checked_rank: int = 0  # At which hot lines last had a second opinion; or `MUST_CHECK`.
     waiting: bool = True  # For lagging lines, until they prove to hide no direction.
     slow: bool = False  # Quick sweeps have stalled.
     trailing: bool = False
@@ -149,7 +151,7 @@ class RobustFit:
             sweep.unrest < (NEARLY if state.cutoff < TIGHT_CUTOFF else ROUGHLY)
             or state.stalled % PATIENCE == PATIENCE - 1
         )
-        done = False
+        done, ordered = False, state.checked_rank == MUST_CHECK
         if state.since < 2:
             pass
         elif sweep.strong < rank and not state.forced and (rough or sweep.hollow):
@@ -165,7 +167,7 @@ class RobustFit:
             if rank and not state.rescued and (done or sweep.unrest < NEARLY):
                 state = self._rescue(state, iteration, sweep)
                 done = done and state.since > 0
-        elif rough and rank and not sweep.even and state.checked_rank != rank:
+        elif rough and rank and state.checked_rank != rank and (ordered or not sweep.even):
             # Lines that are merely stuck must not pass for a new direction.
             state = self._rescue(state._replace(checked_rank=rank), iteration, sweep)
             state = _restarted(state, rescues=0, rescued=False)
@@ -244,6 +246,11 @@ class RobustFit:
             return _restarted(state, cutoff=OPEN_CUTOFF)._replace(since=1)
         spectrum, count = self._probe(state, iteration)
         trailing = final and not (self.rank or self.survey.peaked) and _trails_off(spectrum, noise)
+        if trailing and factors.rank and self._many_are_stuck(state, iteration):
+            # Stuck lines also leave a run of faint directions, and they can be mended.
+            if state.checked_rank != factors.rank:
+                return state._replace(checked_rank=MUST_CHECK)
+            trailing = factors.rank <= SCENE_RANK
         if trailing:
             count = min(int((spectrum.heights > 1).sum()), LAST_ADDITION)
         # Much past half of a line's entries, a further direction fits noise as readily as signal.
@@ -272,6 +279,10 @@ class RobustFit:
             setbacks=state.setbacks + (rank <= state.peak),
             trailing=trailing,
         )
+
+    def _many_are_stuck(self, state: FitState, iteration: int) -> bool:
+        random = self.run.random(13, iteration)
+        return many_are_stuck(self.matrix, state.factors, state.noise, random)
 
     def _probe(self, state: FitState, iteration: int) -> tuple[Spectrum, int]:
         """The residual's spectrum, and how many of its directions to take."""

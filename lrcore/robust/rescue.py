@@ -23,6 +23,8 @@ from lrcore.sampling import spread_out
 COLUMN_WORK = 50_000_000
 CONSENSUS_RANK = 8
 CONSENSUS_ENTRIES = 300_000  # Longer lines hold enough inliers for the l1 solve.
+SAMPLE_SIDE = 384
+FEW = 0.03
 
 
 class Judge(NamedTuple):
@@ -104,10 +106,37 @@ def rescue_rows(
     if "covariance" in block.state:
         block.state["covariance"] = regauged(block.state["covariance"], gauge)
         block.state["covariance"][mended] = 0
-    own = picks[(picks >= block.rows.start) & (picks < block.rows.stop)] - block.rows.start
+    own = _own(block, picks)
     starved = enough[own] & (len(v.T) <= MOST_RANK)
     starved[starved] = tested(starved_rows, own[starved])
     return len(mended), PerRow(u[own]), PerRow(starved)
+
+
+def many_are_stuck(
+    matrix: Matrix, factors: Factors, noise: Noise, random: np.random.Generator
+) -> bool:
+    """Whether more than a few of the rows, or of the columns, shut out one of their directions."""
+    rows, columns = (spread_out(length, SAMPLE_SIDE, random) for length in matrix.shape)
+    u = matrix.sum(pick_rows, factors.gauge, rows).values
+    arguments = (u, factors.v[columns], noise.deviation * noise.columns[columns])
+    return bool(matrix.map([Window(rows, columns, _stuck_share, arguments)])[0] > FEW)
+
+
+def pick_rows(block: Block, gauge: Array, picks: Array) -> PerRow:
+    return PerRow(block.state["u"][_own(block, picks)] @ gauge)
+
+
+def _own(block: Block, picks: Array) -> Array:
+    return picks[(picks >= block.rows.start) & (picks < block.rows.stop)] - block.rows.start
+
+
+def _stuck_share(values: Array, u: Array, v: Array, scales: Array) -> float:
+    values, v = values / scales, v / scales[:, None]
+    shares = [
+        _stuck(lines, basis, own, 1.0).mean()
+        for lines, basis, own in ((values, v, u), (np.ascontiguousarray(values.T), u, v))
+    ]
+    return float(max(shares))
 
 
 def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
@@ -115,6 +144,11 @@ def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
     count = np.maximum(observed, 1)
     lack = usual - inliers / count - 1.5 * np.sqrt(usual * abs(1 - usual) / count) - 0.005
     return np.asarray(lack * (observed > 0))
+
+
+def _stuck(values: Array, basis: Array, coefficients: Array, deviation: float) -> Array:
+    basis, root = orthonormalise(basis)
+    return stuck(values, basis, coefficients @ root.T, np.full(len(values), deviation))
 
 
 def _suspect_columns(noise: Noise, totals: Array, most: int) -> tuple[Array, Array]:
@@ -129,9 +163,8 @@ def _suspect_columns(noise: Noise, totals: Array, most: int) -> tuple[Array, Arr
 
 
 def _rescue_columns(values: Array, u: Array, v: Array, doubted: Array, judge: Judge) -> Opinion:
-    values, (white, root) = np.ascontiguousarray(values.T), orthonormalise(u)
-    held = stuck(values, white, v @ root.T, np.full(len(v), judge.deviation))
-    lines = np.flatnonzero(doubted | held)
+    values = np.ascontiguousarray(values.T)
+    lines = np.flatnonzero(doubted | _stuck(values, u, v, judge.deviation))
     if not lines.size:
         return Opinion(lines, v[lines], np.ones(0))
     opinion = _second_opinion(values[lines], u, v[lines], judge)
