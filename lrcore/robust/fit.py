@@ -306,9 +306,9 @@ class RobustFit:
         # In real data uneven lines are the rule, and a second opinion on each gains nothing.
         if state.trailing or state.rescues >= 3:
             return state._replace(rescued=True)
-        random = self.run.random(2, iteration)
+        random, grown = self.run.random(2, iteration), state.noise.exact or not state.growing
         factors, noise, mended = rescue(
-            self.matrix, state.factors, state.noise, sweep.columns, random
+            self.matrix, state.factors, state.noise, sweep.columns, random, grown
         )
         state = state._replace(factors=factors, noise=noise, rescues=state.rescues + 1)
         # Mended rows may let columns be mended in turn, or uncover a further direction.

@@ -6,47 +6,51 @@ shut that block out, since no inlier then speaks for or against it.
 
 import numpy as np
 
-from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.blocks import Array, Matrix, Window
 from lrcore.robust import gauge
 from lrcore.robust.noise import GROUP, Noise
+from lrcore.robust.support import MOST_RANK, starved_rows
 from lrcore.robust.sweeps import Factors
+from lrcore.sampling import spread_out
 
-WINDOW_ENTRIES = 1 << 21
+WINDOW_WIDTH = 1024
 
 
 def without_ghosts(
-    matrix: Matrix, factors: Factors, noise: Noise, rows: Array, u: Array, starved: Array
-) -> Factors | None:
-    """The factors less their ghosts, or None. `u` and `starved` are those of some `rows`."""
-    sound, white = u[~starved], factors.v / noise.columns[:, None]
-    if starved.sum() < GROUP or len(sound) < 3 * factors.rank:
+    matrix: Matrix, factors: Factors, noise: Noise, rows: Array, u: Array,
+    random: np.random.Generator,
+) -> Factors | None:  # fmt: skip
+    """The factors less their ghosts, or None. `u` is that of some `rows`."""
+    if not 1 < factors.rank <= MOST_RANK:
         return None
-    strengths, for_u, for_v = gauge.turn(sound.T @ sound, white.T @ white)
-    rows, u, v = rows[starved], u[starved] @ for_u, factors.v @ for_v
-    edge = noise.deviation * (np.sqrt(len(sound)) + np.sqrt(len(v)))
+    columns = spread_out(matrix.shape[1], WINDOW_WIDTH, random)
+    arguments = (u, factors.v[columns], noise.deviation * noise.columns[columns], noise.share)
+    (turns,) = matrix.map([Window(rows, columns, _sound_directions, arguments)])
+    return turns and gauge.transformed(factors, *turns)
+
+
+def _sound_directions(
+    values: Array, u: Array, v: Array, scales: Array, share: float
+) -> tuple[Array, Array] | None:
+    """The changes of u and v that leave the ghosts out. Only starved rows carry those."""
+    values, v = values / scales, v / scales[:, None]
+    starved = starved_rows(values, v, u, 1.0)
+    sound = u[~starved]
+    if starved.sum() < GROUP or len(sound) < 3 * u.shape[1]:
+        return None
+    strengths, for_u, for_v = gauge.turn(sound.T @ sound, v.T @ v)
+    u, v = u[starved] @ for_u, v @ for_v
+    edge = np.sqrt(len(sound)) + np.sqrt(len(v))
     suspects = np.linalg.norm(u, axis=0) > 2 * np.maximum(strengths, edge)
-    if not suspects.any():
-        return None
-    limits, everything = 4 * noise.deviation * noise.columns, slice(0, len(v))
-    windows = [
-        Window(rows[part], everything, _energies, (u[part], v, limits, suspects))
-        for part in cut(len(rows), max(WINDOW_ENTRIES // len(v), 1))
-    ]
-    in_inliers, observed = sum(matrix.map(windows))
-    hollow = in_inliers < 0.5 * noise.share * observed
-    keep = ~(suspects & (hollow[:-1] | hollow[-1]))
-    if keep.all() or not keep.any():
-        return None
-    return gauge.transformed(factors, for_u[:, keep], for_v[:, keep])
+    sizes = np.abs(values[starved] - u @ v.T)
 
+    def is_hollow(directions: Array) -> bool:
+        energy = np.square(u[:, directions] @ v[:, directions].T)
+        return bool(energy[sizes < 4].sum() < 0.5 * share * energy[~np.isnan(sizes)].sum())
 
-def _energies(values: Array, u: Array, v: Array, limits: Array, suspects: Array) -> Array:
-    """In the inliers and in all observed entries: of each direction, then of the suspects' sum."""
-    sizes = np.abs(values - u @ v.T)
-    together = np.square(u[:, suspects] @ v[:, suspects].T)
-    return np.array(
-        [
-            [*(kept @ v**2 * u**2).sum(axis=0), together[kept].sum()]
-            for kept in (sizes < limits, ~np.isnan(sizes))
-        ]
-    )
+    ghosts = np.flatnonzero(suspects)
+    if not is_hollow(ghosts):  # Ghosts may be mixed with each other, or with sound directions.
+        ghosts = ghosts[[is_hollow(one) for one in ghosts[:, None]]]
+    if not 0 < len(ghosts) < len(suspects):
+        return None
+    return np.delete(for_u, ghosts, axis=1), np.delete(for_v, ghosts, axis=1)

@@ -5,7 +5,6 @@ It then looks noisier than its neighbours, or has more outliers. Such lines are 
 scratch, and the new answer is kept if it explains clearly more of the line.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from lrcore.robust.ghosts import without_ghosts
 from lrcore.robust.kernels import INLIERS, OBSERVED
 from lrcore.robust.noise import SUSPECT_FACTOR, Noise, row_scales
 from lrcore.robust.reweighting import by_consensus, by_l1, explained
-from lrcore.robust.support import MOST_RANK, starved_rows, stuck
+from lrcore.robust.support import stuck
 from lrcore.robust.sweeps import Factors, current_u, regauged
 from lrcore.sampling import spread_out
 
@@ -43,16 +42,19 @@ class Opinion(NamedTuple):
 
 def rescue(
     matrix: Matrix, factors: Factors, noise: Noise, totals: Array,
-    random: np.random.Generator,
+    random: np.random.Generator, grown: bool,
 ) -> tuple[Factors, Noise, bool]:  # fmt: skip
-    """Returns the factors and the noise with columns mended, and whether anything changed."""
+    """Returns the factors and the noise with columns mended, and whether anything changed.
+
+    Until the rank is fully `grown`, a sound direction may yet look like a ghost.
+    """
     height, width = matrix.shape
     picks = spread_out(height, max(1024, 20 * factors.rank), random)
     consensus = noise.share < 0.7 and height * width <= CONSENSUS_ENTRIES
     judge = Judge(noise.deviation, inverse(factors.u_moment * height * noise.density), consensus)
-    mended, picked, starved = matrix.sum(rescue_rows, factors.v, factors.gauge, noise, picks, judge)
+    mended, picked = matrix.sum(rescue_rows, factors.v, factors.gauge, noise, picks, judge)
     factors = factors._replace(gauge=np.eye(factors.rank))
-    if fewer := without_ghosts(matrix, factors, noise, picks, picked.values, starved.values):
+    if grown and (fewer := without_ghosts(matrix, factors, noise, picks, picked.values, random)):
         return fewer, noise, True
     most = COLUMN_WORK // (len(picks) * factors.rank**2)
     suspects, doubted = _suspect_columns(noise, totals, most)
@@ -75,27 +77,19 @@ def rescue(
 
 def rescue_rows(
     block: Block, v: Array, gauge: Array, noise: Noise, picks: Array, judge: Judge
-) -> tuple[int, PerRow, PerRow]:
-    """Returns how many rows were mended; and of the picked rows, u and which are still starved."""
+) -> tuple[int, PerRow]:
+    """Returns how many rows were mended, and u at the picked rows."""
     u, scales = current_u(block, gauge), row_scales(block, noise).copy()
     observed, inliers = block.state["totals"][:, [OBSERVED, INLIERS]].T
     poor = inliers < 0.7 * noise.share * observed
     doubted, basis = (scales > SUSPECT_FACTOR * noise.deviation) | poor, v / noise.columns[:, None]
-    white, root = orthonormalise(basis)
     # A row's outliers can hold half of a direction only if so many entries have the leverage.
-    most_held = np.sort(np.square(white).sum(axis=1))[::-1].cumsum()
+    most_held = np.sort(np.square(orthonormalise(basis)[0]).sum(axis=1))[::-1].cumsum()
     enough = most_held[(observed - inliers).astype(int).clip(0, len(v) - 1)] > observed / len(v) / 2
-
-    def tested(test: Callable[..., Array], rows: Array) -> Array:
-        found = np.zeros(len(rows), bool)
-        for part in tiles(len(rows), len(v), len(v.T)):
-            some = rows[part]
-            values = block.data[some] / noise.columns
-            found[part] = test(values, white, u[some] @ root.T, scales[some])
-        return found
-
     short = np.flatnonzero(~doubted & enough & (_shortfall(inliers, observed, noise.share) > 0))
-    doubted[short] = tested(stuck, short)
+    for part in tiles(len(short), len(v), len(v.T)):
+        rows = short[part]
+        doubted[rows] = stuck(block.data[rows] / noise.columns, basis, u[rows], scales[rows])
     suspects = mended = np.flatnonzero(doubted)
     if suspects.size:
         opinion = _second_opinion(block.data[suspects] / noise.columns, basis, u[suspects], judge)
@@ -106,10 +100,7 @@ def rescue_rows(
     if "covariance" in block.state:
         block.state["covariance"] = regauged(block.state["covariance"], gauge)
         block.state["covariance"][mended] = 0
-    own = _own(block, picks)
-    starved = enough[own] & (len(v.T) <= MOST_RANK)
-    starved[starved] = tested(starved_rows, own[starved])
-    return len(mended), PerRow(u[own]), PerRow(starved)
+    return len(mended), pick_rows(block, np.eye(len(v.T)), picks)
 
 
 def many_are_stuck(
@@ -123,17 +114,14 @@ def many_are_stuck(
 
 
 def pick_rows(block: Block, gauge: Array, picks: Array) -> PerRow:
-    return PerRow(block.state["u"][_own(block, picks)] @ gauge)
-
-
-def _own(block: Block, picks: Array) -> Array:
-    return picks[(picks >= block.rows.start) & (picks < block.rows.stop)] - block.rows.start
+    own = picks[(picks >= block.rows.start) & (picks < block.rows.stop)]
+    return PerRow(block.state["u"][own - block.rows.start] @ gauge)
 
 
 def _stuck_share(values: Array, u: Array, v: Array, scales: Array) -> float:
     values, v = values / scales, v / scales[:, None]
     shares = [
-        _stuck(lines, basis, own, 1.0).mean()
+        stuck(lines, basis, own, 1.0).mean()
         for lines, basis, own in ((values, v, u), (np.ascontiguousarray(values.T), u, v))
     ]
     return float(max(shares))
@@ -144,11 +132,6 @@ def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
     count = np.maximum(observed, 1)
     lack = usual - inliers / count - 1.5 * np.sqrt(usual * abs(1 - usual) / count) - 0.005
     return np.asarray(lack * (observed > 0))
-
-
-def _stuck(values: Array, basis: Array, coefficients: Array, deviation: float) -> Array:
-    basis, root = orthonormalise(basis)
-    return stuck(values, basis, coefficients @ root.T, np.full(len(values), deviation))
 
 
 def _suspect_columns(noise: Noise, totals: Array, most: int) -> tuple[Array, Array]:
@@ -164,7 +147,7 @@ def _suspect_columns(noise: Noise, totals: Array, most: int) -> tuple[Array, Arr
 
 def _rescue_columns(values: Array, u: Array, v: Array, doubted: Array, judge: Judge) -> Opinion:
     values = np.ascontiguousarray(values.T)
-    lines = np.flatnonzero(doubted | _stuck(values, u, v, judge.deviation))
+    lines = np.flatnonzero(doubted | stuck(values, u, v, judge.deviation))
     if not lines.size:
         return Opinion(lines, v[lines], np.ones(0))
     opinion = _second_opinion(values[lines], u, v[lines], judge)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lrcore.blocks import Array
 from lrcore.compiled import frozen, kernel
-from lrcore.linalg import outer_rows, pack, unpack
+from lrcore.linalg import orthonormalise, outer_rows, pack, unpack
 
 TABLE_ENTRIES = 1 << 23
 EXACT_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit.
@@ -37,13 +37,10 @@ class Grams:
         return np.asarray(np.linalg.eigvalsh(excess)[:, 0] < -1e-6)
 
 
-def starved_rows(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
-    """Which rows take for outliers the very entries that would fix one of their coefficients.
-
-    `basis` is orthonormal.
-    """
-    sizes = np.abs(values - coefficients @ basis.T)
-    return Grams(basis).starved(sizes <= 4 * scales[:, None], ~np.isnan(sizes))
+def starved_rows(values: Array, basis: Array, coefficients: Array, scales: Array | float) -> Array:
+    """Which rows take for outliers the very entries that would fix one of their coefficients."""
+    sizes = np.abs(values - coefficients @ basis.T) / np.reshape(scales, (-1, 1))
+    return Grams(orthonormalise(basis)[0]).starved(sizes <= 4, ~np.isnan(sizes))
 
 
 def outvoted(basis: Array, kept: Array, observed: Array, usual: float, luck: float) -> Array:
@@ -62,12 +59,13 @@ def outvoted(basis: Array, kept: Array, observed: Array, usual: float, luck: flo
     return np.asarray((least[:, 0] < -1e-6) & (votes < needed))
 
 
-def stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
+def stuck(values: Array, basis: Array, coefficients: Array, scales: Array | float) -> Array:
     """As `starved_rows`; but at a high rank, only those whose outliers agree on a remedy."""
     if basis.shape[1] <= EXACT_RANK:
         return starved_rows(values, basis, coefficients, scales)
     fit = coefficients.astype(values.dtype) @ basis.T.astype(values.dtype)
-    return np.asarray(_pulled(frozen(values), fit, np.ascontiguousarray(basis), 4 * scales))
+    white, limits = np.ascontiguousarray(orthonormalise(basis)[0]), np.full(len(fit), 4 * scales)
+    return np.asarray(_pulled(frozen(values), fit, white, limits))
 
 
 @kernel
