@@ -6,7 +6,7 @@ from lrcore.blocks import Array, Matrix, Window
 from lrcore.linalg import orthonormalise
 from lrcore.outliers import OBSERVED, OUTLIERS, Tally, Threshold
 from lrcore.robust.fit import Estimate
-from lrcore.robust.support import MOST_RANK, outvoted
+from lrcore.robust.support import MOST_RANK, fewest_carriers, outvoted
 
 LINES = 512  # Of each kind, those with the most outliers are read.
 ENTRIES = 1024  # Of each line, those with the most leverage.
@@ -18,10 +18,10 @@ def unvouched_lines(matrix: Matrix, estimate: Estimate, checked: Tally) -> tuple
     if matrix.entries is not None or estimate.trailing or not 0 < estimate.rank <= MOST_RANK:
         return found[0], found[1]
     for axis, totals in enumerate((checked.rows, checked.columns)):
-        leverage = np.square(orthonormalise(factors[1 - axis])[0]).sum(axis=1)
-        lines = np.setdiff1d(_suspects(totals, leverage), checked.unexplained()[axis])
+        basis = orthonormalise(factors[1 - axis])[0]
+        lines = np.setdiff1d(_suspects(totals, basis), checked.unexplained()[axis])
         if lines.size:
-            entries = np.sort(np.argsort(-leverage)[:ENTRIES])
+            entries = np.sort(np.argsort(-np.square(basis).sum(axis=1))[:ENTRIES])
             rows, columns = (entries, lines) if axis else (lines, entries)
             fit = (estimate.u[rows], estimate.v[columns], checked.threshold.part(rows, columns))
             window = Window(rows, columns, _outvoted, (*fit, 1 - checked.outlier_share, axis))
@@ -29,12 +29,12 @@ def unvouched_lines(matrix: Matrix, estimate: Estimate, checked: Tally) -> tuple
     return found[0], found[1]
 
 
-def _suspects(totals: Array, leverage: Array) -> Array:
+def _suspects(totals: Array, basis: Array) -> Array:
     observed, outliers = np.maximum(totals[:, OBSERVED], 1), totals[:, OUTLIERS]
     usual = np.quantile(outliers / observed, 0.25)
     excess = (outliers - usual * observed) / np.sqrt(usual * observed + 1)
     # Scattered outliers can outvote a direction only if few entries carry it.
-    narrow = leverage.max() > 2.5 * leverage.mean() + 1 / 60 or len(leverage) < 60
+    narrow = fewest_carriers(basis) < 40 or np.square(basis).sum(axis=1).max() > 0.25
     worst = np.argsort(-excess, kind="stable")[:LINES]
     return worst[(outliers[worst] > 0) & (narrow | (excess[worst] > 6.5))]
 

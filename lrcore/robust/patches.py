@@ -17,7 +17,7 @@ from lrcore.robust.fit import Estimate, RobustFit
 from lrcore.robust.reweighting import agreed_multiples
 from lrcore.sampling import Survey, as_window
 
-ROUNDS = 3
+ROUNDS = 6
 MOST_PATCHES = 8  # In a round.
 SOLID = 0.7  # The share of a patch's observed entries that are outliers.
 CLEAR = 7.0  # In deviations. Fainter entries are only the tail of uneven noise.
@@ -48,20 +48,25 @@ def with_patches(fit: RobustFit, estimate: Estimate, checked: Tally) -> tuple[Es
 
 
 def patches_in(survey: Survey, estimate: Estimate, checked: Tally) -> Iterator[Patch]:
-    if estimate.trailing or not survey.values.size:
+    if not survey.values.size:
         return
     fit = entries_of(estimate.u, estimate.v, survey.rows, survey.columns)
     residual = survey.values - fit
     outliers = np.abs(residual) > checked.threshold.at(survey.rows, survey.columns, fit)
-    window, marks = (as_window(survey.rows, survey.columns, one) for one in (residual, outliers))
+    window, beneath, marks = (
+        as_window(survey.rows, survey.columns, one) for one in (residual, fit, outliers)
+    )
     for rows, columns in _solid_blocks(marks):
-        block = window[np.ix_(rows, columns)]
-        if np.nanmedian(np.abs(block)) < CLEAR * checked.deviation:
+        block, base = window[np.ix_(rows, columns)], beneath[np.ix_(rows, columns)]
+        size = np.nanmedian(np.abs(block))
+        # Noise may grow with the signal, as that of counts does; but no object in a scene towers.
+        towers = size > 2 * np.nanmedian(np.abs(base))
+        if size < CLEAR * checked.deviation or (estimate.trailing and not towers):
             continue
         one = recover_seed(block, 0, 1, None, None, None)[0]
         deviation = max(one.noise.deviation, checked.deviation)
         met = np.abs(block - one.u @ one.v.T)[~np.isnan(block)] < 4 * deviation
-        quiet = deviation < max(2.5 * checked.deviation, 1e-5 * one.noise.magnitude)
+        quiet = deviation < max(2.5 * checked.deviation, (0.12 if towers else 1e-5) * size)
         if quiet and met.mean() > 0.6 and all(_varies(part, block, deviation) for part in one[:2]):
             yield Patch(np.unique(survey.rows)[rows], one.u[:, 0] / np.abs(one.u).max(), deviation)
 
@@ -118,7 +123,7 @@ def _widened(fit: RobustFit, estimate: Estimate, checked: Tally) -> Estimate | N
         if np.abs(direction).max() > 3 * deviation:
             u = np.column_stack([u, np.concatenate(matrix.map(down))])
             v = np.column_stack([v, direction])
-    return estimate._replace(u=u, v=v) if u.shape[1] > kept else None
+    return estimate._replace(u=u, v=v, trailing=False) if u.shape[1] > kept else None
 
 
 def _along(

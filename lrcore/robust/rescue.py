@@ -15,7 +15,7 @@ from lrcore.robust.ghosts import without_ghosts
 from lrcore.robust.kernels import INLIERS, OBSERVED
 from lrcore.robust.noise import SUSPECT_FACTOR, Noise, row_scales
 from lrcore.robust.reweighting import by_consensus, by_l1, explained
-from lrcore.robust.support import stuck
+from lrcore.robust.support import invites_sticking, stuck
 from lrcore.robust.sweeps import Factors, current_u, regauged
 from lrcore.sampling import spread_out
 
@@ -56,8 +56,9 @@ def rescue(
     factors = factors._replace(gauge=np.eye(factors.rank))
     if grown and (fewer := without_ghosts(matrix, factors, noise, picks, picked.values, random)):
         return fewer, noise, True
-    most = COLUMN_WORK // (len(picks) * factors.rank**2)
-    suspects, doubted = _suspect_columns(noise, totals, most)
+    sticky = invites_sticking(picked.values)
+    most = COLUMN_WORK * (20 if sticky else 1) // (len(picks) * factors.rank**2)
+    suspects, doubted = _suspect_columns(noise, totals, most, sticky)
     if suspects.size:
         white = factors.v / noise.columns[:, None]
         judge = judge._replace(doubt=inverse(white.T @ white * noise.density))
@@ -86,7 +87,8 @@ def rescue_rows(
     # A row's outliers can hold half of a direction only if so many entries have the leverage.
     most_held = np.sort(np.square(orthonormalise(basis)[0]).sum(axis=1))[::-1].cumsum()
     enough = most_held[(observed - inliers).astype(int).clip(0, len(v) - 1)] > observed / len(v) / 2
-    short = np.flatnonzero(~doubted & enough & (_shortfall(inliers, observed, noise.share) > 0))
+    lacking = invites_sticking(basis) or _shortfall(inliers, observed, noise.share) > 0
+    short = np.flatnonzero(~doubted & enough & lacking)
     for part in tiles(len(short), len(v), len(v.T)):
         rows = short[part]
         doubted[rows] = stuck(block.data[rows] / noise.columns, basis, u[rows], scales[rows])
@@ -134,14 +136,14 @@ def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
     return np.asarray(lack * (observed > 0))
 
 
-def _suspect_columns(noise: Noise, totals: Array, most: int) -> tuple[Array, Array]:
+def _suspect_columns(noise: Noise, totals: Array, most: int, sticky: bool) -> tuple[Array, Array]:
     """The noisy ones, then those with most outliers; and which of these are beyond chance."""
     observed, inliers = totals[OBSERVED], totals[INLIERS]
     usual = float(np.quantile(inliers / np.maximum(observed, 1), 0.75))
     doubt = _shortfall(inliers, observed, usual)
     doubt[(noise.columns > SUSPECT_FACTOR) & (observed > 0)] = 1
     worst = np.argsort(-doubt, kind="stable")[: min(most, 512)]
-    worst = np.sort(worst[doubt[worst] > 0])
+    worst = np.sort(worst[(doubt[worst] > 0) | (sticky & (observed[worst] > 0))])
     return worst, doubt[worst] > 0.015 + 3.5 * np.sqrt(usual * abs(1 - usual) / observed[worst])
 
 

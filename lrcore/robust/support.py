@@ -11,8 +11,8 @@ from lrcore.compiled import frozen, kernel
 from lrcore.linalg import orthonormalise, outer_rows, pack, unpack
 
 TABLE_ENTRIES = 1 << 23
-EXACT_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit.
-MOST_RANK = 40  # Above it, too dear even for a sample of the lines.
+CHEAP_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit.
+MOST_RANK = 64  # Above it, too dear even for a sample of the lines.
 
 
 class Grams:
@@ -35,6 +35,20 @@ class Grams:
         due = np.minimum(0.65 * share, 0.5)[:, None] * observed
         excess = unpack(self.of(kept - due), self.rank)
         return np.asarray(np.linalg.eigvalsh(excess)[:, 0] < -1e-6)
+
+
+def fewest_carriers(basis: Array) -> float:
+    """About how many entries carry the narrowest direction: a third of all, in a normal basis."""
+    tips = np.argsort(-np.square(basis).sum(axis=1))[:32]
+    loads = np.square(basis[tips] @ basis.T)
+    loads[np.arange(len(tips)), tips] = 0  # At a high rank, every entry leads its own direction.
+    return float((loads.sum(axis=1) ** 2 / (np.square(loads).sum(axis=1) + 1e-300)).min())
+
+
+def invites_sticking(basis: Array) -> bool:
+    """Whether a direction is so narrow that a line's count of outliers cannot tell if it is stuck."""
+    testable = 0 < basis.shape[1] <= MOST_RANK
+    return testable and fewest_carriers(orthonormalise(basis)[0]) < len(basis) / 7
 
 
 def starved_rows(values: Array, basis: Array, coefficients: Array, scales: Array | float) -> Array:
@@ -60,12 +74,12 @@ def outvoted(basis: Array, kept: Array, observed: Array, usual: float, luck: flo
 
 
 def stuck(values: Array, basis: Array, coefficients: Array, scales: Array | float) -> Array:
-    """As `starved_rows`; but at a high rank, only those whose outliers agree on a remedy."""
-    if basis.shape[1] <= EXACT_RANK:
+    """As `starved_rows`; but where that is dear and unlikely to find any, by a rougher test."""
+    if basis.shape[1] <= CHEAP_RANK or invites_sticking(basis):
         return starved_rows(values, basis, coefficients, scales)
     fit = coefficients.astype(values.dtype) @ basis.T.astype(values.dtype)
-    white, limits = np.ascontiguousarray(orthonormalise(basis)[0]), np.full(len(fit), 4 * scales)
-    return np.asarray(_pulled(frozen(values), fit, white, limits))
+    white = np.ascontiguousarray(orthonormalise(basis)[0])
+    return np.asarray(_pulled(frozen(values), fit, white, np.full(len(fit), 4 * scales)))
 
 
 @kernel
