@@ -42,7 +42,7 @@ def _suspects(totals: Array, basis: Array) -> Array:
 def _outvoted(
     values: Array, u: Array, v: Array, threshold: Threshold, usual: float, axis: int
 ) -> Array:
-    fit, (i, j) = u @ v.T, np.indices(values.shape, sparse=True)
+    fit, i, j = u @ v.T, np.arange(len(u))[:, None], np.arange(len(v))
     sizes = np.abs(values - fit) / threshold.at(i, j, fit)
     zeros = values == 0
     if zeros[sizes > 1].sum() > 0.6 * (sizes > 1).sum():  # Dropouts agree, but vouch for nothing.

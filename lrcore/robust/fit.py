@@ -28,7 +28,6 @@ ECHO = 0.5  # A direction below this share of the strongest may be only its dist
 LOUD = 0.08  # Noise above this share of the data's size is doubted.
 SQUEEZED_CUTOFF = 1.8
 MUST_CHECK = -1
-SCENE_RANK = 3  # Up to this rank, lines that stay stuck may be those of a busy scene.
 CHEAP_WORK = 8e6  # Entries times rank squared, up to which careful sweeps are always used.
 CAREFUL_MEMORY = 4e6  # Width times rank squared, beyond which they never are.
 
@@ -250,7 +249,7 @@ class RobustFit:
             # Stuck lines also leave a run of faint directions, and they can be mended.
             if state.checked_rank != factors.rank:
                 return state._replace(checked_rank=MUST_CHECK)
-            trailing = factors.rank <= SCENE_RANK
+            trailing = False
         if trailing:
             count = min(int((spectrum.heights > 1).sum()), LAST_ADDITION)
         # Much past half of a line's entries, a further direction fits noise as readily as signal.

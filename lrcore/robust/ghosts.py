@@ -9,7 +9,7 @@ import numpy as np
 from lrcore.blocks import Array, Matrix, Window
 from lrcore.robust import gauge
 from lrcore.robust.noise import GROUP, Noise
-from lrcore.robust.support import MOST_RANK, starved_rows
+from lrcore.robust.support import StuckTest
 from lrcore.robust.sweeps import Factors
 from lrcore.sampling import spread_out
 
@@ -21,9 +21,9 @@ def without_ghosts(
     random: np.random.Generator,
 ) -> Factors | None:  # fmt: skip
     """The factors less their ghosts, or None. `u` is that of some `rows`."""
-    if not 1 < factors.rank <= MOST_RANK:
-        return None
     columns = spread_out(matrix.shape[1], WINDOW_WIDTH, random)
+    if factors.rank < 2 or not StuckTest(factors.v[columns]).thorough:
+        return None
     arguments = (u, factors.v[columns], noise.deviation * noise.columns[columns], noise.share)
     (turns,) = matrix.map([Window(rows, columns, _sound_directions, arguments)])
     return turns and gauge.transformed(factors, *turns)
@@ -34,7 +34,7 @@ def _sound_directions(
 ) -> tuple[Array, Array] | None:
     """The changes of u and v that leave the ghosts out. Only starved rows carry those."""
     values, v = values / scales, v / scales[:, None]
-    starved = starved_rows(values, v, u, 1.0)
+    starved = StuckTest(v)(values, u, 1.0)
     sound = u[~starved]
     if starved.sum() < GROUP or len(sound) < 3 * u.shape[1]:
         return None

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.blocks import Array, Window, cut
 from lrcore.outliers import Tally, entries_of, tally
-from lrcore.robust.filtering import LEAST_SIDE, STRIP_ENTRIES, recover_seed
+from lrcore.robust.filtering import LEAST_SIDE, STRIP_ENTRIES
 from lrcore.robust.fit import Estimate, RobustFit
 from lrcore.robust.reweighting import agreed_multiples
 from lrcore.sampling import Survey, as_window
@@ -63,19 +63,27 @@ def patches_in(survey: Survey, estimate: Estimate, checked: Tally) -> Iterator[P
         towers = size > 2 * np.nanmedian(np.abs(base))
         if size < CLEAR * checked.deviation or (estimate.trailing and not towers):
             continue
-        one = recover_seed(block, 0, 1, None, None, None)[0]
-        deviation = max(one.noise.deviation, checked.deviation)
-        met = np.abs(block - one.u @ one.v.T)[~np.isnan(block)] < 4 * deviation
-        quiet = deviation < max(2.5 * checked.deviation, (0.12 if towers else 1e-5) * size)
-        if quiet and met.mean() > 0.6 and all(_varies(part, block, deviation) for part in one[:2]):
-            yield Patch(np.unique(survey.rows)[rows], one.u[:, 0] / np.abs(one.u).max(), deviation)
+        left, right = _rank_one(block)
+        misfit = np.nanquantile(np.abs(block - np.outer(left, right)), 0.7)
+        deviation = max(float(misfit), checked.deviation)
+        quiet = deviation < max(3 * checked.deviation, (0.12 if towers else 1e-5) * size)
+        least = max(LEAST_VARIATION, 2 * deviation / size)
+        if quiet and all(factor.std() > least * abs(factor.mean()) for factor in (left, right)):
+            yield Patch(np.unique(survey.rows)[rows], left / np.abs(left).max(), deviation)
 
 
-def _varies(factor: Array, block: Array, deviation: float) -> bool:
-    if not factor.any():
-        return False
-    least = max(LEAST_VARIATION, 2 * deviation / np.sqrt(np.nanmean(block**2)))
-    return bool(factor.std() > least * abs(factor.mean()))
+def _rank_one(block: Array) -> tuple[Array, Array]:
+    """By medians of ratios, from the row with the fewest gaps."""
+
+    def multiples(lines: Array, factor: Array) -> Array:
+        ratios = np.ma.masked_invalid(lines) / np.ma.masked_invalid(factor)
+        return np.asarray(np.ma.median(ratios, axis=1).filled(0))
+
+    right = block[np.isnan(block).sum(axis=1).argmin()]
+    for _ in range(2):
+        left = multiples(block, right)
+        right = multiples(block.T, left)
+    return left, right
 
 
 def _solid_blocks(marks: Array) -> Iterator[tuple[Array, Array]]:

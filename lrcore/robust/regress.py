@@ -8,7 +8,7 @@ from lrcore.linalg import orthonormalise, triangular_inverse
 from lrcore.robust.kernels import ENERGY, FAR, INLIERS, OBSERVED, f32, inlier_chance, odds_at
 from lrcore.robust.noise import SHARP, SHARP_CUTOFF, TIGHT_CUTOFF
 from lrcore.robust.reweighting import KEPT_VARIANCE, Regression, by_l1, row_quantiles
-from lrcore.robust.support import invites_sticking, stuck
+from lrcore.robust.support import StuckTest
 from lrcore.robust.sweeps import LONGEST_STEP
 
 TILE_ENTRIES = 1 << 17
@@ -35,7 +35,8 @@ def regress(
     # In float64, the step that is taken from here lands as near as the basis allows.
     near = floor * (10 if values.dtype == np.float64 else 1)
     settled = np.zeros(count, bool)
-    harmless = 1.5 if recheck and invites_sticking(basis) else 0.025 * width  # Outliers in a row.
+    stuck = StuckTest(basis)
+    harmless = 1.5 if stuck.narrow else 0.025 * width  # Outliers in a row.
     for tile in cut(count, max(TILE_ENTRIES // width, 16)):
         rows = frozen(values[tile])
         scales[tile] = np.maximum(1.48 * row_quantiles(rows, 0.5, 0, 32), floor)
@@ -50,7 +51,7 @@ def regress(
                     rows, basis[:, :used], coefficients[tile, :used], scales[tile], widest, usual
                 )
         if recheck and (lines := tile.start + np.flatnonzero(lost > harmless)).size:
-            settled[lines] &= ~stuck(values[lines], basis, coefficients[lines], scales[lines])
+            settled[lines] &= ~stuck(values[lines], coefficients[lines], scales[lines])
     scales[scales <= near] = floor
     hard = np.flatnonzero(~settled | (scales > 10 * expected))
     if recheck and rank and hard.size:

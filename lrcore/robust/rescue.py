@@ -15,7 +15,7 @@ from lrcore.robust.ghosts import without_ghosts
 from lrcore.robust.kernels import INLIERS, OBSERVED
 from lrcore.robust.noise import SUSPECT_FACTOR, Noise, row_scales
 from lrcore.robust.reweighting import by_consensus, by_l1, explained
-from lrcore.robust.support import invites_sticking, stuck
+from lrcore.robust.support import StuckTest
 from lrcore.robust.sweeps import Factors, current_u, regauged
 from lrcore.sampling import spread_out
 
@@ -56,7 +56,7 @@ def rescue(
     factors = factors._replace(gauge=np.eye(factors.rank))
     if grown and (fewer := without_ghosts(matrix, factors, noise, picks, picked.values, random)):
         return fewer, noise, True
-    sticky = invites_sticking(picked.values)
+    sticky = StuckTest(picked.values).narrow
     most = COLUMN_WORK * (20 if sticky else 1) // (len(picks) * factors.rank**2)
     suspects, doubted = _suspect_columns(noise, totals, most, sticky)
     if suspects.size:
@@ -87,11 +87,12 @@ def rescue_rows(
     # A row's outliers can hold half of a direction only if so many entries have the leverage.
     most_held = np.sort(np.square(orthonormalise(basis)[0]).sum(axis=1))[::-1].cumsum()
     enough = most_held[(observed - inliers).astype(int).clip(0, len(v) - 1)] > observed / len(v) / 2
-    lacking = invites_sticking(basis) or _shortfall(inliers, observed, noise.share) > 0
+    stuck = StuckTest(basis)
+    lacking = stuck.narrow or _shortfall(inliers, observed, noise.share) > 0
     short = np.flatnonzero(~doubted & enough & lacking)
     for part in tiles(len(short), len(v), len(v.T)):
         rows = short[part]
-        doubted[rows] = stuck(block.data[rows] / noise.columns, basis, u[rows], scales[rows])
+        doubted[rows] = stuck(block.data[rows] / noise.columns, u[rows], scales[rows])
     suspects = mended = np.flatnonzero(doubted)
     if suspects.size:
         opinion = _second_opinion(block.data[suspects] / noise.columns, basis, u[suspects], judge)
@@ -108,11 +109,14 @@ def rescue_rows(
 def many_are_stuck(
     matrix: Matrix, factors: Factors, noise: Noise, random: np.random.Generator
 ) -> bool:
-    """Whether more than a few of the rows, or of the columns, shut out one of their directions."""
+    """Whether more than a few of the rows, or of the columns, shut out a direction needlessly.
+
+    Those that shut out a true shadow or occlusion gain little from a second opinion.
+    """
     rows, columns = (spread_out(length, SAMPLE_SIDE, random) for length in matrix.shape)
     u = matrix.sum(pick_rows, factors.gauge, rows).values
     arguments = (u, factors.v[columns], noise.deviation * noise.columns[columns])
-    return bool(matrix.map([Window(rows, columns, _stuck_share, arguments)])[0] > FEW)
+    return bool(matrix.map([Window(rows, columns, _many_are_stuck, arguments)])[0])
 
 
 def pick_rows(block: Block, gauge: Array, picks: Array) -> PerRow:
@@ -120,13 +124,18 @@ def pick_rows(block: Block, gauge: Array, picks: Array) -> PerRow:
     return PerRow(block.state["u"][own - block.rows.start] @ gauge)
 
 
-def _stuck_share(values: Array, u: Array, v: Array, scales: Array) -> float:
+def _many_are_stuck(values: Array, u: Array, v: Array, scales: Array) -> bool:
     values, v = values / scales, v / scales[:, None]
-    shares = [
-        stuck(lines, basis, own, 1.0).mean()
-        for lines, basis, own in ((values, v, u), (np.ascontiguousarray(values.T), u, v))
-    ]
-    return float(max(shares))
+    for lines, basis, own in ((values, v, u), (np.ascontiguousarray(values.T), u, v)):
+        stuck = np.flatnonzero(StuckTest(basis)(lines, own, 1.0))
+        if len(stuck) > FEW * len(lines):
+            some = stuck[:: 1 + len(stuck) // 48]
+            solved = by_l1(lines[some], basis, 1.0, cooling=0.85).coefficients
+            old, new = (explained(lines[some], basis, one, 2.0) for one in (own[some], solved))
+            lost = (~np.isnan(lines[some])).sum(axis=1) - old
+            if np.mean(new - old > 0.25 * lost) > 0.3:
+                return True
+    return False
 
 
 def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
@@ -149,7 +158,7 @@ def _suspect_columns(noise: Noise, totals: Array, most: int, sticky: bool) -> tu
 
 def _rescue_columns(values: Array, u: Array, v: Array, doubted: Array, judge: Judge) -> Opinion:
     values = np.ascontiguousarray(values.T)
-    lines = np.flatnonzero(doubted | stuck(values, u, v, judge.deviation))
+    lines = np.flatnonzero(doubted | StuckTest(u)(values, v, judge.deviation))
     if not lines.size:
         return Opinion(lines, v[lines], np.ones(0))
     opinion = _second_opinion(values[lines], u, v[lines], judge)

@@ -122,7 +122,8 @@ class _Solver:
         for _ in range(REOPENINGS if self.rank else 0):
             sizes = np.abs(values[active] - coefficients[active] @ self.basis.T)
             wide = self._opened(sizes, 3 * scales[active]) / 3
-            active, wide = (part[wide > 1.5 * scales[active]] for part in (active, wide))
+            starved = wide > 1.5 * scales[active]
+            active, wide = active[starved], wide[starved]
             if not active.size:
                 break
             rows, before = values[active], coefficients[active]

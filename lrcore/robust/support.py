@@ -4,6 +4,8 @@ Where only some entries carry a direction, as in clustered data or a narrow peak
 all its other entries and still be wrong along that one.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from lrcore.blocks import Array
@@ -45,16 +47,27 @@ def fewest_carriers(basis: Array) -> float:
     return float((loads.sum(axis=1) ** 2 / (np.square(loads).sum(axis=1) + 1e-300)).min())
 
 
-def invites_sticking(basis: Array) -> bool:
-    """Whether a direction is so narrow that a line's count of outliers cannot tell if it is stuck."""
-    testable = 0 < basis.shape[1] <= MOST_RANK
-    return testable and fewest_carriers(orthonormalise(basis)[0]) < len(basis) / 7
+class StuckTest:
+    """Finds rows that take for outliers the very entries that would fix a coefficient."""
 
+    def __init__(self, basis: Array):
+        self._basis, (length, rank) = basis, basis.shape
+        self._white = np.ascontiguousarray(orthonormalise(basis)[0])
+        # Along so narrow a direction, a row's count of outliers cannot tell whether it is stuck.
+        self.narrow = 0 < rank <= MOST_RANK and fewest_carriers(self._white) < length / 7
+        self.thorough = self.narrow or rank <= CHEAP_RANK
 
-def starved_rows(values: Array, basis: Array, coefficients: Array, scales: Array | float) -> Array:
-    """Which rows take for outliers the very entries that would fix one of their coefficients."""
-    sizes = np.abs(values - coefficients @ basis.T) / np.reshape(scales, (-1, 1))
-    return Grams(orthonormalise(basis)[0]).starved(sizes <= 4, ~np.isnan(sizes))
+    @cached_property
+    def _grams(self) -> Grams:
+        return Grams(self._white)
+
+    def __call__(self, values: Array, coefficients: Array, scales: Array | float) -> Array:
+        fit = coefficients.astype(values.dtype) @ self._basis.T.astype(values.dtype)
+        limits = np.full(len(values), 4 * scales)
+        if not self.thorough:
+            return np.asarray(_pulled(frozen(values), fit, self._white, limits))
+        sizes = np.abs(values - fit)
+        return self._grams.starved(sizes <= limits[:, None], ~np.isnan(sizes))
 
 
 def outvoted(basis: Array, kept: Array, observed: Array, usual: float, luck: float) -> Array:
@@ -71,15 +84,6 @@ def outvoted(basis: Array, kept: Array, observed: Array, usual: float, luck: flo
     votes, voters = (carriers & kept).sum(axis=1), carriers.sum(axis=1)
     needed = np.clip(0.5 * usual * voters, 2, 2 + 2 * luck * voters)
     return np.asarray((least[:, 0] < -1e-6) & (votes < needed))
-
-
-def stuck(values: Array, basis: Array, coefficients: Array, scales: Array | float) -> Array:
-    """As `starved_rows`; but where that is dear and unlikely to find any, by a rougher test."""
-    if basis.shape[1] <= CHEAP_RANK or invites_sticking(basis):
-        return starved_rows(values, basis, coefficients, scales)
-    fit = coefficients.astype(values.dtype) @ basis.T.astype(values.dtype)
-    white = np.ascontiguousarray(orthonormalise(basis)[0])
-    return np.asarray(_pulled(frozen(values), fit, white, np.full(len(fit), 4 * scales)))
 
 
 @kernel
