@@ -11,7 +11,7 @@ from lrcore.robust import noise as noise_model
 from lrcore.robust.kernels import OBSERVED, odds_at
 from lrcore.robust.noise import HOT_FACTOR, OPEN_CUTOFF, SHARP, SHARP_CUTOFF, TIGHT_CUTOFF, Noise
 from lrcore.robust.probe import ProbeSize, Spectrum, probe
-from lrcore.robust.rescue import many_are_stuck, rescue
+from lrcore.robust.rescue import rescue, stuck_share
 from lrcore.robust.rounding import grid_step, rounding_share
 from lrcore.robust.sweeps import Factors, careful_sweep, current_u, quick_sweep
 from lrcore.run import Advance, Run
@@ -28,6 +28,7 @@ ECHO = 0.5  # A direction below this share of the strongest may be only its dist
 LOUD = 0.08  # Noise above this share of the data's size is doubted.
 SQUEEZED_CUTOFF = 1.8
 MUST_CHECK = -1
+SCENE_RANK = 3  # Up to this rank, lines that stay stuck may be those of a busy scene.
 CHEAP_WORK = 8e6  # Entries times rank squared, up to which careful sweeps are always used.
 CAREFUL_MEMORY = 4e6  # Width times rank squared, beyond which they never are.
 
@@ -245,11 +246,12 @@ class RobustFit:
             return _restarted(state, cutoff=OPEN_CUTOFF)._replace(since=1)
         spectrum, count = self._probe(state, iteration)
         trailing = final and not (self.rank or self.survey.peaked) and _trails_off(spectrum, noise)
-        if trailing and factors.rank and self._many_are_stuck(state, iteration):
+        if trailing and factors.rank:
             # Stuck lines also leave a run of faint directions, and they can be mended.
-            if state.checked_rank != factors.rank:
+            stuck = stuck_share(self.matrix, factors, noise, self.run.random(13, iteration))
+            if stuck > 0.03 and state.checked_rank != factors.rank:
                 return state._replace(checked_rank=MUST_CHECK)
-            trailing = False
+            trailing = stuck < 0.1 or factors.rank <= SCENE_RANK
         if trailing:
             count = min(int((spectrum.heights > 1).sum()), LAST_ADDITION)
         # Much past half of a line's entries, a further direction fits noise as readily as signal.
@@ -278,10 +280,6 @@ class RobustFit:
             setbacks=state.setbacks + (rank <= state.peak),
             trailing=trailing,
         )
-
-    def _many_are_stuck(self, state: FitState, iteration: int) -> bool:
-        random = self.run.random(13, iteration)
-        return many_are_stuck(self.matrix, state.factors, state.noise, random)
 
     def _probe(self, state: FitState, iteration: int) -> tuple[Spectrum, int]:
         """The residual's spectrum, and how many of its directions to take."""

@@ -21,7 +21,7 @@ ROUNDS = 6
 MOST_PATCHES = 8  # In a round.
 SOLID = 0.7  # The share of a patch's observed entries that are outliers.
 CLEAR = 7.0  # In deviations. Fainter entries are only the tail of uneven noise.
-LEAST_VARIATION = 0.12  # Of each factor, relative to its mean.
+LEAST_VARIATION = 0.15  # Of each factor's sizes: the range of the middle half, over the median.
 
 
 class Patch(NamedTuple):
@@ -43,6 +43,7 @@ def with_patches(fit: RobustFit, estimate: Estimate, checked: Tally) -> tuple[Es
         if after.outlier_share >= checked.outlier_share or after.deviation > 2 * checked.deviation:
             run.conclude(*record)
             break
+        run.note("Took a patch of outliers for signal, since it is the product of two factors.")
         estimate, checked = wider, after
     return estimate, checked
 
@@ -61,15 +62,21 @@ def patches_in(survey: Survey, estimate: Estimate, checked: Tally) -> Iterator[P
         size = np.nanmedian(np.abs(block))
         # Noise may grow with the signal, as that of counts does; but no object in a scene towers.
         towers = size > 2 * np.nanmedian(np.abs(base))
-        if size < CLEAR * checked.deviation or (estimate.trailing and not towers):
+        doubtful = estimate.trailing or min(block.shape) < 6
+        if size < CLEAR * checked.deviation or (doubtful and not towers):
             continue
         left, right = _rank_one(block)
         misfit = np.nanquantile(np.abs(block - np.outer(left, right)), 0.7)
         deviation = max(float(misfit), checked.deviation)
         quiet = deviation < max(3 * checked.deviation, (0.12 if towers else 1e-5) * size)
-        least = max(LEAST_VARIATION, 2 * deviation / size)
-        if quiet and all(factor.std() > least * abs(factor.mean()) for factor in (left, right)):
+        least = max(LEAST_VARIATION, 3 * deviation / size)
+        if quiet and min(_variation(left), _variation(right)) > least:
             yield Patch(np.unique(survey.rows)[rows], left / np.abs(left).max(), deviation)
+
+
+def _variation(factor: Array) -> float:
+    low, middle, high = np.quantile(np.abs(factor), [0.25, 0.5, 0.75])
+    return float((high - low) / middle) if middle else 0.0
 
 
 def _rank_one(block: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ COLUMN_WORK = 50_000_000
 CONSENSUS_RANK = 8
 CONSENSUS_ENTRIES = 300_000  # Longer lines hold enough inliers for the l1 solve.
 SAMPLE_SIDE = 384
-FEW = 0.03
+GROSS = 8.0  # Times the usual window. Real data has many lines that miss a direction narrowly.
 
 
 class Judge(NamedTuple):
@@ -44,7 +44,7 @@ def rescue(
     matrix: Matrix, factors: Factors, noise: Noise, totals: Array,
     random: np.random.Generator, grown: bool,
 ) -> tuple[Factors, Noise, bool]:  # fmt: skip
-    """Returns the factors and the noise with columns mended, and whether anything changed.
+    """Returns the factors and the noise with columns mended, and whether to go round again.
 
     Until the rank is fully `grown`, a sound direction may yet look like a ghost.
     """
@@ -52,7 +52,7 @@ def rescue(
     picks = spread_out(height, max(1024, 20 * factors.rank), random)
     consensus = noise.share < 0.7 and height * width <= CONSENSUS_ENTRIES
     judge = Judge(noise.deviation, inverse(factors.u_moment * height * noise.density), consensus)
-    mended, picked = matrix.sum(rescue_rows, factors.v, factors.gauge, noise, picks, judge)
+    mended, tried, picked = matrix.sum(rescue_rows, factors.v, factors.gauge, noise, picks, judge)
     factors = factors._replace(gauge=np.eye(factors.rank))
     if grown and (fewer := without_ghosts(matrix, factors, noise, picks, picked.values, random)):
         return fewer, noise, True
@@ -73,13 +73,13 @@ def rescue(
         factors = factors._replace(v=v, previous=v, covariance=covariance)
         noise = noise._replace(columns=columns)
         mended += len(lines)
-    return factors, noise, bool(mended)
+    return factors, noise, mended > 0.05 * (tried + doubted.sum())
 
 
 def rescue_rows(
     block: Block, v: Array, gauge: Array, noise: Noise, picks: Array, judge: Judge
-) -> tuple[int, PerRow]:
-    """Returns how many rows were mended, and u at the picked rows."""
+) -> tuple[int, int, PerRow]:
+    """Returns how many rows were mended and how many tried, and u at the picked rows."""
     u, scales = current_u(block, gauge), row_scales(block, noise).copy()
     observed, inliers = block.state["totals"][:, [OBSERVED, INLIERS]].T
     poor = inliers < 0.7 * noise.share * observed
@@ -103,20 +103,17 @@ def rescue_rows(
     if "covariance" in block.state:
         block.state["covariance"] = regauged(block.state["covariance"], gauge)
         block.state["covariance"][mended] = 0
-    return len(mended), pick_rows(block, np.eye(len(v.T)), picks)
+    return len(mended), len(suspects), pick_rows(block, np.eye(len(v.T)), picks)
 
 
-def many_are_stuck(
+def stuck_share(
     matrix: Matrix, factors: Factors, noise: Noise, random: np.random.Generator
-) -> bool:
-    """Whether more than a few of the rows, or of the columns, shut out a direction needlessly.
-
-    Those that shut out a true shadow or occlusion gain little from a second opinion.
-    """
+) -> float:
+    """Of the rows or of the columns, the share that is far off along some direction."""
     rows, columns = (spread_out(length, SAMPLE_SIDE, random) for length in matrix.shape)
     u = matrix.sum(pick_rows, factors.gauge, rows).values
     arguments = (u, factors.v[columns], noise.deviation * noise.columns[columns])
-    return bool(matrix.map([Window(rows, columns, _many_are_stuck, arguments)])[0])
+    return float(matrix.map([Window(rows, columns, _stuck_share, arguments)])[0])
 
 
 def pick_rows(block: Block, gauge: Array, picks: Array) -> PerRow:
@@ -124,18 +121,11 @@ def pick_rows(block: Block, gauge: Array, picks: Array) -> PerRow:
     return PerRow(block.state["u"][own - block.rows.start] @ gauge)
 
 
-def _many_are_stuck(values: Array, u: Array, v: Array, scales: Array) -> bool:
+def _stuck_share(values: Array, u: Array, v: Array, scales: Array) -> float:
     values, v = values / scales, v / scales[:, None]
-    for lines, basis, own in ((values, v, u), (np.ascontiguousarray(values.T), u, v)):
-        stuck = np.flatnonzero(StuckTest(basis)(lines, own, 1.0))
-        if len(stuck) > FEW * len(lines):
-            some = stuck[:: 1 + len(stuck) // 48]
-            solved = by_l1(lines[some], basis, 1.0, cooling=0.85).coefficients
-            old, new = (explained(lines[some], basis, one, 2.0) for one in (own[some], solved))
-            lost = (~np.isnan(lines[some])).sum(axis=1) - old
-            if np.mean(new - old > 0.25 * lost) > 0.3:
-                return True
-    return False
+    rows = StuckTest(v)(values, u, GROSS)
+    columns = StuckTest(u)(np.ascontiguousarray(values.T), v, GROSS)
+    return float(max(lines.mean() * (lines.sum() >= 8) for lines in (rows, columns)))
 
 
 def _shortfall(inliers: Array, observed: Array, usual: float) -> Array:
