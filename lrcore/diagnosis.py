@@ -12,6 +12,7 @@ from lrcore.robust.fit import Estimate
 from lrcore.sampling import Survey, as_window
 
 BEARABLE_SHARE = 0.55
+BEARABLE_WITHOUT_GAP = 0.4  # Where the spectrum trails off, nothing else confirms the rank.
 CLEAR_LEFTOVER = 1.3
 
 
@@ -41,7 +42,7 @@ def warnings_for(estimate: Estimate, tally: Tally, rank: int | None, turned: boo
 
     observed, outliers = tally.rows[:, OBSERVED].sum(), tally.rows[:, OUTLIERS].sum()
     unknowns = estimate.rank * (len(tally.rows) + len(tally.columns) - estimate.rank)
-    if tally.outlier_share > BEARABLE_SHARE:
+    if tally.outlier_share > (BEARABLE_WITHOUT_GAP if estimate.trailing else BEARABLE_SHARE):
         yield (
             f"{tally.outlier_share:.0%} of the observed entries are outliers, which may be more "
             "than can be borne. Check the result, and mask any entries that you know to be bad."

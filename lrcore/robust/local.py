@@ -40,7 +40,9 @@ def with_local_directions(
         else:
             break
         after = run.once(f"check {number}", partial(tally, matrix, survey, wider))
-        if after.outlier_share > checked.outlier_share + 1e-3:
+        # A lost direction shows as outliers, or else as noise.
+        louder = after.deviation > 1.25 * checked.deviation + 100 * estimate.noise.floor
+        if louder or after.outlier_share > checked.outlier_share + 1e-3:
             break
         estimate, checked = wider, after
     return estimate, checked

@@ -32,7 +32,7 @@ class Patch(NamedTuple):
 
 def with_patches(fit: RobustFit, estimate: Estimate, checked: Tally) -> tuple[Estimate, Tally]:
     """The estimate with a direction for each patch, refitted; and its tally."""
-    matrix, run, survey = fit.matrix, fit.run, fit.survey
+    matrix, run, survey, first = fit.matrix, fit.run, fit.survey, estimate
     for number in range(1, ROUNDS + 1):
         name, record = f"patches {number}", (run.history, run.converged)
         wider = run.once(name, partial(_widened, fit, estimate, checked))
@@ -45,10 +45,35 @@ def with_patches(fit: RobustFit, estimate: Estimate, checked: Tally) -> tuple[Es
             break
         run.note("Took a patch of outliers for signal, since it is the product of two factors.")
         estimate, checked = wider, after
+    if estimate is not first and any(_outlier_blocks(survey, estimate, checked)):
+        run.warn(
+            "Some solid patches proved to be signal, and others remain among the outliers. They "
+            "may be signal too: check the sparse part."
+        )
     return estimate, checked
 
 
 def patches_in(survey: Survey, estimate: Estimate, checked: Tally) -> Iterator[Patch]:
+    for rows, block, base in _outlier_blocks(survey, estimate, checked):
+        size = np.nanmedian(np.abs(block))
+        # Noise may grow with the signal, as that of counts does; but no object in a scene towers.
+        towers = size > 2 * np.nanmedian(np.abs(base))
+        doubtful = estimate.trailing or min(block.shape) < 6
+        if doubtful and not towers:
+            continue
+        left, right = _rank_one(block)
+        misfit = np.nanquantile(np.abs(block - np.outer(left, right)), 0.7)
+        deviation = max(float(misfit), checked.deviation)
+        quiet = deviation < max(3 * checked.deviation, (0.12 if towers else 1e-5) * size)
+        least = max(LEAST_VARIATION, 3 * deviation / size)
+        if quiet and min(_variation(left), _variation(right)) > least:
+            yield Patch(rows, left / np.abs(left).max(), deviation)
+
+
+def _outlier_blocks(
+    survey: Survey, estimate: Estimate, checked: Tally
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Each solid block of clear outliers in the survey: its rows, its residuals and its fit."""
     if not survey.values.size:
         return
     fit = entries_of(estimate.u, estimate.v, survey.rows, survey.columns)
@@ -58,25 +83,15 @@ def patches_in(survey: Survey, estimate: Estimate, checked: Tally) -> Iterator[P
         as_window(survey.rows, survey.columns, one) for one in (residual, fit, outliers)
     )
     for rows, columns in _solid_blocks(marks):
-        block, base = window[np.ix_(rows, columns)], beneath[np.ix_(rows, columns)]
-        size = np.nanmedian(np.abs(block))
-        # Noise may grow with the signal, as that of counts does; but no object in a scene towers.
-        towers = size > 2 * np.nanmedian(np.abs(base))
-        doubtful = estimate.trailing or min(block.shape) < 6
-        if size < CLEAR * checked.deviation or (doubtful and not towers):
-            continue
-        left, right = _rank_one(block)
-        misfit = np.nanquantile(np.abs(block - np.outer(left, right)), 0.7)
-        deviation = max(float(misfit), checked.deviation)
-        quiet = deviation < max(3 * checked.deviation, (0.12 if towers else 1e-5) * size)
-        least = max(LEAST_VARIATION, 3 * deviation / size)
-        if quiet and min(_variation(left), _variation(right)) > least:
-            yield Patch(np.unique(survey.rows)[rows], left / np.abs(left).max(), deviation)
+        place = np.ix_(rows, columns)
+        if np.nanmedian(np.abs(window[place])) >= CLEAR * checked.deviation:
+            yield np.unique(survey.rows)[rows], window[place], beneath[place]
 
 
 def _variation(factor: Array) -> float:
-    low, middle, high = np.quantile(np.abs(factor), [0.25, 0.5, 0.75])
-    return float((high - low) / middle) if middle else 0.0
+    """From the usual step between octiles, so that a few flat levels count as no variation."""
+    octiles = np.quantile(np.abs(factor), np.linspace(0, 1, 9))
+    return float(4 * np.median(np.diff(octiles)) / octiles[4]) if octiles[4] else 0.0
 
 
 def _rank_one(block: Array) -> tuple[Array, Array]:

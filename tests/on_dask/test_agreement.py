@@ -60,6 +60,19 @@ def test_streaming_agrees_with_memory(run, store, streaming, method):
     assert_agrees(stored, lrcore.decompose(data, method, max_iter=4), data)
 
 
+def test_patches_and_the_audit_agree_with_memory(run, store, streaming):
+    random = np.random.default_rng(0)
+    groups = np.kron(np.eye(4), np.ones(75)) * random.uniform(0.5, 1.5, 300)
+    data = random.normal(size=(500, 4)) @ groups + random.normal(0, 0.001, (500, 300))
+    data[100:160, 80:110] += np.outer(random.uniform(5, 15, 60), random.uniform(1, 3, 30))
+    data[17, :75] = random.uniform(-50, 50, 75)
+    summary, stored = run(store(data, chunks=(97, 131)))
+    result = lrcore.decompose(data)
+    assert "patches 1: refine" in result.timings and "In row 17" in result.warnings[0]
+    assert (summary.rank, summary.warnings) == (5, result.warnings)
+    assert_agrees(stored, result, data)
+
+
 @pytest.mark.parametrize("limit", ["MANY_TASKS", "LONGEST_SEAMS"])
 def test_writing_as_for_a_huge_matrix(run, store, monkeypatch, limit):
     """Tiles share tasks, long vectors are stored, and held blocks are passed over."""
