@@ -69,10 +69,15 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
 
 def as_window(rows: Array, columns: Array, values: Array) -> Array:
     """A survey's entries as a small dense matrix."""
-    (rows, i), (columns, j) = (np.unique(one, return_inverse=True) for one in (rows, columns))
-    window = np.full((len(rows), len(columns)), np.nan)
+    i, j = renumbered(rows), renumbered(columns)
+    window = np.full((i.max(initial=-1) + 1, j.max(initial=-1) + 1), np.nan)
     window[i, j] = values
     return window
+
+
+def renumbered(lines: Array) -> Array:
+    """Each line's place among those that occur."""
+    return np.asarray(np.cumsum(np.bincount(lines) > 0)[lines] - 1)
 
 
 def _typical_size(sizes: Array) -> float:

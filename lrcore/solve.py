@@ -15,7 +15,7 @@ from lrcore.outliers import OBSERVED, Tally, tally
 from lrcore.request import Request
 from lrcore.result import Result
 from lrcore.run import Run
-from lrcore.sampling import Survey, observed_entries, spread_out, survey
+from lrcore.sampling import Survey, observed_entries, renumbered, spread_out, survey
 
 # Beyond this many powers of two from 1, squares of the data could leave float32's range.
 SAFE_EXPONENT = 24
@@ -124,9 +124,7 @@ def _padded(u: Array, s: Array, vt: Array, rank: int) -> tuple[Array, Array, Arr
 
 def _mixed_units(seen: Survey, turned: bool) -> bool:
     columns = seen.rows if turned else seen.columns
-    return diagnosis.mixed_units(
-        _typical_sizes(np.unique(columns, return_inverse=True)[1], seen.values)
-    )
+    return diagnosis.mixed_units(_typical_sizes(renumbered(columns), seen.values))
 
 
 def _typical_sizes(labels: Array, values: Array, count: int = 0) -> Array:
