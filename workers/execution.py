@@ -80,6 +80,8 @@ def execute(
             ) from error
         raise
     finally:
+        if session:
+            session.close()
         workspace.release(keep)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import time
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
@@ -80,6 +81,7 @@ class Session:
         self.client, self.name, self.attempt, self._tick = client, name, attempt, tick
         self._numbers = itertools.count()
         self._futures: list[Future] = []
+        self._started: weakref.WeakSet[Future] = weakref.WeakSet()
         self._scheduler_id: str | None = None
 
     def resources(self) -> Resources:
@@ -115,7 +117,9 @@ class Session:
         graph = HighLevelGraph({self.name: layer}, {self.name: set()})
         with self.translated():
             keys = [one.key for one in tasks]
-            return list(self.client.get(graph, keys, sync=False, fifo_timeout="100ms"))
+            futures = list(self.client.get(graph, keys, sync=False, fifo_timeout="100ms"))
+        self._started.update(futures)
+        return futures
 
     def run(self, tasks: Sequence[Planned], poll: Callable[[], None] | None = None) -> list[Any]:
         return self.gather(self.start(tasks), poll) if tasks else []
@@ -148,6 +152,12 @@ class Session:
                 if not any(busy.values()):
                     return
                 time.sleep(0.05)
+
+    def close(self) -> None:
+        """Free what the workers hold, which would otherwise wait for the garbage collector."""
+        with contextlib.suppress(AttributeError, RuntimeError):  # The client has closed.
+            for future in list(self._started):
+                future.release()
 
     def _hold_up(self) -> str | None:
         states = {worker["status"] for worker in self._workers(WATCHED).values()}

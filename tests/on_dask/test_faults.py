@@ -1,3 +1,5 @@
+import contextlib
+import gc
 import os
 import resource
 import signal
@@ -10,6 +12,7 @@ import zarr
 import lrcore
 import workers
 from benchmarks.problems import exact, relative_error
+from benchmarks.processes import until
 from lrcore import InputError
 from lrcore.methods import METHODS
 from workers.errors import Paused, WorkersKilled
@@ -108,6 +111,28 @@ def test_the_scheduler_forgets_the_rounds_before_a_checkpoint(job, client, monke
 
     execute(job(method="facten", params={"max_iter": 40, "tol": 0}), client, progress=progress)
     assert 10 < max(sizes) < 40
+
+
+@pytest.mark.parametrize(
+    ("stage", "error"), [("never", None), ("facten", Paused), ("write", OSError)]
+)
+def test_an_ended_job_leaves_nothing_on_the_workers(job, client, request, stage, error):
+    def held():
+        keys = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+        return [key for key in keys if key[0].endswith("-ended")]
+
+    def progress(now):
+        seen.extend(held())
+        stop_at(stage, error)(now)
+
+    seen = []
+    gc.disable()  # An idle service may not collect for hours.
+    request.addfinalizer(gc.enable)
+    # The error is kept, with its frames, as a notebook keeps it.
+    with pytest.raises(error) if error else contextlib.nullcontext() as _kept:
+        execute(job(method="facten", params={"max_iter": 3}), client, "ended", progress)
+    assert seen
+    until(lambda: not held(), seconds=20)
 
 
 def test_a_task_that_kills_its_workers_ends_the_job(client, tmp_path):
