@@ -67,13 +67,13 @@ def patches_in(survey: Survey, estimate: Estimate, checked: Tally) -> Iterator[P
         quiet = deviation < max(3 * checked.deviation, (0.12 if towers else 1e-5) * size)
         least = max(LEAST_VARIATION, 3 * deviation / size)
         if quiet and min(_variation(left), _variation(right)) > least:
-            yield Patch(rows, left / np.abs(left).max(), deviation)
+            yield Patch(np.unique(survey.rows)[rows], left / np.abs(left).max(), deviation)
 
 
 def _outlier_blocks(
     survey: Survey, estimate: Estimate, checked: Tally
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Each solid block of clear outliers in the survey: its rows, its residuals and its fit."""
+    """Each solid block of clear outliers: its rows in the survey's window, residuals and fit."""
     if not survey.values.size:
         return
     fit = entries_of(estimate.u, estimate.v, survey.rows, survey.columns)
@@ -85,7 +85,7 @@ def _outlier_blocks(
     for rows, columns in _solid_blocks(marks):
         place = np.ix_(rows, columns)
         if np.nanmedian(np.abs(window[place])) >= CLEAR * checked.deviation:
-            yield np.unique(survey.rows)[rows], window[place], beneath[place]
+            yield rows, window[place], beneath[place]
 
 
 def _variation(factor: Array) -> float:
