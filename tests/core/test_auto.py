@@ -5,10 +5,7 @@ import lrcore
 from benchmarks import problems
 from benchmarks.problems import exact, heavy, mean_error, oracle, relative_error, rmse, spoiled
 from benchmarks.rank_grid import draw
-
-
-def warned(result, words):
-    return any(words in warning for warning in result.warnings)
+from tests.core.checks import warned
 
 
 def over_oracle(draws):

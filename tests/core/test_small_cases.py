@@ -6,12 +6,9 @@ import pytest
 import lrcore
 from benchmarks.problems import exact, relative_error, rmse
 from lrcore.methods import METHODS
+from tests.core.checks import warned
 
 every_method = pytest.mark.parametrize("method", METHODS)
-
-
-def warned(result, words):
-    return any(words in warning for warning in result.warnings)
 
 
 @every_method

@@ -6,10 +6,7 @@ import pytest
 import lrcore
 from benchmarks.problems import rmse
 from lrcore.vision.scenes import moving_scene
-
-
-def warned(result, words):
-    return any(words in warning for warning in result.warnings)
+from tests.core.checks import warned
 
 
 def normal(random, length, rank):
