@@ -22,7 +22,7 @@ from benchmarks.problems import DATA, exact, relative_error
 from benchmarks.rank_grid import true_rank_share
 from lrcore.blocks import Array
 from lrcore.memory import available_threads, in_threads
-from lrcore.outliers import entries_of
+from lrcore.linalg import entries_of
 
 
 def product_rate(dtype: str) -> float:

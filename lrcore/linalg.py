@@ -58,15 +58,16 @@ def singular_form(u: Array, v: Array) -> tuple[Array, Array, Array]:
     return qu @ (left * signs), s, vt * signs[:, None]
 
 
-def carriers(factor: Array) -> Array | None:
-    """The few lines, if any, that hold nearly all of some direction."""
-    count = min(len(factor) // 40, 100)
-    if not 0 < factor.shape[1] < len(factor) / 10 or count < 2:
-        return None
-    basis = orthonormalise(factor)[0]
-    top = np.argsort(-np.square(basis).sum(axis=1))[:count]
-    left, s, _ = np.linalg.svd(basis[top], full_matrices=False)
-    return np.sort(top[np.abs(left[:, 0]) > 0.003]) if s[0] ** 2 > 0.9 else None
+@kernel
+def entries_of(u: Array, v: Array, rows: Array, columns: Array) -> Array:
+    """The given entries of u @ v.T."""
+    out = np.empty(len(rows))
+    for n in range(len(rows)):
+        left, right, total = u[rows[n]], v[columns[n]], 0.0
+        for k in range(len(left)):
+            total += left[k] * right[k]
+        out[n] = total
+    return out
 
 
 def outer_rows(factor: Array) -> Array:

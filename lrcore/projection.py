@@ -11,19 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel, Field
 
-from lrcore import diagnosis
+from lrcore.model import diagnosis
 from lrcore.blocks import Array, Block, Matrix, PerRow, Window, cut
 from lrcore.errors import InputError
 from lrcore.linalg import orthonormalise
 from lrcore.memory import serial_blas
 from lrcore.methods.base import Fit, Params
-from lrcore.outliers import tally
+from lrcore.model.outliers import tally
 from lrcore.request import Request
 from lrcore.result import Result, Subspace
-from lrcore.robust.fit import Estimate
-from lrcore.robust.noise import first_noise, rounding_floor
-from lrcore.robust.regress import regress
-from lrcore.robust.reweighting import Regression
+from lrcore.model.estimate import Estimate, Lines, Noise, rounding
+from lrcore.model.regress import regress
+from lrcore.model.reweighting import Regression
 from lrcore.run import Advance, Run
 from lrcore.solve import finish
 
@@ -87,11 +86,16 @@ def project(
         # In units of each feature's noise, so that the earlier thresholds carry over as they are.
         units = subspace.feature_noise
         matrix.rescale(np.ones(height), 1 / units)
-        noise = first_noise(width, matrix.dtype, _magnitude(subspace), subspace.deviation)
-        scales = np.where(scales > 1.5 * noise.deviation, scales, noise.deviation)
-        estimate = Estimate(u, v / units[:, None], scales, noise)
+        magnitude = _magnitude(subspace)
+        floor = rounding(matrix.dtype) * magnitude
+        usual = max(subspace.deviation, floor)
+        # A strange sample is held to the earlier samples' noise, however many there are like it.
+        rows = Lines.plain(np.where((scales > 1.5 * usual) & (scales < 8 * usual), scales, usual), width)
+        columns = Lines.plain(np.ones(width), height)._replace(size=np.full(width, magnitude))
+        noise = Noise(rows, columns, floor, magnitude, exact=usual < 100 * floor)
+        estimate = Estimate(u, v / units[:, None], noise)
         checked = run.once("assess", lambda: tally(matrix, None, estimate))
-        for message in diagnosis.projection_warnings(checked, subspace.sizes.size):
+        for message in diagnosis.projection_warnings(checked):
             run.warn(message)
         request = Request("project", None, run.seed, Params())
         result = finish(Fit(estimate), checked, units, request, run, shape, matrix.dtype, False)
@@ -100,7 +104,7 @@ def project(
 
 def fit_rows(values: Array, subspace: Subspace) -> Regression:
     noise, magnitude = subspace.feature_noise, _magnitude(subspace)
-    floor = rounding_floor(values.dtype, magnitude) / magnitude
+    floor = rounding(values.dtype)
     # In units of the data's size, so that any finite data is safe in float32.
     with np.errstate(over="ignore"):
         white = (values / (noise * magnitude)).astype(values.dtype)

@@ -11,7 +11,8 @@ from lrcore.errors import InputError
 from lrcore.inputs import as_source
 from lrcore.methods.base import Weighting
 from lrcore.methods.route import weights_of
-from lrcore.outliers import Threshold, entries_of
+from lrcore.linalg import entries_of
+from lrcore.model.outliers import Threshold
 
 
 class Subspace(NamedTuple):
@@ -89,9 +90,8 @@ class Result:
             return self._by_tiles(source, "sparse")
         coo = source.read(slice(None), slice(None)).tocoo()
         fit = entries_of(self.u * self.s, np.ascontiguousarray(self.vt.T), coo.row, coo.col)
-        rows, columns, relative = self._threshold
         residual = (coo.data - fit).astype(self.u.dtype)
-        far = np.abs(residual) > rows[coo.row] * columns[coo.col] + relative * np.abs(fit)
+        far = np.abs(residual) > self._threshold.at(coo.row, coo.col, fit)
         return sparse.coo_array((residual[far], (coo.row[far], coo.col[far])), shape=coo.shape)
 
     def weights(self, data: Any) -> Array:

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from lrcore.blocks import Array, Block, Matrix, Window
 from lrcore.errors import InputError
-from lrcore.peaks import peak_sizes
 
 BANDS = 16
 BAND_WIDTH = 1024
@@ -22,7 +21,8 @@ class Survey(NamedTuple):
     columns: Array
     values: Array
     magnitude: float  # About their standard deviation, were they centred and normal.
-    peaked: tuple[int, ...] = ()  # Axes with mostly quiet lines; `magnitude` is then the others'.
+    step: float = 0.0  # Between the levels that they lie on, if there are any.
+    counts: bool = False  # They are amounts, in such steps from 0 up.
 
 
 def spread_out(length: int, count: int, random: np.random.Generator) -> Array:
@@ -62,9 +62,28 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
         sizes = np.concatenate(found)
     if not observed:
         raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
-    peaks = peak_sizes(as_window(i, j, values)) if matrix.entries is None else {}
-    magnitude = max(peaks.values(), default=_typical_size(sizes))
-    return Survey(rows[i], columns[j], values.astype(np.float64), magnitude, tuple(peaks))
+    values = values.astype(np.float64)
+    step = _step(values, j)
+    counts = bool(step and np.mean(values < 0) < 0.1 * np.mean(values > 0))
+    return Survey(rows[i], columns[j], values, _typical_size(sizes), step, counts)
+
+
+def _step(values: Array, columns: Array) -> float:
+    """The spacing of the grid that most values lie on; or, for amounts that are mostly zero, the
+    size of the small ones. Ties in such data do not show that it has no noise."""
+    levels, repeats = np.unique(values, return_counts=True)
+    common = levels[repeats >= 3]
+    if len(common) >= 3:
+        gaps = np.diff(common)
+        step = float(np.median(gaps))
+        even = np.mean(np.abs(gaps - step) < 0.02 * step) > 0.5
+        if even and repeats[repeats >= 3].sum() > 0.5 * len(values):
+            return step
+    values = values[(np.bincount(columns, values != 0) > 0)[columns]]
+    positive = values[values > 0]
+    if len(values) / 2 > len(positive) > max(len(values) / 8, 8 * np.count_nonzero(values < 0)):
+        return float(np.quantile(positive, 0.25))
+    return 0.0
 
 
 def as_window(rows: Array, columns: Array, values: Array) -> Array:

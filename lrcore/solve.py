@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from lrcore import diagnosis
-from lrcore.audit import unvouched_lines
+from lrcore.model import diagnosis
 from lrcore.blocks import Array, Matrix, Window, cut
 from lrcore.linalg import orthonormalise, singular_form
 from lrcore.memory import serial_blas
 from lrcore.methods import METHODS
 from lrcore.methods.base import Fit, Problem, StartParams
-from lrcore.outliers import OBSERVED, Tally, tally
+from lrcore.model.inspection import inspect
+from lrcore.model.outliers import OBSERVED, Tally, tally
 from lrcore.request import Request
 from lrcore.result import Result
 from lrcore.run import Run
-from lrcore.sampling import Survey, observed_entries, renumbered, spread_out, survey
+from lrcore.sampling import Survey, observed_entries, spread_out, survey
 
 # Beyond this many powers of two from 1, squares of the data could leave float32's range.
 SAFE_EXPONENT = 24
@@ -28,13 +28,7 @@ def solve(
     turned = request.turned((shape[0], math.prod(shape[1:])))
     with serial_blas():
         seen, units = prepare(matrix, run, turned, request.params.scale_columns)
-        tabular = len(shape) == 2 and not request.params.scale_columns
-        if tabular and _mixed_units(seen, turned):
-            run.warn(
-                "The columns differ greatly in size, as if they had different units, so the "
-                "largest will rule the fit. Set `scale_columns` to weigh them alike."
-            )
-        problem = Problem(matrix, run, seen, request.rank, shape[1:], memory)
+        problem = Problem(matrix, run, seen, request.rank, shape[1:], memory, turned)
         if request.method == "auto" and matrix.entries is not None:
             run.note("Used `cwm`, since the matrix is given as its observed entries.")
             fit = METHODS["cwm"].solve(problem, StartParams(**request.params.model_dump()))
@@ -42,14 +36,13 @@ def solve(
         else:
             fit = METHODS[request.method].solve(problem, request.params)
         checked = fit.tally or run.once("assess", lambda: tally(matrix, seen, fit.estimate))
-        for message in diagnosis.warnings_for(fit.estimate, checked, request.rank, turned):
+        for message in diagnosis.warnings_for(fit.estimate, checked, seen, request.rank, turned):
             run.warn(message)
-        if matrix.entries is None:
-            for message in diagnosis.survey_warnings(seen, fit.estimate, checked):
-                run.warn(message)
-        unvouched = run.once("audit", lambda: unvouched_lines(matrix, fit.estimate, checked))
-        for message in diagnosis.audit_warnings(unvouched[:: -1 if turned else 1]):
+        findings = run.once("inspect", lambda: inspect(matrix, fit.estimate, checked, run.random(12)))
+        for message in diagnosis.inspection_warnings(findings, turned):
             run.warn(message)
+        for message in diagnosis.notes_for(fit.estimate, checked, turned):
+            run.note(message)
         return finish(fit, checked, units, request, run, shape, matrix.dtype, turned)
 
 
@@ -86,6 +79,8 @@ def finish(
         )
     # Only the product of the two is fixed; the columns' part is kept at a median of 1.
     middle = float(np.median(threshold.columns * units))
+    if levels := threshold.per_level:
+        threshold = threshold._replace(per_level=(levels[0], levels[1] / units))
     return Result(
         u=left.astype(dtype),
         s=s.astype(dtype),
@@ -120,11 +115,6 @@ def _padded(u: Array, s: Array, vt: Array, rank: int) -> tuple[Array, Array, Arr
         both = np.hstack([basis, random.normal(size=(len(basis), missing))])
         wider.append(np.hstack([basis, orthonormalise(both)[0][:, len(s) :]]))
     return wider[0], np.pad(s, (0, missing)), wider[1].T
-
-
-def _mixed_units(seen: Survey, turned: bool) -> bool:
-    columns = seen.rows if turned else seen.columns
-    return diagnosis.mixed_units(_typical_sizes(renumbered(columns), seen.values))
 
 
 def _typical_sizes(labels: Array, values: Array, count: int = 0) -> Array:

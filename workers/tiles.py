@@ -11,7 +11,7 @@ import numpy as np
 import zarr
 
 from lrcore.blocks import Array, Window, cut
-from lrcore.outliers import Threshold
+from lrcore.model.outliers import Threshold
 from lrcore.result import Judge, Result
 from workers.grid import Grid, boxes
 from workers.workspace import Attempt
@@ -66,9 +66,11 @@ class Outputs(NamedTuple):
 def output_windows(
     attempt: Attempt, tiles: Tiling, result: Result, names: list[str]
 ) -> list[Window]:
-    (by_row, by_column, relative), weighting, units, shape = result._judge()
-    by_row, by_column, units = map(attempt.sendable, (by_row, by_column, units))
-    judge = Judge(Threshold(by_row, by_column, relative), weighting, units, shape)
+    judge, sendable = result._judge(), attempt.sendable
+    by_row, by_column, relative, levels = judge.threshold
+    levels = levels and (sendable(levels[0]), sendable(levels[1]))
+    threshold = Threshold(sendable(by_row), sendable(by_column), relative, levels)
+    judge = judge._replace(threshold=threshold, units=sendable(judge.units))
     outputs = Outputs(attempt, tiles.grid, judge, names)
     return [
         Window(rows, columns, write_output, (outputs, rows, columns))

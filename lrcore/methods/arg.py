@@ -19,8 +19,8 @@ from lrcore.linalg import orthonormalise, triangular_inverse, triangular_root
 from lrcore.methods.auto import starting_point
 from lrcore.methods.base import Fit, Problem, StartParams
 from lrcore.methods.medians import best_step
-from lrcore.outliers import entries_of
-from lrcore.robust.fit import Estimate
+from lrcore.linalg import entries_of
+from lrcore.model.estimate import Estimate
 from lrcore.run import Advance
 
 DUAL_STEPS = 8

@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from lrcore.blocks import Array, Matrix
-from lrcore.outliers import Tally
-from lrcore.robust.fit import Estimate
+from lrcore.model.outliers import Tally
+from lrcore.model.estimate import Estimate
+from lrcore.model.fit import Settings
 from lrcore.run import Run
 from lrcore.sampling import Survey
 
@@ -48,6 +49,10 @@ class Problem(NamedTuple):
     rank: int | None
     sample_shape: tuple[int, ...]
     memory: float = np.inf  # Bytes that the driver may use for one dense matrix.
+    turned: bool = False  # The matrix's rows are the input's features.
+
+    def settings(self, max_iter: int | None, tol: float | None) -> Settings:
+        return Settings(self.turned, self.rank, None, max_iter, tol)
 
 
 class Weighting(NamedTuple):

@@ -5,25 +5,16 @@ Each entry of V, then of U, is set to its exact minimiser. A median is not a sum
 are updated on blocks of the transposed matrix.
 """
 
-from typing import Any
-
 import numpy as np
 
-from lrcore.blocks import Array, Block, PerRow, Window
+from lrcore.blocks import Array, Block, PerRow
 from lrcore.compiled import kernel
-from lrcore.errors import InputError
 from lrcore.methods.auto import starting_point
 from lrcore.methods.base import Fit, Problem, StartParams, random_factors
 from lrcore.methods.lines import Pair, gather, observed_rows, reweighted_start
 from lrcore.methods.medians import l1_step
-from lrcore.robust.filtering import recover_seed
-from lrcore.robust.fit import Estimate
-from lrcore.robust.noise import first_noise
+from lrcore.model.estimate import Estimate, without_noise
 from lrcore.run import Advance
-from lrcore.sampling import spread_out, window_sides
-from lrcore.sources import densify
-
-RANK_WINDOW = 1500
 
 
 def solve(problem: Problem, params: StartParams) -> Fit:
@@ -46,34 +37,13 @@ def solve(problem: Problem, params: StartParams) -> Fit:
 
 
 def _start(problem: Problem, params: StartParams) -> Estimate:
-    matrix, survey, rank = problem.matrix, problem.survey, problem.rank
-    height, width = matrix.shape
+    (height, width), rank = problem.matrix.shape, problem.rank
     # With unknowns for a third of the entries, too few are left over to learn the noise from.
-    scarce = rank and 3 * rank * (height + width - rank) > height * width
-    if matrix.entries is None and not scarce:
+    if not rank or 3 * rank * (height + width - rank) <= height * width:
         return starting_point(problem, params)
-    rank = rank or problem.run.once("rank", lambda: _rank_from_window(problem))
     warm = params.start == "robust"
     u, v = reweighted_start(problem, rank)[:2] if warm else random_factors(problem, rank)
-    noise = first_noise(width, matrix.dtype, survey.magnitude, 0.0)
-    return Estimate(u, v, np.full(height, noise.deviation), noise, supported=rank)
-
-
-def _rank_from_window(problem: Problem) -> int:
-    shape, random = problem.matrix.shape, problem.run.random(9)
-    sides = window_sides(shape, RANK_WINDOW)
-    rows, columns = (spread_out(*pair, random) for pair in zip(shape, sides, strict=True))
-    (rank,) = problem.matrix.map([Window(rows, columns, window_rank, (problem.run.seed,))])
-    if not rank:
-        raise InputError("Too few entries are observed to estimate the rank from. Give `rank`.")
-    problem.run.note(f"Chose rank {rank} from a window of {sides[0]} x {sides[1]}.")
-    return int(rank)
-
-
-def window_rank(entries: Any, seed: int) -> int:
-    estimate = recover_seed(densify(entries), seed, None, None, None, None)[0]
-    enough = entries.nnz > 3 * estimate.rank * sum(entries.shape)
-    return estimate.rank if enough else 0
+    return without_noise(u, v, problem.matrix.dtype, problem.survey)
 
 
 def median_step(block: Block, own: Array, other: Array) -> tuple[PerRow, float, float]:

@@ -1,38 +1,38 @@
 """l1 filtering, after Liu, Lin, Su and Gao, "Linear time principal component pursuit and its
-extensions using l1 filtering". The seed and the strips are in `lrcore.robust.filtering`."""
+extensions using l1 filtering". The seed and the strips are in `lrcore.model.filtering`."""
 
 from lrcore.methods import pcp
-from lrcore.methods.auto import completed, holds
+from lrcore.methods.auto import holds
 from lrcore.methods.base import Fit, Params, Problem
-from lrcore.outliers import tally
-from lrcore.robust.filtering import LARGEST_SIDE, filter_strips, find_seed, rank_is_small
-from lrcore.robust.fit import RobustFit
+from lrcore.model.filtering import LARGEST_SIDE, filter_strips, find_seed, rank_is_small
+from lrcore.model.fit import ModelFit
+from lrcore.model.outliers import tally
 
 
 def solve(problem: Problem, params: Params) -> Fit:
-    matrix, run, survey, rank = problem[:4]
+    matrix, run, survey, rank = problem.matrix, problem.run, problem.survey, problem.rank
     if rank and not (rank_is_small(rank, matrix.shape) and 4 * rank <= LARGEST_SIDE):
         return _fall_back(problem, params)
-    seed = find_seed(matrix, run, survey, rank, params.max_iter, params.tol, patient=True)
+    settings = problem.settings(params.max_iter, params.tol)
+    seed = find_seed(matrix, run, survey, settings, patient=True)
     found = seed.estimate
     # A dense spectrum looks like noise, so finding nothing also points to a large rank.
     blank = not found.rank and not found.noise.exact
-    if not rank and (blank or not (found.trailing or rank_is_small(found.rank, matrix.shape))):
+    if not rank and (blank or not rank_is_small(found.rank, matrix.shape)):
         return _fall_back(problem, params)
 
-    estimate = filter_strips(matrix, run, seed)
+    estimate = filter_strips(matrix, run, seed, thorough=True)
     run.conclude(seed.history, seed.converged)
     run.note(f"Filtered from a seed of {seed.size}, rank {found.rank}.")
     if (len(seed.rows), len(seed.columns)) == matrix.shape:
-        return completed(problem, estimate)
+        return Fit(estimate)
     checked = run.once("check", lambda: tally(matrix, survey, estimate))
-    if found.trailing or holds(survey, estimate, checked):
+    if holds(seed, checked):
         if not found.noise.exact:
             run.note("The data is noisy. `auto` uses every entry, and would be more accurate.")
         return Fit(estimate, checked)
-    run.note("The seed did not speak for every line, so the answer was repaired over all the data.")
-    repair = RobustFit(matrix, run, survey, "repair", rank, None, params.max_iter, params.tol)
-    return completed(problem, repair.from_estimate(estimate))
+    run.note("The seed did not speak for all the data, so the answer was repaired over all of it.")
+    return Fit(ModelFit(matrix, run, "repair", settings).from_estimate(estimate))
 
 
 def _fall_back(problem: Problem, params: Params) -> Fit:

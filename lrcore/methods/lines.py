@@ -10,7 +10,7 @@ from lrcore.blocks import Array, Block, PerRow, cut
 from lrcore.compiled import frozen, kernel
 from lrcore.linalg import singular_form, solve_packed
 from lrcore.methods.base import Problem
-from lrcore.outliers import entries_of
+from lrcore.linalg import entries_of
 from lrcore.run import Advance
 
 FADE = 0.8

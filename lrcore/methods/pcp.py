@@ -16,8 +16,8 @@ from lrcore.compiled import frozen, kernel
 from lrcore.methods.auto import robust_estimate
 from lrcore.methods.base import Fit, Params, Problem
 from lrcore.methods.thresholding import SPARE, Shrunk, shrink
-from lrcore.robust.fit import NEARLY, Estimate
-from lrcore.robust.noise import first_noise
+from lrcore.model.estimate import without_noise
+from lrcore.model.fit import NEARLY
 from lrcore.run import Advance
 
 
@@ -62,9 +62,8 @@ def solve(problem: Problem, params: PcpParams) -> Fit:
     shrunk, _, inliers = run.loop("pcp", first, advance, params.max_iter or 500)
     u = run.once("pcp: finish", lambda: matrix.sum(finish_step, shrunk.solver).values)
 
-    noise = first_noise(width, matrix.dtype, survey.magnitude, 0.0)
     rank = int((shrunk.values > 10 * tolerance * shrunk.values.max(initial=0)).sum())
-    estimate = Estimate(u, shrunk.v, np.full(height, noise.deviation), noise, supported=rank)
+    estimate = without_noise(u, shrunk.v, matrix.dtype, survey)._replace(supported=rank)
     # Noise leaves the convex solution meeting little more than it has unknowns for.
     doubtful = inliers < max(1.3 * rank * (height + width - rank), 0.5 * observed, 400)
     if params.truncate and doubtful and run.converged:

@@ -7,7 +7,7 @@ import numpy as np
 from lrcore.api import decompose
 from lrcore.blocks import Array
 from lrcore.errors import InputError
-from lrcore.robust.reweighting import by_l1
+from lrcore.model.reweighting import by_l1
 
 SHADOW = 0.05
 NOT_MATT = "The surface is not quite matt, or light bounces off it. The normals are approximate."

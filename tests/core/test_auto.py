@@ -129,13 +129,13 @@ def test_unbearable_outliers_are_never_silent(share, rank):
         assert lrcore.decompose(heavy(share, seed).data, rank=rank).warnings
 
 
+@pytest.mark.parametrize("scale_columns", [False, True])
 @pytest.mark.parametrize("shape", [(600, 24), (40, 120)])
-def test_columns_with_different_units(shape):
+def test_columns_with_different_units(shape, scale_columns):
     problem = exact(shape, 3, 0.03, noise=0.02, reach=30)
     units = np.random.default_rng(0).permutation(np.logspace(-3, 4, shape[1]))
     data = problem.data * units
-    assert warned(lrcore.decompose(data), "scale_columns")
-    result = lrcore.decompose(data, scale_columns=True)
+    result = lrcore.decompose(data, scale_columns=scale_columns)
     assert (result.rank, result.warnings) == (3, [])
     assert rmse(result.low_rank() / units, problem.truth) < 0.012
     assert np.mean((result.sparse(data) != 0) != ~problem.clean) < 0.002

@@ -6,7 +6,7 @@ import pytest
 import lrcore
 from benchmarks.problems import exact, relative_error, rmse
 from lrcore.methods import METHODS
-from tests.core.checks import warned
+from tests.core.checks import noted, warned
 
 every_method = pytest.mark.parametrize("method", METHODS)
 
@@ -169,7 +169,7 @@ def test_series_that_start_at_different_times(shape):
     determined = problem.clean.astype(int) * ~np.isnan(problem.data) @ np.ones(shape[1]) >= 10
     assert result.rank == 3
     assert rmse(result.low_rank()[determined], problem.truth[determined]) < 0.02
-    assert warned(result, "Fewer observations than the rank")
+    assert noted(result, "Fewer observations than the rank")
 
 
 @every_method
@@ -180,7 +180,8 @@ def test_a_wholly_missing_row_and_column(method):
     assert np.isfinite(result.low_rank()).all() and np.isfinite(result.row_score).all()
     known = ~np.isnan(problem.data)
     assert relative_error(result.low_rank()[known], problem.truth[known]) < 1e-6
-    assert warned(result, "rank in row 7") and warned(result, "rank in column 11")
+    assert noted(result, "rank in row 7") and noted(result, "rank in column 11")
+    assert not result.warnings
 
 
 @pytest.mark.parametrize("method", ["auto", "l1_filter"])

@@ -7,7 +7,7 @@ import zarr
 
 import lrcore
 from lrcore import TooLargeError
-from lrcore.outliers import Threshold
+from lrcore.model.outliers import Threshold
 from lrcore.sources import View
 from workers.backend import DaskMatrix
 from workers.job import inspect

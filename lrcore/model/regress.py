@@ -5,16 +5,18 @@ import numpy as np
 from lrcore.blocks import Array, cut
 from lrcore.compiled import frozen, kernel
 from lrcore.linalg import orthonormalise, triangular_inverse
-from lrcore.robust.kernels import ENERGY, FAR, INLIERS, OBSERVED, f32, inlier_chance, odds_at
-from lrcore.robust.noise import SHARP, SHARP_CUTOFF, TIGHT_CUTOFF
-from lrcore.robust.reweighting import KEPT_VARIANCE, Regression, by_l1, row_quantiles
-from lrcore.robust.support import StuckTest
-from lrcore.robust.sweeps import LONGEST_STEP
+from lrcore.model.kernels import f32
+from lrcore.model.priors import LONGEST_STEP
+from lrcore.model.reweighting import FAR, KEPT_VARIANCE, Regression, by_l1, inlier_chance, row_quantiles
+from lrcore.model.support import StuckTest
 
+OBSERVED, INLIERS, ENERGY = range(3)
+SHARP = 0.01  # Of a row's size. A fit that is this close has told its outliers apart.
 TILE_ENTRIES = 1 << 17
 QUICK_STEPS = 60
 NEWTON_STEPS = 8
-_ODDS, _SHARP_ODDS = odds_at(TIGHT_CUTOFF), odds_at(SHARP_CUTOFF)
+# At these odds, a residual of so many deviations has an even chance: before that, and after it.
+_ODDS, _SHARP_ODDS = ((1 + cutoff**2 / 64) ** -32 for cutoff in (2.8, 4.5))
 
 
 def regress(

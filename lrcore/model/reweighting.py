@@ -6,16 +6,29 @@ import numpy as np
 
 from lrcore.blocks import Array, cut
 from lrcore.compiled import frozen, kernel
-from lrcore.linalg import outer_rows, solve_packed, triangular_inverse, triangular_root
-from lrcore.robust.kernels import FAR, f32, inlier_chance, nearly_exp
-from lrcore.robust.support import Grams
+from lrcore.linalg import solve_packed, triangular_inverse, triangular_root
+from lrcore.model.kernels import f32
+from lrcore.model.support import Grams
 
 L1_STEPS = 15
 COOLING_STEPS = 40
 REOPENINGS = 4
-DRAWS = 1500
-VOTERS = 8
+FAR = 12.0
 KEPT_VARIANCE = 0.8  # Of normal noise, seen through the tight window.
+
+
+@kernel
+def nearly_exp(z2: np.float32) -> np.float32:
+    """Stands in for exp(z2 / 2), which does not vectorise."""
+    grown = f32(1) + z2 * f32(1 / 64)
+    for _ in range(5):
+        grown *= grown
+    return grown
+
+
+@kernel
+def inlier_chance(z2: np.float32, odds: np.float32) -> np.float32:
+    return f32(1) / (f32(1) + odds * nearly_exp(z2))
 
 
 class Regression(NamedTuple):
@@ -37,37 +50,12 @@ def by_l1(values: Array, basis: Array, floor: float, cooling: float = np.inf) ->
     return Regression(coefficients @ whitening.T, scales)
 
 
-def by_consensus(row: Array, basis: Array, deviation: float) -> Array:
-    """Fit one row that is mostly outliers, from many draws of just enough entries (RANSAC)."""
-    known = np.flatnonzero(~np.isnan(row))[:512]
-    values, part = row[known], basis[known]
-    draws = np.random.default_rng(0).integers(len(known), size=(DRAWS, basis.shape[1]))
-    sides = np.einsum("ijk,ij->ik", part[draws], values[draws])
-    guesses = solve_packed(outer_rows(part)[draws].sum(axis=1), sides, False)
-    guesses[~(np.abs(guesses) < 1e100).all(axis=1)] = 0  # Some draws are singular.
-    best = np.argsort(-explained(values, part, guesses, 2 * deviation))[:8]
-    start = Regression(guesses[best], np.full(len(best), 4 * deviation))
-    fits = _Solver(basis, deviation, 0.7).narrowed(np.tile(row, (len(best), 1)), start).coefficients
-    return np.asarray(fits[explained(row, basis, fits, deviation).argmax()])
-
-
-def agreed_multiples(rest: Array, loadings: Array) -> Array:
-    """For each column of `rest`, the multiple of `loadings` that most of its entries agree on."""
-
-    def agreement(guess: Array) -> Array:
-        z = np.fmin(np.abs(rest - np.outer(loadings, guess)), 30)
-        return np.asarray(np.exp(-(z**2) / 18) * (z < 11))
-
-    known, voters = np.nan_to_num(rest), np.argsort(-np.abs(loadings))[:VOTERS]
-    guesses = np.array([0 * known[0], *(known[k] / loadings[k] for k in voters if loadings[k])])
-    size = np.median(np.abs(guesses)) or 1.0
-    # A tie goes to the smaller value.
-    votes = [agreement(one).sum(axis=0) - 0.1 * np.log1p(np.abs(one) / size) for one in guesses]
-    best = guesses[np.argmax(votes, axis=0), np.arange(rest.shape[1])]
-    for _ in range(2):
-        weights = agreement(best)
-        best = loadings @ (weights * known) / (loadings**2 @ weights + 1e-30)
-    return np.asarray(best)
+def least_absolute(values: Array, basis: Array, floor: float) -> Array:
+    """The coefficients that minimise each row's absolute residuals."""
+    whitening = triangular_inverse(triangular_root(basis.T @ basis))
+    solver = _Solver(basis @ whitening, floor, np.inf)
+    parts = (values[part].astype(np.float64) for part in cut(len(values), solver.grams.batch))
+    return np.vstack([solver.least_absolute(rows).coefficients for rows in parts]) @ whitening.T
 
 
 def explained(values: Array, basis: Array, coefficients: Array, deviation: Array | float) -> Array:

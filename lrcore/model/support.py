@@ -47,6 +47,11 @@ def fewest_carriers(basis: Array) -> float:
     return float((loads.sum(axis=1) ** 2 / (np.square(loads).sum(axis=1) + 1e-300)).min())
 
 
+def is_frail(factor: Array) -> bool:
+    """Whether some component rests on so few lines that chance outliers can outvote it."""
+    return bool(factor.shape[1]) and fewest_carriers(orthonormalise(factor)[0]) < min(15, len(factor) / 20)
+
+
 class StuckTest:
     """Finds rows that take for outliers the very entries that would fix a coefficient."""
 
@@ -68,22 +73,6 @@ class StuckTest:
             return np.asarray(_pulled(frozen(values), fit, self._white, limits))
         sizes = np.abs(values - fit)
         return self._grams.starved(sizes <= limits[:, None], ~np.isnan(sizes))
-
-
-def outvoted(basis: Array, kept: Array, observed: Array, usual: float, luck: float) -> Array:
-    """Which rows keep too few of the entries that carry their worst-held direction to verify it.
-
-    `usual` is the share of all observed entries that are kept, and `luck` the chance that
-    an outlier is.
-    """
-    grams, rank = Grams(basis), basis.shape[1]
-    excess = unpack(grams.of(kept - 0.4 * usual * observed), rank)
-    least, directions = np.linalg.eigh(excess)
-    loads = np.abs(directions[:, :, 0] @ basis.T) * observed
-    carriers = loads > 0.1 * loads.max(axis=1, keepdims=True)
-    votes, voters = (carriers & kept).sum(axis=1), carriers.sum(axis=1)
-    needed = np.clip(0.5 * usual * voters, 2, 2 + 2 * luck * voters)
-    return np.asarray((least[:, 0] < -1e-6) & (votes < needed))
 
 
 @kernel

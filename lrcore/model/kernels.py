@@ -1,0 +1,214 @@
+"""The entry-by-entry work of the model: each residual is weighed as noise against outlier.
+
+Arrays of entries are flat, and row i is `starts[i]:starts[i + 1]`. `index` gives each entry's
+column, or is None where every row is whole.
+"""
+
+import numpy as np
+
+from lrcore.blocks import Array
+from lrcore.compiled import kernel
+
+f32 = np.float32
+# What describes a line. An entry's value is the product of its row's and its column's.
+TRAITS = 6
+UNIT, KEPT, BREADTH, PER_LEVEL, VARIES, STEP = range(TRAITS)
+# What is summed for each line, and then for the rows alone.
+OBSERVED, SOUND, MASS, FREEDOM, ENERGY, SCORE, SECOND, FOURTH = range(8)
+COLUMN_TOTALS, ROW_TOTALS = ENERGY + 1, FOURTH + 1
+# Entries are weighed in batches that stay in cache. A batch holds these, after the totals' terms.
+BATCH = 512
+_Z, _GROWTH, _ALONG, _ACROSS, _KEPT, _BREADTH, _STEP, _VARIES = range(FOURTH, FOURTH + 8)
+FARTHEST = 1e15  # In units of the noise; its square is still a float32.
+STEP_SHARE = 0.4  # Of the data's step: no entry's spread is taken to be less.
+LEAST_KEPT = 0.02
+OUTLIER_BREADTH = 1.5  # In units of the data's own variation.
+
+
+@kernel
+def _log2(x: np.float32) -> np.float32:
+    """To 2e-5. The library's does not vectorise."""
+    bits = f32(x).view(np.int32)
+    exponent = np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23)
+    m = np.int32(bits - (exponent << np.int32(23))).view(f32) - f32(1)
+    low = f32(1.442699) + m * (f32(-0.721236) + m * f32(0.480072))
+    high = f32(-0.365934) + m * (f32(0.314744) + m * f32(-0.204413))
+    return f32(np.int32(exponent)) + m * (low + m * m * m * high)
+
+
+@kernel
+def _exp2(x: np.float32) -> np.float32:
+    """For x <= 0; anything under 2**-100 is 0."""
+    y = max(x, f32(-100))
+    whole = np.floor(y)
+    r = y - whole
+    near = f32(1) + r * (f32(0.693018) + r * (f32(0.241445) + r * (f32(0.051953) + r * f32(0.013584))))
+    scale = np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(f32)
+    return near * scale if x > f32(-100) else f32(0)
+
+
+@kernel
+def whiten(data: Array, fit: Array, by_row: Array, by_column: Array, z: Array) -> None:
+    """The residuals in units of the noise. The three arrays are matrices here."""
+    for i in range(len(data)):
+        x, fitted, out, unit = data[i], fit[i], z[i], by_row[i]
+        for j in range(len(x)):
+            value = f32((x[j] - fitted[j]) * (unit * by_column[j]))
+            out[j] = f32(FARTHEST) if abs(value) > f32(FARTHEST) else value
+
+
+@kernel
+def _judge_batch(count: int, law: Array, work: Array) -> None:
+    """Weigh the entries that are laid out in `work`."""
+    tails, noise_height, outlier_height = law[0], law[1], law[2]
+    power, per_tail = f32(-0.5) * (tails + f32(1)), f32(1) / tails
+    # Short loops overlap better than one long one, so terms wait in the rows that they end in.
+    for j in range(np.uint64(count)):
+        known = work[_Z, j] == work[_Z, j]
+        residual = work[_Z, j] if known else f32(0)
+        # What the entry's own pull has left of its residual, and so what it would be without it.
+        along, across, before = work[_ALONG, j], work[_ACROSS, j], work[MASS, j]
+        by_row = max(f32(1) - before * along, f32(LEAST_KEPT))
+        by_column = max(f32(1) - before * across, f32(LEAST_KEPT))
+        left = by_row * by_column * work[_KEPT, j]
+        per_left = f32(1) / left
+        variance = (work[_GROWTH, j] * by_row + along) * (by_column + across) * per_left
+        work[_Z, j], work[OBSERVED, j], work[FREEDOM, j] = residual, f32(known), left
+        work[ENERGY, j] = min(abs(residual) * per_left, f32(FARTHEST)) ** 2
+        work[MASS, j] = max(variance, (f32(STEP_SHARE) * work[_STEP, j]) ** 2)
+    for j in range(np.uint64(count)):
+        unseen, variance = work[ENERGY, j], work[MASS, j]
+        per_root = f32(1) / np.sqrt(variance)
+        breadth = f32(OUTLIER_BREADTH) * (work[_BREADTH, j] + variance * per_root)
+        work[SECOND, j], work[SOUND, j] = unseen * per_root * per_root, noise_height * per_root
+        work[SCORE, j] = outlier_height * breadth / (breadth * breadth + unseen)
+    for j in range(np.uint64(count)):
+        work[SOUND, j] *= _exp2(power * _log2(f32(1) + work[SECOND, j] * per_tail))
+    for j in range(np.uint64(count)):
+        residual, square, density = work[_Z, j], work[SECOND, j], work[SOUND, j] + work[SCORE, j]
+        good = work[OBSERVED, j] * work[SOUND, j] / density
+        # Counts are skewed, so less weight for a residual of one step would bias them.
+        widened = work[MASS, j] + work[_STEP, j] ** 2
+        weight = good * (f32(1) + per_tail) * widened
+        weight /= (widened + work[ENERGY, j] * per_tail) * work[_GROWTH, j]
+        work[SOUND, j], work[MASS, j], work[_Z, j] = good, weight, weight * residual
+        work[FREEDOM, j], work[ENERGY, j] = good * work[FREEDOM, j], weight * residual * residual
+        work[SCORE, j] = work[OBSERVED, j] * _log2(density)
+        work[SECOND, j] = square / (f32(1) + square * per_tail) if good > f32(0.5) else f32(0)
+
+
+@kernel
+def judge(
+    z: Array, growth: Array, along: Array, across: Array, starts: Array, index: Array | None,
+    row_traits: Array, traits: Array, law: Array, weights: Array, rows: Array, columns: Array,
+) -> None:  # fmt: skip
+    """Fill `weights`, multiply `z` by them, and total the lines.
+
+    `along` and `across` are the variances that the row's and the column's solve lend to the fit,
+    and `weights` comes in as what those were solved with. Empty, they are 0, and `growth` is 1.
+    """
+    room = BATCH + np.diff(starts).max()
+    work = np.zeros((_VARIES + 1, room + 16), f32)
+    work[_GROWTH] = 1
+    last = 0
+    while last < len(rows):
+        first = last
+        while last < len(rows) and starts[last] - starts[first] < BATCH:
+            last += 1
+        origin, count = np.uint64(starts[first]), np.uint64(starts[last] - starts[first])
+        for k, source in ((_Z, z), (_GROWTH, growth), (_ALONG, along), (_ACROSS, across)):
+            for j in range(count if len(source) else np.uint64(0)):
+                work[k, j] = source[origin + j]
+        for j in range(count):
+            work[MASS, j] = weights[origin + j] if len(along) else f32(0)
+        for i in range(first, last):
+            at, length = np.uint64(starts[i] - starts[first]), np.uint64(starts[i + 1] - starts[i])
+            kept, breadth, step = row_traits[i, KEPT], row_traits[i, BREADTH], row_traits[i, STEP]
+            for j in range(length):
+                column = j if index is None else np.uint64(index[origin + at + j])
+                work[_KEPT, at + j] = kept * traits[KEPT, column]
+                work[_BREADTH, at + j] = breadth * traits[BREADTH, column]
+                work[_STEP, at + j] = law[3] * step * traits[STEP, column]
+                work[_VARIES, at + j] = traits[VARIES, column]
+        _judge_batch((starts[last] - starts[first] + 15) // 16 * 16, law, work)
+        for j in range(count):
+            weights[origin + j], z[origin + j] = work[MASS, j], work[_Z, j]
+
+        for i in range(first, last):
+            at, length = np.uint64(starts[i] - starts[first]), np.uint64(starts[i + 1] - starts[i])
+            observed = sound = mass = freedom = energy = score = second = fourth = f32(0)
+            for j in range(at, at + length):
+                varies = work[_VARIES, j]
+                observed, sound = observed + work[OBSERVED, j], sound + work[SOUND, j]
+                mass, score = mass + work[MASS, j], score + work[SCORE, j]
+                freedom += work[FREEDOM, j] * varies
+                energy += work[ENERGY, j] * varies
+                second += work[SECOND, j] * varies
+                fourth += work[SECOND, j] * work[SECOND, j] * varies
+            for k, total in enumerate((observed, sound, mass, freedom, energy, score, second, fourth)):
+                rows[i, k] = total
+            # A column's energy is relative to the rows', so that no change is counted twice.
+            varies = row_traits[i, VARIES] if energy > f32(1e-30) else f32(0)
+            shares = f32(1), f32(1), f32(1), varies, varies * freedom / max(energy, f32(1e-30))
+            for k, share in enumerate(shares):
+                for j in range(length):
+                    column = j if index is None else np.uint64(index[origin + at + j])
+                    columns[k, column] += share * work[k, at + j]
+
+
+@kernel
+def invert(packed: Array, sides: Array) -> None:
+    """Replace each column of `packed`, the lower triangle of a positive definite matrix, by its
+    inverse's, and that of `sides` by the solution. Many matrices at a time share each instruction.
+    """
+    (rank, count), size = sides.shape, len(packed)
+    lanes = max(min(count, 32 if rank > 80 else 64 if rank > 24 else 128), 1)
+    a = np.ones((size + rank, lanes), packed.dtype)  # The sides are a last row.
+    line, scaled = np.empty((rank + 1, lanes), packed.dtype), np.empty((rank + 1, lanes), packed.dtype)
+    tiny = 8 * np.finfo(packed.dtype).eps
+    pivot, least = np.empty(lanes, packed.dtype), np.empty((rank, lanes), packed.dtype)
+    for first in range(0, count, lanes):
+        start, used = np.uint64(first), np.uint64(min(lanes, count - first))
+        for at in range(size):
+            for n in range(used):
+                a[at, n] = packed[at, start + n]
+        for k in range(rank):
+            for n in range(used):
+                a[size + k, n], least[k, n] = sides[k, start + n], tiny * a[k * (k + 3) // 2, n]
+        for k in range(rank):  # The symmetric sweep operator.
+            for n in range(used):
+                pivot[n] = f32(1) / max(a[k * (k + 3) // 2, n], least[k, n])
+            for i in range(rank + 1):
+                at = i * (i + 1) // 2 + k if i > k else k * (k + 1) // 2 + i
+                for n in range(used):
+                    line[i, n], scaled[i, n] = a[at, n], a[at, n] * pivot[n]
+            at = 0
+            for i in range(rank + 1):
+                for j in range(min(i + 1, rank)):
+                    for n in range(used):
+                        a[at, n] -= scaled[i, n] * line[j, n]
+                    at += 1
+            for i in range(rank + 1):
+                at = i * (i + 1) // 2 + k if i > k else k * (k + 1) // 2 + i
+                for n in range(used):
+                    a[at, n] = -pivot[n] if i == k else scaled[i, n]
+        for at in range(size):
+            for n in range(used):
+                packed[at, start + n] = -a[at, n]
+        for k in range(rank):
+            for n in range(used):
+                sides[k, start + n] = a[size + k, n]
+
+
+@kernel
+def products(basis: Array, off_diagonal: np.float32) -> Array:
+    """The lower triangle of each column's outer product with itself, as a column."""
+    rank, count = basis.shape
+    out = np.empty((rank * (rank + 1) // 2, count), basis.dtype)
+    for i in range(rank):
+        for j in range(i + 1):
+            target, weight = out[i * (i + 1) // 2 + j], f32(1) if i == j else off_diagonal
+            left, right = basis[i], basis[j]
+            for n in range(count):
+                target[n] = weight * left[n] * right[n]
+    return out

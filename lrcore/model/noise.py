@@ -1,0 +1,118 @@
+"""Learns the noise from a pass's totals: a scale for each line, the tails, the outliers' chance."""
+
+import numpy as np
+
+from lrcore.blocks import Array
+from lrcore.model.estimate import LIGHTEST_TAILS, Estimate, Lines, Noise, middle, moments, rounding
+from lrcore.model.kernels import ENERGY, FOURTH, FREEDOM, MASS, OBSERVED, SCORE, SECOND, SOUND
+
+HEAVIEST_TAILS = 8.0
+LEAST_CHANCE, MOST_CHANCE = 1e-4, 0.8
+FOLLOWED = 0.5
+QUIETEST = 0.2
+STARVED = 0.35  # A line that keeps less than this much of the usual share has too fine a scale.
+
+
+def score_of(noise: Noise, rows: Array, columns: Array) -> float:
+    """The mean log density of the entries, in the data's units."""
+    total = np.log(2) * rows[SCORE].sum() - rows[OBSERVED] @ np.log(noise.rows.scale)
+    total -= columns[OBSERVED] @ np.log(noise.columns.scale)
+    return float(total / max(rows[OBSERVED].sum(), 1))
+
+
+def excess_of(observed: Array, outliers: Array) -> Array:
+    """Each line's outliers, in standard errors above the count of a line that has few."""
+    usual = middle(outliers / np.maximum(observed, 1), 0.3)
+    return np.asarray((outliers - usual * observed) / np.sqrt(usual * (1 - usual) * observed + 1))
+
+
+def relearned(fit: Estimate, rows: Array, columns: Array, dtype: np.dtype, moved: float) -> Noise:
+    """`moved` is how far the fit has gone since the totals were taken, in units of the noise."""
+    noise = fit.noise
+    share = rows[SOUND].sum() / max(rows[OBSERVED].sum(), 1)
+    by_row = _scales(noise.rows, noise.columns, rows, share, noise.alike)
+    by_column = _scales(noise.columns, noise.rows, columns, share, noise.alike)
+    # The noise cannot be known to be less than the fit's last move.
+    fall = max(0.3 * moved, 0.003)
+    by_row = np.maximum(by_row, fall * noise.rows.scale)
+    by_column = np.maximum(by_column, fall * noise.columns.scale)
+    centre = noise.columns.typical(by_column)
+    noise = noise._replace(
+        rows=noise.rows._replace(scale=by_row * centre, mass=rows[MASS] + 1e-9),
+        columns=noise.columns._replace(scale=by_column / centre, mass=columns[MASS] + 1e-9),
+        chance=float(np.clip(1 - share, LEAST_CHANCE, MOST_CHANCE)),
+        tails=_tails(noise, rows, columns),
+    )
+    return above_rounding(fit._replace(noise=noise), dtype)
+
+
+def _scales(lines: Lines, others: Lines, totals: Array, share: float, alike: bool) -> Array:
+    """Each line's scale, drawn towards the others' as far as chance explains their differences."""
+    freedom = totals[FREEDOM] + 1e-3
+    shown = np.maximum(totals[ENERGY] / freedom, 1e-8)
+    logs = np.log(shown) + 2 * np.log(lines.scale) + 1 / np.maximum(freedom, 1)
+    scale = np.exp(pooled(logs, freedom * lines.varies, alike) / 2)
+    # A line that the fit has come to follow would seem ever quieter, and be followed ever more.
+    kept = freedom / (totals[SOUND] + 1e-3)
+    lead = np.where(kept < FOLLOWED * lines.typical(kept), 1.0, 0.4)
+    scale = np.maximum(scale, lead * lines.typical(scale / lines.scale) * lines.scale)
+
+    # Nor may a few lines take nearly all the weight, whatever their units.
+    varying = lines.varies > 0
+    usual = (middle(one[varying], 0.7) for one in (scale, scale / lines.size))
+    scale = np.maximum(scale, QUIETEST * np.minimum(next(usual), next(usual) * lines.size))
+
+    expected = share * totals[OBSERVED]
+    least = np.minimum(STARVED * expected, expected - 4 * np.sqrt(expected * abs(1 - share)))
+    reopened = np.maximum(4 * lines.scale, lines.size * others.typical(others.size / others.scale) / 3)
+    return np.where(totals[SOUND] < least, reopened, scale)
+
+
+def pooled(logs: Array, freedom: Array, alike: bool = False) -> Array:
+    """Empirical Bayes for logarithms of variances; one that is far from the rest keeps its own."""
+    known = freedom >= 0.3 * middle(freedom[freedom > 0]) if freedom.any() else freedom >= 0
+    error = 2.5 / (freedom + 1e-9) * (1 + 1 / (freedom + 1e-9))
+    centre = middle(logs[known])
+    apart = logs[known] - centre
+    reach = 4 * middle(np.abs(apart))
+    apart = apart.clip(-reach, reach)
+    centre += apart.mean()
+    between = max(apart.var() - middle(error[known]), 0.0) * (not alike)
+    apart = logs - centre
+    own = np.maximum(between / (between + error), 1 - 9 * error / (apart**2 + 1e-30))
+    return np.asarray(centre + own * apart)
+
+
+def _tails(noise: Noise, rows: Array, columns: Array) -> float:
+    """A step towards the degrees of freedom whose kurtosis, once weighted, is the residuals'."""
+    second, fourth = (rows[k] @ noise.rows.varies for k in (SECOND, FOURTH))
+    count = (rows[SOUND] @ noise.rows.varies) * (columns[SOUND] @ noise.columns.varies)
+    if not fourth > 0:
+        return noise.tails
+    excess = count / columns[SOUND].sum() * fourth / second**2 - 3 * (noise.tails + 1) / (noise.tails + 3)
+    return float(1 / np.clip(1 / noise.tails + excess / 3, 1 / LIGHTEST_TAILS, 1 / HEAVIEST_TAILS))
+
+
+def above_rounding(fit: Estimate, dtype: np.dtype) -> Noise:
+    """No scale is finer than the rounding of its line's values."""
+    noise = fit.noise
+    sides = [(fit.u, fit.v, noise.rows), (fit.v, fit.u, noise.columns)]
+    (u, v, samples), (_, _, features) = sides[:: -1 if noise.turned else 1]
+    mean, variance = moments(v, u)
+    of_features = np.sqrt(mean**2 + variance)
+    largest = of_features.max(initial=0) or noise.magnitude
+    of_features = np.maximum(of_features, 1e-9 * largest if fit.rank else largest)
+    floors = rounding(dtype) * of_features
+    least = features.typical(floors / features.scale)
+    exact = least > 0.7 * samples.typical(samples.scale)
+    usual = samples.typical(samples.scale)
+    samples = samples._replace(scale=np.maximum(samples.scale, least))
+    raised = samples.typical(samples.scale)
+    features = features._replace(scale=np.maximum(features.scale * usual, floors) / raised)
+    rows, columns = (features, samples) if noise.turned else (samples, features)
+    centre = columns.typical(columns.scale)
+    return noise._replace(
+        rows=rows._replace(scale=rows.scale * centre),
+        columns=columns._replace(scale=columns.scale / centre),
+        exact=bool(exact),
+    )

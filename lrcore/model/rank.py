@@ -1,0 +1,130 @@
+"""Adds the components that the residual shows, and drops those that the fit does not need.
+
+With outliers weighted away and every line brought to its own noise, the residual has no singular
+value above sqrt(m) + sqrt(n). What stands clear of that edge is a component that the fit lacks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.blocks import Array, Block, Matrix, PerRow
+from lrcore.linalg import orthonormalise, triangular_inverse, triangular_root
+from lrcore.model.estimate import Estimate, middle
+from lrcore.model.kernels import KEPT, f32
+from lrcore.model.priors import priors_of, traits_of
+from lrcore.model.sweep import scale_for
+from lrcore.model.tiles import Scale, tiles_of
+
+ROUNDS = 4
+NARROW = 800
+ROUNDING_PATTERN = 0.12  # Rounding to a grid leaves components of its own, up to this many steps.
+
+
+class Spectrum(NamedTuple):
+    """The residual's leading components, as they would be added to the factors."""
+
+    heights: Array  # Singular values over the edge, descending.
+    u: Array
+    v: Array
+
+
+def probe(
+    matrix: Matrix, fit: Estimate, count: int, random: np.random.Generator, among: Array | None = None
+) -> Spectrum:
+    """Exact if the matrix is narrow, else by block Krylov. `among` marks the rows to look at."""
+    (height, width), noise = matrix.shape, fit.noise
+    if fit.rank >= width:
+        return Spectrum(np.zeros(1), fit.u[:, :0], fit.v[:, :0])
+    row_traits, column_traits = traits_of(fit, *priors_of(fit))
+    among = np.ones(height, f32) if among is None else among.astype(f32)
+    shared = PerRow(fit.u), PerRow(row_traits), PerRow(among), scale_for(matrix, fit, column_traits)
+    if matrix.entries is None and width <= max(2 * ROUNDS * count, min(height // 6, NARROW)):
+        squares, vectors = np.linalg.eigh(matrix.sum(gram_step, *shared, None))
+    else:
+        basis, images = np.empty((width, 0)), np.empty((width, 0))
+        image = random.standard_normal((width, min(count, width)))
+        for _ in range(min(ROUNDS, width // image.shape[1])):
+            for _ in range(2):
+                image = orthonormalise(image - basis @ (basis.T @ image))[0]
+            basis = np.hstack([basis, image])
+            image = matrix.sum(gram_step, *shared, np.ascontiguousarray(image.T, f32))
+            images = np.hstack([images, image])
+        squares, vectors = np.linalg.eigh(basis.T @ images)
+        # The images of the Ritz vectors are one power step better than the vectors themselves.
+        vectors = orthonormalise(images @ vectors[:, ::-1][:, :count] + 1e-9 * basis[:, :count])[0][:, ::-1]
+    both = np.hstack([fit.v / noise.columns.scale[:, None], vectors[:, ::-1][:, :count]])
+    right = np.ascontiguousarray(orthonormalise(both[:, :width])[0][:, fit.rank :])
+    left, rows, columns = matrix.sum(projection_step, *shared, np.ascontiguousarray(right.T, f32))
+    values = np.linalg.norm(left.values, axis=0).astype(float)
+    # Lines that are fitted exactly have no energy, and say nothing of the others'.
+    along, across = (
+        max(middle(energy, 0.9), energy @ energy / (energy.sum() + 1e-300))
+        for energy in (rows.values / row_traits[:, KEPT], columns / column_traits[KEPT])
+    )
+    edge = 1.04 * (np.sqrt(along) + np.sqrt(across)) + 0.5
+    if noise.deviation < 0.4 * noise.step and not (noise.counts or noise.exact):
+        edge = max(edge, ROUNDING_PATTERN * noise.step / noise.deviation * np.sqrt(height * width) * fit.density)
+    order = np.argsort(-values, kind="stable")
+    # A step of Fisher scoring: the pulls' energy is also their slope.
+    slope = max(along / width, across / among.sum(), 0.3 * fit.density)
+    u = left.values * (noise.rows.scale / slope)[:, None]
+    return Spectrum(values[order] / edge, u[:, order], (right * noise.columns.scale[:, None])[:, order])
+
+
+def gram_step(
+    block: Block, u: Array, traits: Array, among: Array, scale: Scale, basis: Array | None
+) -> Array:
+    """The residual's Gram matrix, or its product with a basis."""
+    width = scale.vt.shape[1]
+    image = np.zeros((width if basis is None else len(basis), width))
+    for own, tile in tiles_of(block, max(len(scale.vt), len(image))):
+        if among[own].any():
+            pulls = scale.weigh(tile, u[own], traits[own]).pulls
+            left = pulls.T if basis is None else tile.along(pulls, basis)
+            image += tile.across(pulls, left * among[own])
+    return image.T
+
+
+def projection_step(
+    block: Block, u: Array, traits: Array, among: Array, scale: Scale, basis: Array
+) -> tuple[PerRow, PerRow, Array]:
+    """The residual's coordinates along a basis, and the energy of each row and column."""
+    left, rows = np.zeros((block.height, len(basis)), f32), np.zeros(block.height)
+    columns, ones = np.zeros(basis.shape[1]), np.ones((1, basis.shape[1]), f32)
+    for own, tile in tiles_of(block, max(len(scale.vt), len(basis))):
+        if among[own].any():
+            pulls = scale.weigh(tile, u[own], traits[own]).pulls
+            left[own] = (tile.along(pulls, basis) * among[own]).T
+            pulls *= pulls
+            rows[own] = tile.along(pulls, ones)[0] * among[own]
+            columns += tile.across(pulls, among[None, own])[0]
+    return PerRow(left), PerRow(rows), columns
+
+
+def extended(fit: Estimate, spectrum: Spectrum, count: int) -> Estimate:
+    u, v = np.hstack([fit.u, spectrum.u[:, :count]]), np.hstack([fit.v, spectrum.v[:, :count]])
+    return fit._replace(u=u, v=v)
+
+
+def pruned(fit: Estimate) -> Estimate:
+    """Drop the components that would not predict an unseen entry: those that the priors have
+    shrunk away, and those that only copy a line."""
+    if not fit.rank:
+        return fit
+    roots = []
+    for factor, lines in ((fit.u, fit.noise.rows), (fit.v, fit.noise.columns)):
+        white = factor / lines.scale[:, None]
+        if len(white) > 4 * fit.rank:
+            leverage = np.square(white @ triangular_inverse(triangular_root(white.T @ white)))
+            white = white * np.sqrt(np.clip(10 * (0.95 - leverage.sum(axis=1)), 0, 1))[:, None]
+        roots.append(triangular_root(white.T @ white))
+    left, strengths, right = np.linalg.svd(roots[0] @ roots[1].T)
+    sides = np.sqrt([len(fit.u), len(fit.v)])
+    edge = 1.02 * sides.sum() if fit.noise.insistent else sides.min()
+    count = int((strengths * np.sqrt(fit.density) > edge).sum())
+    if count == fit.rank:
+        return fit
+    for_u = roots[1].T @ right[:count].T
+    for_v = roots[0].T @ left[:, :count] / strengths[:count]
+    return fit._replace(u=fit.u @ for_u, v=fit.v @ for_v)

@@ -1,0 +1,105 @@
+"""Where a fit begins: each feature at its median, with its spread for noise."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.model.estimate import Estimate, Lines, Noise, rounding
+from lrcore.model.noise import above_rounding, pooled
+from lrcore.model.priors import with_sizes
+from lrcore.sampling import Survey, spread_out
+
+SAMPLE = 256  # Entries of each line.
+WINDOW = 1 << 13  # Lines at a time.
+CENTRE, SPREAD, UNLIKE, COUNT, STEP = range(5)
+FIRST_CHANCE, FIRST_TAILS = 0.15, 7.0
+
+
+def line_facts(matrix: Matrix, step: float, random: np.random.Generator) -> tuple[Array, Array]:
+    """Of each row and each column, from a sample of its entries."""
+    height, width = matrix.shape
+    rows, columns = (
+        slice(0, side) if matrix.entries or side <= SAMPLE else spread_out(side, SAMPLE, random)
+        for side in matrix.shape
+    )
+    by_row = [Window(part, columns, describe_lines, (0, step)) for part in cut(height, WINDOW)]
+    by_column = [Window(rows, part, describe_lines, (1, step)) for part in cut(width, WINDOW)]
+    facts = matrix.map(by_row + by_column)
+    return np.hstack(facts[: len(by_row)]), np.hstack(facts[len(by_row) :])
+
+
+def describe_lines(values: Any, axis: int, step: float) -> Array:
+    values = values.T if axis else values
+    ordered = np.sort(_padded(values.tocsr()) if sparse.issparse(values) else values, axis=1)
+    lines, count = np.arange(len(ordered)), (ordered == ordered).sum(axis=1)
+    centre = np.nan_to_num(ordered[lines, np.maximum(count - 1, 0) // 2]).astype(float)
+    apart = np.sort(np.abs(ordered - centre[:, None]), axis=1)
+    ties = (apart == 0).sum(axis=1)
+    at = np.minimum(ties + 0.6 * (count - ties), np.maximum(count - 1, 0)).astype(int)
+    spread = np.nan_to_num(apart[lines, at]) / 0.84
+    steps = np.zeros(len(spread))
+    if step:
+        levels = np.fmin(apart, 1e6 * step) / step
+        on_grid = (np.abs(levels - np.maximum(levels.round(), 1)) < 0.01) & (apart == apart)
+        steps = np.where(2 * (ties + on_grid.sum(axis=1)) > count, np.minimum(spread / step, 1), 0)
+        steps[spread == 0] = 1
+    return np.stack([centre, spread, count - ties, count, steps])
+
+
+def _padded(entries: Any) -> Array:
+    counts = np.diff(entries.indptr)[:, None]
+    places = np.arange(max(min(counts.max(), SAMPLE), 1))
+    at = entries.indptr[:-1, None] + places * np.maximum(counts, SAMPLE) // SAMPLE
+    return np.append(entries.data, np.nan)[np.where(places < counts, at, -1)]
+
+
+def from_medians(
+    matrix: Matrix, survey: Survey, turned: bool, random: np.random.Generator
+) -> Estimate:
+    facts = line_facts(matrix, survey.step, random)
+    features, samples = facts if turned else facts[::-1]
+    varies = _varies(features)
+    logs = 2 * np.log(np.where(varies & (features[SPREAD] > 0), features[SPREAD], survey.magnitude))
+    scales = np.exp(pooled(logs, varies * features[COUNT] / 5) / 2), np.ones(samples.shape[1])
+    centres = features[CENTRE][:, None][:, : int(features[CENTRE].any())]
+    factors = centres, np.ones((samples.shape[1], centres.shape[1]))
+    rows, columns = (
+        Lines(scale, np.ones(len(scale)), 1.0 * _varies(own), own[COUNT] * length / min(length, SAMPLE) + 1e-9, own[STEP] if own is features else np.ones(len(scale)))
+        for scale, own, length in zip(scales[:: 1 if turned else -1], facts, matrix.shape[::-1], strict=True)
+    )
+    noise = Noise(
+        rows, columns, rounding(matrix.dtype) * survey.magnitude, survey.magnitude, survey.step,
+        survey.counts, turned, FIRST_CHANCE, FIRST_TAILS,
+    )  # fmt: skip
+    if matrix.entries:
+        noise = noise._replace(
+            rows=rows._replace(mass=facts[0][COUNT] + 1e-9),
+            columns=columns._replace(mass=facts[1][COUNT] + 1e-9),
+        )
+    return settled_in(Estimate(*factors[:: 1 if turned else -1], noise), matrix.dtype)
+
+
+def from_factors(matrix: Matrix, start: Estimate, random: np.random.Generator) -> Estimate:
+    """Go on from a fit of a sample."""
+    noise = start.noise
+    of_rows, of_columns = line_facts(matrix, noise.step, random)
+    rows = noise.rows._replace(varies=1.0 * _varies(of_rows))
+    columns = noise.columns._replace(varies=1.0 * _varies(of_columns))
+    if noise.turned:
+        rows = rows._replace(step=of_rows[STEP])
+    else:
+        columns = columns._replace(step=of_columns[STEP])
+    return Estimate(start.u, start.v, start.noise._replace(rows=rows, columns=columns))
+
+
+def _varies(facts: Array) -> Array:
+    # Two entries that stand out from a constant may be outliers, and so may one in twenty.
+    varies = facts[UNLIKE] > np.minimum(facts[COUNT] / 3, 2 + facts[COUNT] / 20)
+    return np.asarray(varies if varies.any() else ~varies)
+
+
+def settled_in(fit: Estimate, dtype: np.dtype) -> Estimate:
+    """Bring the parts of the noise that follow from the factors up to date."""
+    return with_sizes(fit._replace(noise=above_rounding(fit, dtype)))

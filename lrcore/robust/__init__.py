@@ -1,1 +1,0 @@
-"""The robust fit behind `auto`, the seed of `l1_filter`, and every method's start and diagnosis."""
