@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import in_memory, network, on_cluster, peers
+from benchmarks import in_memory, network, on_cluster, peers, video
 from benchmarks.measuring import publish
 from benchmarks.warm_up import warm_up
 
@@ -11,7 +11,8 @@ SECTIONS = {
     for section in (
         peers.against_peers,
         peers.largest_arg,
-        peers.video,
+        video.video,
+        video.long_video,
         in_memory.machine,
         in_memory.first_run,
         in_memory.iterations,

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 from pyrpca import rpca_pcp_ialm
 from rpca import RobustPCA
@@ -13,7 +12,7 @@ from sklearn.utils.extmath import randomized_svd
 import lrcore
 from benchmarks import problems
 from benchmarks.measuring import DOCS, measure, table
-from benchmarks.problems import DATA, Problem, best_f_measure, e1, exact, relative_error
+from benchmarks.problems import Problem, e1, exact, relative_error
 from lrcore.blocks import Array
 from lrcore.methods import METHODS
 
@@ -81,20 +80,3 @@ def largest_arg() -> str:
     error = e1(run.value(), problem.truth)
     row = ["arg(10000)", "arg_d", run.seconds, error, 71.658, run.mebibytes]
     return table(["problem", "method", "seconds", "E1", "published E1", "extra MiB"], [row])
-
-
-def video() -> str:
-    if not DATA.exists():
-        return "Needs the public data: set `LRCORE_TEST_DATA`."
-    rows = []
-    for name in ("highway", "ibmtest2"):
-        frames, labels = np.load(DATA / f"video/{name}.npz").values()
-        pixels, first = frames.reshape(len(frames), -1), None
-        for method in ("pyrpca", "l1_filter", "auto"):
-            data = pixels.T.astype(float) if method == "pyrpca" else pixels
-            run = measure(partial(contender, method, data, None), 5 if first else 1)
-            background = run.value().T if method == "pyrpca" else run.value()
-            first = first or run.seconds
-            score = best_f_measure(frames, background.reshape(frames.shape), labels)
-            rows.append([name, method, run.seconds, first / run.seconds, score, run.mebibytes])
-    return table([*HEADS[:4], "F-measure", HEADS[5]], rows)

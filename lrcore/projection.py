@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel, Field
 
-from lrcore.model import diagnosis
 from lrcore.blocks import Array, Block, Matrix, PerRow, Window, cut
 from lrcore.errors import InputError
 from lrcore.linalg import orthonormalise
 from lrcore.memory import serial_blas
 from lrcore.methods.base import Fit, Params
-from lrcore.model.outliers import tally
-from lrcore.request import Request
-from lrcore.result import Result, Subspace
+from lrcore.model import diagnosis
 from lrcore.model.estimate import Estimate, Lines, Noise, rounding
+from lrcore.model.outliers import tally
 from lrcore.model.regress import regress
 from lrcore.model.reweighting import Regression
+from lrcore.request import Request
+from lrcore.result import Result, Subspace
 from lrcore.run import Advance, Run
 from lrcore.solve import finish
 
@@ -90,7 +90,9 @@ def project(
         floor = rounding(matrix.dtype) * magnitude
         usual = max(subspace.deviation, floor)
         # A strange sample is held to the earlier samples' noise, however many there are like it.
-        rows = Lines.plain(np.where((scales > 1.5 * usual) & (scales < 8 * usual), scales, usual), width)
+        rows = Lines.plain(
+            np.where((scales > 1.5 * usual) & (scales < 8 * usual), scales, usual), width
+        )
         columns = Lines.plain(np.ones(width), height)._replace(size=np.full(width, magnitude))
         noise = Noise(rows, columns, floor, magnitude, exact=usual < 100 * floor)
         estimate = Estimate(u, v / units[:, None], noise)

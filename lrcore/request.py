@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from lrcore.errors import InputError
 from lrcore.methods import METHODS
 from lrcore.methods.base import Params
+from lrcore.scene.recognition import is_image_stack
 
 
 class Request(NamedTuple):
@@ -38,6 +39,11 @@ def make_request(
     if checked.needs_whole_samples and len(shape) < 3:
         raise InputError(
             "`median_filter` needs a stack of images. Give the data as frames x height x width."
+        )
+    if (method == "scene" or getattr(checked, "video", None)) and not is_image_stack(shape):
+        raise InputError(
+            f"`scene` needs video, and the data has shape {shape}. Give at least 3 frames of "
+            "8 x 8 pixels as frames x height x width, with up to 4 channels last; or use `auto`."
         )
     height, width = shape[0], int(np.prod(shape[1:]))
     if rank is not None:

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lrcore.blocks import Array, Index, tiles
+from lrcore.blocks import Array, Index, cut, tiles
 from lrcore.errors import InputError
 from lrcore.inputs import as_source
+from lrcore.linalg import entries_of
+from lrcore.memory import available_threads, in_threads, serial_blas
 from lrcore.methods.base import Weighting
 from lrcore.methods.route import weights_of
-from lrcore.linalg import entries_of
 from lrcore.model.outliers import Threshold
+from lrcore.scene.split import Objects, on_objects, with_halo, within
+
+TILE_PIXELS = 1 << 20
 
 
 class Subspace(NamedTuple):
@@ -62,6 +66,7 @@ class Result:
     _threshold: Threshold
     _units: Array
     _weighting: Weighting | None = None
+    _objects: Objects | None = None
     _mask: Array | None = None
     _labels: list[str] | None = None
     _followed: Subspace | None = None  # Where an updating projection got to.
@@ -86,6 +91,10 @@ class Result:
     def sparse(self, data: Any) -> Any:
         """The residual at the outliers; 0 elsewhere, and at gaps. Sparse data gives a COO array."""
         source = self._source(data)
+        if self._objects:
+            values = source.read(slice(None), slice(None))
+            fit = self.low_rank().reshape(values.shape)
+            return on_objects(values, fit, self.foreground(data)).reshape(self.shape)
         if source.entries is None:
             return self._by_tiles(source, "sparse")
         coo = source.read(slice(None), slice(None)).tocoo()
@@ -93,6 +102,23 @@ class Result:
         residual = (coo.data - fit).astype(self.u.dtype)
         far = np.abs(residual) > self._threshold.at(coo.row, coo.col, fit)
         return sparse.coo_array((residual[far], (coo.row[far], coo.col[far])), shape=coo.shape)
+
+    def foreground(self, data: Any) -> Array:
+        """`scene` only: true on the objects, as frames x height x width."""
+        if self._objects is None:
+            raise InputError(f"`{self.method}` finds no objects. Use method='scene'.")
+        source = self._source(data)
+
+        def find(frames: slice) -> Array:
+            assert self._objects
+            read = with_halo(frames, self.shape[0])
+            return self._objects.part(read).find(
+                source.read(read, slice(None)), within(frames, read)
+            )
+
+        parts = list(cut(self.shape[0], max(TILE_PIXELS // source.shape[1], 16)))
+        with serial_blas():
+            return np.concatenate(in_threads(find, parts, available_threads()))
 
     def weights(self, data: Any) -> Array:
         """`route` only: each entry's weight, from 0 for an outlier or a gap to 1 for an inlier."""

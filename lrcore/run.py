@@ -40,6 +40,10 @@ class Keeper(Protocol):
         """The run is at a point that it could resume from; save it if one is due."""
 
 
+def new_record(finished: dict[str, Any]) -> dict[str, Any]:
+    return {"finished": finished, "loop": None, "warnings": [], "notes": [], "timings": {}}
+
+
 class Run:
     """One run of a method.
 
@@ -59,13 +63,7 @@ class Run:
         self.seed = seed
         self._progress = progress
         self._keeper = keeper
-        self._record: dict[str, Any] = (keeper and keeper.restore()) or {
-            "finished": {},
-            "loop": None,
-            "warnings": [],
-            "notes": [],
-            "timings": {},
-        }
+        self._record: dict[str, Any] = (keeper and keeper.restore()) or new_record({})
         self.warnings: list[str] = self._record["warnings"]
         self.notes: list[str] = self._record["notes"]
         self.timings: dict[str, float] = self._record["timings"]
@@ -93,6 +91,10 @@ class Run:
             check()
         if self._progress:
             self._progress(Progress(stage, iteration, self._fraction))
+
+    def recall(self, name: str) -> Any:
+        """What a checkpoint of another release has handed on under this name, if anything."""
+        return self._record["finished"].get(name)
 
     def once(self, stage: str, compute: Callable[[], T]) -> T:
         if stage not in self._record["finished"]:

@@ -25,6 +25,9 @@ class Survey(NamedTuple):
     counts: bool = False  # They are amounts, in such steps from 0 up.
 
 
+NO_SURVEY = Survey(np.empty(0, int), np.empty(0, int), np.empty(0), 1.0)
+
+
 def spread_out(length: int, count: int, random: np.random.Generator) -> Array:
     """Sorted picks from all along an axis. On a long axis they bunch, to touch few chunks."""
     if count >= length:
@@ -81,7 +84,7 @@ def _step(values: Array, columns: Array) -> float:
             return step
     values = values[(np.bincount(columns, values != 0) > 0)[columns]]
     positive = values[values > 0]
-    if len(values) / 2 > len(positive) > max(len(values) / 8, 8 * np.count_nonzero(values < 0)):
+    if len(values) / 2 > len(positive) > max(len(values) / 8, 8 * int(np.sum(values < 0))):
         return float(np.quantile(positive, 0.25))
     return 0.0
 

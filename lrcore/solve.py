@@ -4,18 +4,19 @@ import math
 
 import numpy as np
 
-from lrcore.model import diagnosis
 from lrcore.blocks import Array, Matrix, Window, cut
 from lrcore.linalg import orthonormalise, singular_form
 from lrcore.memory import serial_blas
-from lrcore.methods import METHODS
+from lrcore.methods import METHODS, scene
 from lrcore.methods.base import Fit, Problem, StartParams
+from lrcore.model import diagnosis
 from lrcore.model.inspection import inspect
 from lrcore.model.outliers import OBSERVED, Tally, tally
 from lrcore.request import Request
 from lrcore.result import Result
 from lrcore.run import Run
-from lrcore.sampling import Survey, observed_entries, spread_out, survey
+from lrcore.sampling import NO_SURVEY, Survey, observed_entries, spread_out, survey
+from lrcore.scene.recognition import RULE, is_plainly_video, may_be_video
 
 # Beyond this many powers of two from 1, squares of the data could leave float32's range.
 SAFE_EXPONENT = 24
@@ -27,23 +28,46 @@ def solve(
     """`matrix` is the unfolded input of that `shape`, transposed if the request says so."""
     turned = request.turned((shape[0], math.prod(shape[1:])))
     with serial_blas():
+        if _is_for_scene(matrix, shape, request, run):
+            frames = matrix.original()
+            fit = scene.solve(
+                Problem(frames, run, NO_SURVEY, request.rank, shape[1:], memory), request.params
+            )
+            assert fit.tally
+            return finish(
+                fit, fit.tally, np.ones(frames.shape[1]), request, run, shape, matrix.dtype, False
+            )
         seen, units = prepare(matrix, run, turned, request.params.scale_columns)
         problem = Problem(matrix, run, seen, request.rank, shape[1:], memory, turned)
         if request.method == "auto" and matrix.entries is not None:
             run.note("Used `cwm`, since the matrix is given as its observed entries.")
-            fit = METHODS["cwm"].solve(problem, StartParams(**request.params.model_dump()))
+            fit = METHODS["cwm"].solve(
+                problem, StartParams(**request.params.model_dump(exclude={"video"}))
+            )
             fit = fit._replace(method="cwm")
         else:
             fit = METHODS[request.method].solve(problem, request.params)
         checked = fit.tally or run.once("assess", lambda: tally(matrix, seen, fit.estimate))
         for message in diagnosis.warnings_for(fit.estimate, checked, seen, request.rank, turned):
             run.warn(message)
-        findings = run.once("inspect", lambda: inspect(matrix, fit.estimate, checked, run.random(12)))
+        findings = run.once(
+            "inspect", lambda: inspect(matrix, fit.estimate, checked, run.random(12))
+        )
         for message in diagnosis.inspection_warnings(findings, turned):
             run.warn(message)
         for message in diagnosis.notes_for(fit.estimate, checked, turned):
             run.note(message)
         return finish(fit, checked, units, request, run, shape, matrix.dtype, turned)
+
+
+def _is_for_scene(matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run) -> bool:
+    asked = request.method == "scene" or getattr(request.params, "video", False)
+    if asked is not None or not may_be_video(shape) or run.recall("survey"):
+        return bool(asked)
+    plainly = run.once("look", lambda: is_plainly_video(matrix.original(), shape))
+    if plainly:
+        run.note(f"Used `scene`, since the data is {RULE}. Set `video` to false to prevent that.")
+    return plainly
 
 
 def prepare(matrix: Matrix, run: Run, turned: bool, scale_columns: bool) -> tuple[Survey, Array]:
@@ -100,6 +124,7 @@ def finish(
             rows=threshold.rows * middle, columns=threshold.columns * units / middle
         ),
         _weighting=fit.weighting,
+        _objects=fit.objects,
         _units=units,
     )
 

@@ -5,7 +5,6 @@ can write to the data root must not be able to run code in the service.
 """
 
 import json
-import sys
 import time
 import zipfile
 from typing import Any, NamedTuple
@@ -15,11 +14,12 @@ import numpy as np
 import lrcore
 from lrcore.blocks import Array
 from lrcore.errors import InputError
-from workers import locations
+from lrcore.run import new_record
+from workers import first_format, locations, records
 from workers.backend import DaskMatrix
 from workers.workspace import Workspace, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Checkpoint(NamedTuple):
@@ -28,6 +28,7 @@ class Checkpoint(NamedTuple):
     block_rows: int
     states: list[dict[str, str]]
     record: dict[str, Any]
+    version: int = FORMAT_VERSION
 
 
 def load(workspace: Workspace) -> Checkpoint | None:
@@ -37,13 +38,28 @@ def load(workspace: Workspace) -> Checkpoint | None:
             arrays = dict(np.load(file, allow_pickle=False))
         header = json.loads(arrays["header"].tobytes())
         version = int(header["format_version"])
-        if version <= FORMAT_VERSION:
-            return Checkpoint(*_decode(header["checkpoint"], arrays))
+        if version == 1:
+            return Checkpoint(*first_format.decode(header["checkpoint"], arrays))._replace(
+                version=1
+            )
+        if version == FORMAT_VERSION:
+            return _current(header, arrays)
     except (FileNotFoundError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         return None
     raise NewerCheckpoint(
         f"The checkpoint in {workspace.folder} has format {version}, and this lrcore reads up to "
         f"{FORMAT_VERSION}. Upgrade lrcore, or delete that folder to start afresh."
+    )
+
+
+def _current(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
+    states = header["states"]
+    try:
+        record = records.decode(header["record"], arrays)
+    except records.UnknownLayout:
+        states, record = [], new_record({"saved factor": arrays.get("factor")})
+    return Checkpoint(
+        header["request"], header["fingerprint"], header["block_rows"], states, record
     )
 
 
@@ -62,20 +78,27 @@ class Checkpointer:
         self._due = time.monotonic() + interval
 
     def restore(self) -> dict[str, Any] | None:
-        if self._start.record:
+        record, with_states = self._start.record, bool(self._start.states)
+        if record and self._start.version == 1:
+            record, with_states = first_format.migrated(record, self._matrix.shape[1])
+        if with_states:
             self._matrix.adopt(self._start.states)
-        return self._start.record or None
+        return record or None
 
     def offer(self, record: dict[str, Any]) -> None:
         began = time.monotonic()
         if began < self._due and not self._matrix.chain_is_long:
             return
-        checkpoint = self._start._replace(states=self._matrix.persist(), record=record)
-        arrays: dict[str, Any] = {}
+        factor = records.latest_factor(record, self._matrix.shape[1])
+        arrays: dict[str, Any] = {} if factor is None else {"factor": factor}
         header = {
             "format_version": FORMAT_VERSION,
             "version": lrcore.__version__,
-            "checkpoint": _encode(tuple(checkpoint), arrays),
+            "request": self._start.request,
+            "fingerprint": self._start.fingerprint,
+            "block_rows": self._start.block_rows,
+            "states": self._matrix.persist(),
+            "record": records.encode(record, arrays),
         }
         with writing(self._workspace.checkpoint) as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -83,35 +106,3 @@ class Checkpointer:
         # However slow the storage, saving takes no more than a tenth of the time.
         ended = time.monotonic()
         self._due = ended + (self._interval and max(self._interval, 10 * (ended - began)))
-
-
-def _encode(value: Any, arrays: dict[str, Array]) -> Any:
-    if isinstance(value, np.ndarray):
-        name = f"a{id(value)}"
-        arrays[name] = value
-        return {"array": name}
-    if isinstance(value, dict):
-        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
-    if hasattr(value, "_fields"):
-        kind = f"{type(value).__module__}:{type(value).__name__}"
-        return {"record": kind, "fields": _encode(value._asdict(), arrays)}
-    if isinstance(value, list | tuple):
-        return {type(value).__name__: [_encode(item, arrays) for item in value]}
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _decode(value: Any, arrays: dict[str, Array]) -> Any:
-    if not isinstance(value, dict):
-        return value
-    if "array" in value:
-        return arrays[value["array"]]
-    if "dict" in value:
-        return {key: _decode(item, arrays) for key, item in value["dict"].items()}
-    if "record" in value:
-        module, _, name = value["record"].partition(":")
-        kind: Any = vars(sys.modules[module])[name] if module.startswith("lrcore.") else None
-        if not issubclass(kind, tuple):
-            raise TypeError(name)
-        return kind(**_decode(value["fields"], arrays))
-    ((form, items),) = value.items()
-    return {"list": list, "tuple": tuple}[form](_decode(item, arrays) for item in items)

@@ -10,6 +10,7 @@ from lrcore import clustering, projection, tracking
 from lrcore.errors import InputError, TooLargeError
 from lrcore.methods import METHODS
 from lrcore.request import Request, make_request, parse_params
+from lrcore.scene.recognition import may_be_video
 from workers import locations, results
 from workers.errors import Conflict, Forbidden, NotFound
 from workers.locations import Roots
@@ -17,7 +18,7 @@ from workers.readers import Input, Stored, open_input
 from workers.spec import Spec
 from workers.workspace import SUFFIX
 
-FULL_SIZE = ("low_rank", "sparse", "weights")
+FULL_SIZE = ("low_rank", "sparse", "weights", "foreground")
 _OWN_FIELD = {"project": "basis", "cluster": "n_clusters", "track": "box"}
 
 
@@ -45,6 +46,11 @@ class Job:
     def turned(self) -> bool:
         by_rows = self.spec.kind in ("project", "track")
         return not by_rows and self.request.turned(self.source.shape)
+
+    @property
+    def may_be_scene(self) -> bool:
+        asked = self.request.method == "scene" or getattr(self.request.params, "video", False)
+        return may_be_video(self.source.full_shape) if asked is None else asked
 
     @property
     def full_states(self) -> int:
@@ -86,7 +92,9 @@ def _request(spec: Spec, source: Input, basis: str | None, roots: Roots) -> Requ
     if spec.kind in ("decompose", "cluster"):
         if spec.kind == "cluster":
             clustering.check(shape, spec.n_clusters)
-        return make_request(shape, source.entries, spec.method, spec.rank, spec.seed, spec.params)
+        masked = spec.method == "auto" and "foreground" in (spec.outputs or ())
+        params = {"video": True} | spec.params if masked else spec.params
+        return make_request(shape, source.entries, spec.method, spec.rank, spec.seed, params)
     if spec.method != "auto" or spec.rank:
         raise InputError(f"A `{spec.kind}` job takes no `method` or `rank`. Leave them out.")
     model: Any
@@ -120,7 +128,11 @@ def _outputs(spec: Spec, source: Input) -> tuple[str, ...]:
         raise InputError("A `track` job writes boxes alone. Leave `outputs` out.")
     if spec.outputs is None:
         full = spec.kind in ("decompose", "project") and source.entries is None
-        return ("row_score", *FULL_SIZE[: (2 + weighs) * full])
+        # A foreground is written only if `scene` turns out to be used.
+        return ("row_score", *FULL_SIZE[: (2 + weighs) * full], *FULL_SIZE[3:] * full)
+    finds = spec.kind != "project" and spec.method in ("auto", "scene")
+    if "foreground" in spec.outputs and (not finds or spec.params.get("video") is False):
+        raise InputError("Only `scene` gives a `foreground`. Choose that method, or leave it out.")
     if "weights" in spec.outputs and not weighs:
         raise InputError("Only `route` gives `weights`. Choose that method, or leave them out.")
     if source.entries is not None and set(spec.outputs) & set(FULL_SIZE):

@@ -18,6 +18,7 @@ LARGEST_PARTITION = 512 * MIB  # So that no task keeps other jobs waiting for lo
 LEAST_ROWS = 256
 LEAST_PARTITION_ROWS = 4096
 ASSUMED_RANK = 50
+SCENE_RANK = 4  # It has up to 6 components, in float32.
 BYTES_PER_ENTRY = 16
 
 
@@ -66,7 +67,7 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     if is_small(job):
         return Plan("single", size, height, IDLE_WORKER + 20 * size)
 
-    rank = job.request.rank or min(ASSUMED_RANK, width // 4 + 1)
+    rank = job.request.rank or min(SCENE_RANK if job.may_be_scene else ASSUMED_RANK, width // 4 + 1)
     count, threads = len(resources.workers), resources.threads
     room = USABLE * resources.memory - IDLE_WORKER
     # The shared factor in its several forms, and the sums that go back.

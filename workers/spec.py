@@ -7,7 +7,9 @@ from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt, Strict
 from lrcore.errors import InputError
 
 Kind = Literal["decompose", "project", "cluster", "track"]
-Output = Literal["factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights"]
+Output = Literal[
+    "factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights", "foreground"
+]
 
 
 class Spec(BaseModel):

@@ -13,7 +13,8 @@ import zarr
 from lrcore.blocks import Array, Window, cut
 from lrcore.model.outliers import Threshold
 from lrcore.result import Judge, Result
-from workers.grid import Grid, boxes
+from lrcore.scene.split import Objects, on_objects, with_halo, within
+from workers.grid import Box, Grid, boxes
 from workers.workspace import Attempt
 
 CHUNK_ENTRIES = 1 << 20
@@ -72,6 +73,15 @@ def output_windows(
     threshold = Threshold(sendable(by_row), sendable(by_column), relative, levels)
     judge = judge._replace(threshold=threshold, units=sendable(judge.units))
     outputs = Outputs(attempt, tiles.grid, judge, names)
+    if objects := result._objects:
+        # Each window also reads a frame on either side, so it takes several tiles at once.
+        (count, width), step = tiles.grid.unfolded, tiles.rows[0].stop
+        windows = []
+        for rows in cut(count, step * max(objects.batch // step, 1)):
+            read = with_halo(rows, count)
+            arguments = outputs, objects.part(read), rows, within(rows, read), step
+            windows.append(Window(read, slice(0, width), write_scene, arguments))
+        return windows
     return [
         Window(rows, columns, write_output, (outputs, rows, columns))
         for rows in tiles.rows
@@ -79,15 +89,49 @@ def output_windows(
     ]
 
 
+def image_axes(grid: Grid) -> list[int]:
+    """A video's stored axes, but for that of its channels."""
+    features = [axis for axis in range(len(grid.shape)) if axis != grid.axis]
+    return sorted([grid.axis, *features[:2]])
+
+
 def write_output(values: Array, outputs: Outputs, rows: slice, columns: slice) -> None:
-    attempt, grid = outputs.attempt, outputs.grid
-    staged: Any = zarr.open_group(attempt.staging, mode="r")
+    staged: Any = zarr.open_group(outputs.attempt.staging, mode="r")
     low_rank = staged["u"][rows] * staged["s"][:] @ staged["vt"][:, columns]
     made = outputs.judge.part(rows, columns).outputs(values, low_rank, outputs.names)
-    (box,) = boxes(columns.start, columns.stop, grid.features)
-    shape = (-1, *(side.stop - side.start for side in box))
+    (box,) = boxes(columns.start, columns.stop, outputs.grid.features)
     for name, flat in made.items():
-        attempt.check()
-        array = zarr.open_array(attempt.staging, path=name, mode="r+")
-        array = array.with_config({"write_empty_chunks": True})
-        array[grid.stored(rows, box)] = np.moveaxis(flat.reshape(shape), 0, grid.axis)
+        _store(outputs, name, flat, rows, box)
+
+
+def write_scene(
+    values: Array, outputs: Outputs, objects: Objects, rows: slice, own: slice, step: int
+) -> None:
+    """`values` has the frames `rows` at `own`, between their neighbours."""
+    staged: Any = zarr.open_group(outputs.attempt.staging, mode="r")
+    mask, box = objects.find(values, own), tuple(slice(0, side) for side in outputs.grid.features)
+    if "foreground" in outputs.names:
+        _store(outputs, "foreground", mask, rows, box[:2])
+    if outputs.names == ["foreground"]:
+        return
+    u, vt = staged["u"][rows] * staged["s"][:], staged["vt"][:]
+    for part in cut(len(u), step):
+        frames, low_rank = slice(rows.start + part.start, rows.start + part.stop), u[part] @ vt
+        if "low_rank" in outputs.names:
+            _store(outputs, "low_rank", low_rank, frames, box)
+        if "sparse" in outputs.names:
+            _store(
+                outputs, "sparse", on_objects(values[own][part], low_rank, mask[part]), frames, box
+            )
+
+
+def _store(outputs: Outputs, name: str, flat: Array, rows: slice, box: Box) -> None:
+    outputs.attempt.check()
+    array = zarr.open_array(outputs.attempt.staging, path=name, mode="r+")
+    shaped, axis = (
+        flat.reshape(-1, *(side.stop - side.start for side in box)),
+        min(outputs.grid.axis, len(box)),
+    )
+    array.with_config({"write_empty_chunks": True})[*box[:axis], rows, *box[axis:]] = np.moveaxis(
+        shaped, 0, axis
+    )

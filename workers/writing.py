@@ -15,7 +15,7 @@ from lrcore.result import Result
 from workers.job import FULL_SIZE, Job
 from workers.results import ATTRIBUTE
 from workers.stores import dimension_names
-from workers.tiles import CHUNK_ENTRIES, output_windows, tiling
+from workers.tiles import CHUNK_ENTRIES, image_axes, output_windows, tiling
 from workers.workspace import Attempt
 
 LARGEST_COORDINATE = 1 << 24
@@ -64,17 +64,24 @@ class Writer:
 
     def add_full_size(self, matrix: Matrix, result: Result, tile_bytes: int) -> None:
         job, names = self._job, [name for name in self._job.outputs if name in FULL_SIZE]
+        names = [name for name in names if name != "foreground" or result._objects]
         if not names:
             return
         entries = min(
             tile_bytes // matrix.dtype.itemsize, math.prod(matrix.shape) // matrix.threads
         )
         whole_samples = bool(result._weighting and result._weighting.median_filter > 1)
-        tiles = tiling(job.source.grid, max(entries, 1), whole_samples)
+        tiles = tiling(job.source.grid, max(entries, 1), whole_samples or bool(result._objects))
         for name in names:
+            masks = name == "foreground"
+            grid, kept = (
+                tiles.grid,
+                image_axes(tiles.grid) if masks else range(len(self.dimensions)),
+            )
             self.group.create_array(
-                name, shape=tiles.grid.shape, chunks=tiles.grid.chunks, dtype=matrix.dtype,
-                compressors=_FAST, fill_value=0, dimension_names=self.dimensions,
+                name, shape=[grid.shape[k] for k in kept], chunks=[grid.chunks[k] for k in kept],
+                dtype=bool if masks else matrix.dtype, fill_value=0, compressors=_FAST,
+                dimension_names=[self.dimensions[k] for k in kept],
             )  # fmt: skip
         matrix.map(output_windows(self._attempt, tiles, result, names))
 

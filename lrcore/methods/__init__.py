@@ -1,10 +1,10 @@
 """The methods by name. A new method is one file and one line here."""
 
-from lrcore.methods import arg, auto, cwm, facten, l1_filter, pcp, route
+from lrcore.methods import arg, auto, cwm, facten, l1_filter, pcp, route, scene
 from lrcore.methods.base import Method, Params, StartParams
 
 METHODS = {
-    "auto": Method(auto.solve, Params, "Finds the rank and the noise itself. Start here."),
+    "auto": Method(auto.solve, auto.AutoParams, "Finds the rank and the noise itself. Start here."),
     "l1_filter": Method(l1_filter.solve, Params, "Fits every line to a small seed. The quickest."),
     "pcp": Method(pcp.solve, pcp.PcpParams, "Convex principal component pursuit.", 2),
     "arg_a": Method(arg.solve_a, arg.SignParams, "Least absolute error, by sign gradients."),
@@ -13,4 +13,5 @@ METHODS = {
     "facten": Method(facten.solve, facten.FactenParams, "l1 error with an elastic net.", 3),
     "cwm": Method(cwm.solve, StartParams, "Least absolute error, by weighted medians.", 1, True),
     "route": Method(route.solve, route.RouteParams, "Weighs each entry as inlier or outlier.", 3),
+    "scene": Method(scene.solve, Params, "Video from a fixed camera: background and objects."),
 }

@@ -15,11 +15,10 @@ from pydantic import Field
 
 from lrcore.blocks import Array, Block, PerRow
 from lrcore.compiled import frozen, kernel
-from lrcore.linalg import orthonormalise, triangular_inverse, triangular_root
+from lrcore.linalg import entries_of, orthonormalise, triangular_inverse, triangular_root
 from lrcore.methods.auto import starting_point
 from lrcore.methods.base import Fit, Problem, StartParams
 from lrcore.methods.medians import best_step
-from lrcore.linalg import entries_of
 from lrcore.model.estimate import Estimate
 from lrcore.run import Advance
 

@@ -1,5 +1,6 @@
 """The method that needs no tuning. Its rules:
 
+0. What is plainly video goes to `scene`, before any of these.
 1. A matrix that is small for its rank, or thinly observed, is fitted whole.
 2. Any other is solved by l1 filtering first. If the seed is exact, and the entries that the
    filter never saw agree, that is the answer.
@@ -7,6 +8,7 @@
 """
 
 import numpy as np
+from pydantic import Field
 
 from lrcore.linalg import singular_form
 from lrcore.methods.base import Fit, Params, Problem, StartParams, random_factors
@@ -27,6 +29,12 @@ from lrcore.sampling import SURVEY_SIDE, window_sides
 THIN = 0.3
 
 
+class AutoParams(Params):
+    video: bool | None = Field(
+        None, description="Whether to hand the data to `scene`. Default: if it is plainly video."
+    )
+
+
 def solve(problem: Problem, params: Params) -> Fit:
     fit = robust_estimate(problem, params.max_iter, params.tol)
     problem.run.note(_rank_note(problem, fit.estimate))
@@ -37,6 +45,11 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
     matrix, run, survey = problem.matrix, problem.run, problem.survey
     settings = problem.settings(max_iter, tol)
     refinement = ModelFit(matrix, run, "refine", settings)
+    if start := run.recall("start"):
+        return Fit(start)
+    if run.recall("saved factor") is not None:
+        run.report("refine")
+        return Fit(refinement.from_nothing(survey, run.recall("saved factor")))
     if not (seed := _useful_seed(problem, settings)):
         return Fit(refinement.from_nothing(survey))
     exact, source = seed.estimate.noise.exact, f"l1 filtering from a seed of {seed.size}"
@@ -55,7 +68,9 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
 def _useful_seed(problem: Problem, settings: Settings) -> Seed | None:
     matrix, survey = problem.matrix, problem.survey
     side = max(LEAST_SIDE, OVERSAMPLING * (problem.rank or 0))
-    if matrix.entries or len(survey.values) < THIN * np.prod(window_sides(matrix.shape, SURVEY_SIDE)):
+    if matrix.entries or len(survey.values) < THIN * np.prod(
+        window_sides(matrix.shape, SURVEY_SIDE)
+    ):
         reason = "few entries are observed"
     elif 3 * side**2 > matrix.shape[0] * matrix.shape[1] or side > LARGEST_SIDE:
         reason = "it is small for its rank"

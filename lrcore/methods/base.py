@@ -7,11 +7,12 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from lrcore.blocks import Array, Matrix
-from lrcore.model.outliers import Tally
 from lrcore.model.estimate import Estimate
 from lrcore.model.fit import Settings
+from lrcore.model.outliers import Tally
 from lrcore.run import Run
 from lrcore.sampling import Survey
+from lrcore.scene.split import Objects
 
 
 class Params(BaseModel):
@@ -69,6 +70,7 @@ class Fit(NamedTuple):
     tally: Tally | None = None  # If the method has already checked this estimate.
     method: str | None = None  # If another method took over.
     weighting: Weighting | None = None
+    objects: Objects | None = None
 
 
 class Method(NamedTuple):

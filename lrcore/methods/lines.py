@@ -8,9 +8,8 @@ from scipy import sparse
 
 from lrcore.blocks import Array, Block, PerRow, cut
 from lrcore.compiled import frozen, kernel
-from lrcore.linalg import singular_form, solve_packed
+from lrcore.linalg import entries_of, singular_form, solve_packed
 from lrcore.methods.base import Problem
-from lrcore.linalg import entries_of
 from lrcore.run import Advance
 
 FADE = 0.8

@@ -1,6 +1,6 @@
 """The warnings: every way we know for an answer to be doubtful, said in the user's terms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,7 +17,9 @@ LEAST_SPARE = 0.25
 CLEAR_LEFTOVER = 1.3
 
 
-def warnings_for(estimate: Estimate, tally: Tally, survey: Survey, rank: int | None, turned: bool) -> Iterator[str]:
+def warnings_for(
+    estimate: Estimate, tally: Tally, survey: Survey, rank: int | None, turned: bool
+) -> Iterator[str]:
     """`rank` is the one that the user asked for; `turned` swaps rows and columns."""
     names = ("column", "row") if turned else ("row", "column")
     exact = tally.deviation <= 100 * estimate.noise.floor
@@ -36,7 +38,7 @@ def warnings_for(estimate: Estimate, tally: Tally, survey: Survey, rank: int | N
             f"Only {estimate.supported} of the {rank} directions asked for stand above the noise. "
             "Lower the rank, or leave it out."
         )
-    if estimate.leftover > CLEAR_LEFTOVER:
+    if estimate.leftover > CLEAR_LEFTOVER and (rank or not exact):
         remedy = "Raise the rank, or leave it out." if rank else "The data may not be low-rank."
         yield f"The rank, {estimate.rank}, is too low: the residual still has structure. {remedy}"
 
@@ -57,13 +59,16 @@ def warnings_for(estimate: Estimate, tally: Tally, survey: Survey, rank: int | N
             "Entries of exactly 0 amid large values passed for noise, and pull the low-rank part "
             "down. If they are dropouts, mask them, or set `missing_value` to 0."
         )
-    for name, lines in zip(names, tally.unexplained(), strict=True):
-        yield from _unexplained(name, lines)
+    for name, lines, totals in zip(names, tally.unexplained(), tally[2:], strict=True):
+        if _is_beyond_chance(lines, totals):
+            yield from _unexplained(name, lines)
 
 
 def inspection_warnings(findings: Findings, turned: bool) -> Iterator[str]:
     lines = (findings.rows, findings.columns)[:: -1 if turned else 1]
-    places = [_listed(name, at) for name, at in zip(("row", "column"), lines, strict=True) if at.size]
+    places = [
+        _listed(name, at) for name, at in zip(("row", "column"), lines, strict=True) if at.size
+    ]
     if places:
         yield (
             f"In {' and '.join(places)}, and perhaps others, nearly all the entries that carry "
@@ -86,13 +91,15 @@ def _hides_dropouts(estimate: Estimate, tally: Tally, survey: Survey) -> bool:
     large = sound & (np.abs(fit) > max(0.3 * np.abs(fit).max(), 8 * survey.step))
     ratios = survey.values[large] / fit[large]
     zeros = np.count_nonzero(ratios == 0)
-    return zeros >= max(4, 0.02 * len(ratios)) and np.count_nonzero(ratios < 0.6) < 1.3 * zeros
+    return bool(zeros >= max(4, 0.02 * len(ratios)) and np.sum(ratios < 0.6) < 1.3 * zeros)
 
 
 def notes_for(estimate: Estimate, tally: Tally, turned: bool) -> Iterator[str]:
     """Facts about the data, which are no reason to doubt the rest of the answer."""
     names = ("column", "row") if turned else ("row", "column")
-    for name, lines in zip(names, (tally.rows, tally.columns), strict=True):
+    for name, lines, strange in zip(names, tally[2:], tally.unexplained(), strict=True):
+        if not _is_beyond_chance(strange, lines):
+            yield from _unexplained(name, strange)
         thin = np.flatnonzero(lines[:, OBSERVED] < estimate.rank)
         if thin.size:
             yield (
@@ -115,6 +122,13 @@ def projection_warnings(tally: Tally) -> Iterator[str]:
             f"The subspace does not explain {_listed('column', columns)}. Those features have "
             "changed, or are in another order than in the data that was decomposed."
         )
+
+
+def _is_beyond_chance(unexplained: Array, totals: Array) -> bool:
+    """A few short rows of outliers are to be expected of any table."""
+    return (
+        len(unexplained) > 0.01 * len(totals) or totals[unexplained, OBSERVED].max(initial=0) > 50
+    )
 
 
 def _unexplained(name: str, lines: Array) -> Iterator[str]:

@@ -5,7 +5,7 @@
 `t` is Student's, and an outlier is Cauchy's. A "line" is a row or a column.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,6 +87,9 @@ class Estimate(NamedTuple):
     def density(self) -> float:
         """The share of all entries that the fit rests on."""
         return min(float(self.noise.rows.mass.mean()) / len(self.v), 1.0)
+
+    def with_noise(self, **changes: Any) -> "Estimate":
+        return self._replace(noise=self.noise._replace(**changes))
 
 
 def middle(values: Array, share: float = 0.5) -> float:

@@ -129,8 +129,8 @@ def _strip_settings(
     weights, noise = 1 / relative[trusted], seed.noise
     sizes = np.sqrt(np.square(solved).mean(axis=0))
     # Exact data needs no weights, unless its lines are in different units.
-    weights = None if np.ptp(np.log(weights)) < 1.5 else weights
-    return trusted, (basis[trusted], weights, sizes, noise.floor, max(noise.deviation, noise.floor))
+    uneven = weights if np.ptp(np.log(weights)) > 1.5 else None
+    return trusted, (basis[trusted], uneven, sizes, noise.floor, max(noise.deviation, noise.floor))
 
 
 def row_strip(values: Array, basis: Array, weights: Array | None, *settings: Any) -> Regression:
@@ -158,5 +158,7 @@ def _strips(length: int, seeded: int, depth: int, threads: int) -> list[slice]:
 
 def _joined(fits: list[Regression], seeded: Lines, deviation: float) -> tuple[Array, Lines]:
     coefficients, scales = (np.concatenate(field) for field in zip(*fits, strict=True))
-    scales = np.where(scales < 1.5 * deviation, 1, scales / deviation) * seeded.typical(seeded.scale)
+    scales = np.where(scales < 1.5 * deviation, 1, scales / deviation) * seeded.typical(
+        seeded.scale
+    )
     return coefficients, Lines.plain(scales, 1)

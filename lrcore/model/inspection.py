@@ -28,12 +28,17 @@ class Findings(NamedTuple):
     patch: bool  # The outliers fill a block, as signal would.
 
 
-def inspect(matrix: Matrix, estimate: Estimate, checked: Tally, random: np.random.Generator) -> Findings:
+def inspect(
+    matrix: Matrix, estimate: Estimate, checked: Tally, random: np.random.Generator
+) -> Findings:
     factors, totals = (estimate.u, estimate.v), (checked.rows, checked.columns)
     excess = [excess_of(lines[:, OBSERVED], lines[:, OUTLIERS]) for lines in totals]
     unusual = [np.flatnonzero(one > UNUSUAL) for one in excess]
     unusual = [np.setdiff1d(*pair) for pair in zip(unusual, checked.unexplained(), strict=True)]
-    worst = [np.sort(at[np.argsort(-one[at], kind="stable")[:LINES]]) for one, at in zip(excess, unusual, strict=True)]
+    worst = [
+        np.sort(at[np.argsort(-one[at], kind="stable")[:LINES]])
+        for one, at in zip(excess, unusual, strict=True)
+    ]
     found, patch = [np.empty(0, int)] * 2, False
     if matrix.entries is not None:
         return Findings(found[0], found[1], patch)
@@ -60,7 +65,7 @@ def outliers_of(values: Array, u: Array, v: Array, threshold: Threshold) -> Arra
 
 
 def _is_like_signal(block: Array, share: float) -> bool:
-    """A fault shifts a block, or lets it drift. It is not large, nor one shape in varying amounts."""
+    """A fault is a small block, shifted or drifting; not one shape in varying amounts."""
     if abs(np.sign(block).mean()) < 0.7:
         return False
     left, s, right = np.linalg.svd(block / np.abs(block).max(), full_matrices=False)

@@ -42,7 +42,9 @@ def _exp2(x: np.float32) -> np.float32:
     y = max(x, f32(-100))
     whole = np.floor(y)
     r = y - whole
-    near = f32(1) + r * (f32(0.693018) + r * (f32(0.241445) + r * (f32(0.051953) + r * f32(0.013584))))
+    near = f32(1) + r * (
+        f32(0.693018) + r * (f32(0.241445) + r * (f32(0.051953) + r * f32(0.013584)))
+    )
     scale = np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(f32)
     return near * scale if x > f32(-100) else f32(0)
 
@@ -145,7 +147,9 @@ def judge(
                 energy += work[ENERGY, j] * varies
                 second += work[SECOND, j] * varies
                 fourth += work[SECOND, j] * work[SECOND, j] * varies
-            for k, total in enumerate((observed, sound, mass, freedom, energy, score, second, fourth)):
+            for k, total in enumerate(
+                (observed, sound, mass, freedom, energy, score, second, fourth)
+            ):
                 rows[i, k] = total
             # A column's energy is relative to the rows', so that no change is counted twice.
             varies = row_traits[i, VARIES] if energy > f32(1e-30) else f32(0)
@@ -164,7 +168,10 @@ def invert(packed: Array, sides: Array) -> None:
     (rank, count), size = sides.shape, len(packed)
     lanes = max(min(count, 32 if rank > 80 else 64 if rank > 24 else 128), 1)
     a = np.ones((size + rank, lanes), packed.dtype)  # The sides are a last row.
-    line, scaled = np.empty((rank + 1, lanes), packed.dtype), np.empty((rank + 1, lanes), packed.dtype)
+    line, scaled = (
+        np.empty((rank + 1, lanes), packed.dtype),
+        np.empty((rank + 1, lanes), packed.dtype),
+    )
     tiny = 8 * np.finfo(packed.dtype).eps
     pivot, least = np.empty(lanes, packed.dtype), np.empty((rank, lanes), packed.dtype)
     for first in range(0, count, lanes):

@@ -64,7 +64,9 @@ def _scales(lines: Lines, others: Lines, totals: Array, share: float, alike: boo
 
     expected = share * totals[OBSERVED]
     least = np.minimum(STARVED * expected, expected - 4 * np.sqrt(expected * abs(1 - share)))
-    reopened = np.maximum(4 * lines.scale, lines.size * others.typical(others.size / others.scale) / 3)
+    reopened = np.maximum(
+        4 * lines.scale, lines.size * others.typical(others.size / others.scale) / 3
+    )
     return np.where(totals[SOUND] < least, reopened, scale)
 
 
@@ -89,7 +91,9 @@ def _tails(noise: Noise, rows: Array, columns: Array) -> float:
     count = (rows[SOUND] @ noise.rows.varies) * (columns[SOUND] @ noise.columns.varies)
     if not fourth > 0:
         return noise.tails
-    excess = count / columns[SOUND].sum() * fourth / second**2 - 3 * (noise.tails + 1) / (noise.tails + 3)
+    excess = count / columns[SOUND].sum() * fourth / second**2 - 3 * (noise.tails + 1) / (
+        noise.tails + 3
+    )
     return float(1 / np.clip(1 / noise.tails + excess / 3, 1 / LIGHTEST_TAILS, 1 / HEAVIEST_TAILS))
 
 

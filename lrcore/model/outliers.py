@@ -93,7 +93,9 @@ def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
     if survey:
         residuals = survey.values - entries_of(u, v, survey.rows, survey.columns)
         varying = noise.rows.varies[survey.rows] * noise.columns.varies[survey.columns] > 0
-        seen = inlier_deviation((residuals / (rows[survey.rows] * columns[survey.columns]))[varying])
+        seen = inlier_deviation(
+            (residuals / (rows[survey.rows] * columns[survey.columns]))[varying]
+        )
         deviation = seen if seen > 1.25 * claimed else claimed * _clipped_tails(noise)
     spread = deviation * (30 if deviation < 100 * noise.floor and matrix.dtype != np.float32 else 1)
     cutoff = _cutoff(noise, matrix.entries or len(u) * len(v))
@@ -115,7 +117,9 @@ def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
     return Tally(threshold, deviation, by_row.values, by_column.T)
 
 
-def _held_to(own: Array, other: Array, lines: Lines, others: Lines, features: bool, exact: bool) -> Array:
+def _held_to(
+    own: Array, other: Array, lines: Lines, others: Lines, features: bool, exact: bool
+) -> Array:
     """Each line's noise over the usual. One that is far noisier than its size explains is an
     anomaly, and is held to the usual noise."""
     mean, variance = moments(own, other)
@@ -153,7 +157,7 @@ def _cutoff(noise: Noise, entries: int) -> float:
     breadth, cutoff = _breadth(noise), 4.0
     for _ in range(5):
         odds = as_noise / as_outlier * (breadth + cutoff**2 / breadth)
-        cutoff = np.sqrt((tails - 1) * (odds ** (2 / (tails + 1)) - 1))
+        cutoff = np.sqrt((tails - 1) * max(odds ** (2 / (tails + 1)) - 1, 0))
     return float(max(cutoff, 4.0, np.sqrt(2 * np.log(entries + 1)) + 0.3))
 
 

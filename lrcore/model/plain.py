@@ -13,7 +13,9 @@ NARROW = 400
 TINY = 8
 
 
-def as_it_stands(matrix: Matrix, survey: Survey, fit: Estimate, rank: int | None) -> Estimate | None:
+def as_it_stands(
+    matrix: Matrix, survey: Survey, fit: Estimate, rank: int | None
+) -> Estimate | None:
     """The plain SVD, if that is exact and `fit` is not."""
     side = min(matrix.shape)
     stepped = fit.noise.deviation < 0.25 * fit.noise.step

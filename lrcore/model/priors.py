@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from lrcore.blocks import Array
 from lrcore.linalg import pack, triangular_inverse, triangular_root
@@ -36,11 +37,15 @@ def priors_of(fit: Estimate) -> tuple[Prior, Prior]:
     # Doubt grows without bound as a component fades, and would then drive it to exactly 0.
     most = 0.01 if fit.noise.insistent else 4.0
     shares = (np.sqrt(most / np.maximum(np.diag(doubt), most)) for doubt in doubts)
-    for_u, for_v = (doubt * share * share[:, None] for doubt, share in zip(doubts, shares, strict=True))
+    for_u, for_v = (
+        doubt * share * share[:, None] for doubt, share in zip(doubts, shares, strict=True)
+    )
     return of_u._replace(doubt=for_u), of_v._replace(doubt=for_v)
 
 
-def _prior(own: Array, other: Array, lines: Lines, others: Lines, centred: bool, least: float) -> Prior:
+def _prior(
+    own: Array, other: Array, lines: Lines, others: Lines, centred: bool, least: float
+) -> Prior:
     """Samples have a mean in common. Features, whose units and offsets differ, have none."""
     white = other * (np.sqrt(shares_of(others)) / others.scale)[:, None]
     root = triangular_root(white.T @ white)
@@ -61,7 +66,9 @@ def _prior(own: Array, other: Array, lines: Lines, others: Lines, centred: bool,
         variance = np.sqrt(variance * shown / seen)
     mass = max(float(lines.mass @ lines.mass / lines.mass.sum()), 1.0)
     posterior = 1 / (mass * (1 + 1 / (usual * variance)))
-    return Prior(turn, triangular_inverse(root) @ axes.T, mean @ turn, variance, posterior, 0 * mean)
+    return Prior(
+        turn, triangular_inverse(root) @ axes.T, mean @ turn, variance, posterior, 0 * mean
+    )
 
 
 def shares_of(lines: Lines) -> Array:
@@ -82,7 +89,11 @@ def traits_of(fit: Estimate, of_u: Prior, of_v: Prior) -> tuple[Array, Array]:
         kept = 1 / (1 + leverage / np.maximum(1 - leverage * fit.density, 0.05))
         levels = per_level(own, other, noise) if noise.counts else np.zeros(len(own))
         breadth = lines.size / lines.scale
-        traits.append(np.stack([1 / lines.scale, kept, breadth, levels, lines.varies, lines.step / lines.scale]))
+        traits.append(
+            np.stack(
+                [1 / lines.scale, kept, breadth, levels, lines.varies, lines.step / lines.scale]
+            )
+        )
     return np.ascontiguousarray(traits[0].T), traits[1]
 
 
@@ -109,10 +120,13 @@ def improved(
     held = mass * (factor @ prior.doubt) + precision * apart
     gradient = pulls.T - held / scale
     if grams is None:
-        curvature = np.maximum(mass, length / LONGEST_STEP) + mass * np.diag(prior.doubt) + precision
+        curvature = (
+            np.maximum(mass, length / LONGEST_STEP) + mass * np.diag(prior.doubt) + precision
+        )
         return np.asarray(factor + scale * gradient / curvature)
     diagonal = np.cumsum(np.arange(1, factor.shape[1] + 1)) - 1
-    grams += np.outer(pack(prior.doubt).astype(grams.dtype), lines.mass.astype(grams.dtype))
+    doubt, masses = (part.astype(grams.dtype) for part in (pack(prior.doubt), lines.mass))
+    get_blas_funcs("ger", [grams])(1, masses, doubt, a=grams.T, overwrite_a=True)
     # The damping keeps rounding out. It slows the steps, but does not move their end.
     grams[diagonal] += (precision + 30 * np.finfo(grams.dtype).eps * (mass + 1)).T
     steps = np.ascontiguousarray(gradient.T, grams.dtype)
@@ -128,4 +142,4 @@ def with_sizes(fit: Estimate) -> Estimate:
     deviations = lines.scale * others.typical(others.scale)
     size = np.sqrt(moments(own, other)[1] + deviations**2 + (noise.step * lines.step) ** 2)
     lines = lines._replace(size=np.where(lines.varies, size, np.maximum(size, lines.typical(size))))
-    return fit._replace(noise=noise._replace(**{"rows" if noise.turned else "columns": lines}))
+    return fit.with_noise(rows=lines) if noise.turned else fit.with_noise(columns=lines)

@@ -30,46 +30,73 @@ class Spectrum(NamedTuple):
 
 
 def probe(
-    matrix: Matrix, fit: Estimate, count: int, random: np.random.Generator, among: Array | None = None
+    matrix: Matrix,
+    fit: Estimate,
+    count: int,
+    random: np.random.Generator,
+    among: Array | None = None,
 ) -> Spectrum:
     """Exact if the matrix is narrow, else by block Krylov. `among` marks the rows to look at."""
-    (height, width), noise = matrix.shape, fit.noise
+    height, width = matrix.shape
     if fit.rank >= width:
         return Spectrum(np.zeros(1), fit.u[:, :0], fit.v[:, :0])
-    row_traits, column_traits = traits_of(fit, *priors_of(fit))
     among = np.ones(height, f32) if among is None else among.astype(f32)
-    shared = PerRow(fit.u), PerRow(row_traits), PerRow(among), scale_for(matrix, fit, column_traits)
-    if matrix.entries is None and width <= max(2 * ROUNDS * count, min(height // 6, NARROW)):
-        squares, vectors = np.linalg.eigh(matrix.sum(gram_step, *shared, None))
-    else:
-        basis, images = np.empty((width, 0)), np.empty((width, 0))
-        image = random.standard_normal((width, min(count, width)))
-        for _ in range(min(ROUNDS, width // image.shape[1])):
-            for _ in range(2):
-                image = orthonormalise(image - basis @ (basis.T @ image))[0]
-            basis = np.hstack([basis, image])
-            image = matrix.sum(gram_step, *shared, np.ascontiguousarray(image.T, f32))
-            images = np.hstack([images, image])
-        squares, vectors = np.linalg.eigh(basis.T @ images)
-        # The images of the Ritz vectors are one power step better than the vectors themselves.
-        vectors = orthonormalise(images @ vectors[:, ::-1][:, :count] + 1e-9 * basis[:, :count])[0][:, ::-1]
-    both = np.hstack([fit.v / noise.columns.scale[:, None], vectors[:, ::-1][:, :count]])
+    shared = _shared(matrix, fit, among)
+    if matrix.entries is None and width <= max(ROUNDS * count, 100, min(height // 6, NARROW)):
+        vectors = np.linalg.eigh(matrix.sum(gram_step, *shared, None))[1][:, ::-1][:, :count]
+        return _measured(matrix, fit, vectors, shared)
+    basis, images = np.empty((width, 0)), np.empty((width, 0))
+    image = random.standard_normal((width, min(count, width)))
+    for _ in range(min(ROUNDS, width // image.shape[1])):
+        for _ in range(2):
+            image = orthonormalise(image - basis @ (basis.T @ image))[0]
+        basis = np.hstack([basis, image])
+        image = matrix.sum(gram_step, *shared, np.ascontiguousarray(image.T, f32))
+        images = np.hstack([images, image])
+    ritz = np.linalg.eigh(basis.T @ images)[1][:, ::-1][:, :count]
+    # The images of the Ritz vectors are one power step better than the vectors themselves.
+    return _measured(matrix, fit, (images + 1e-9 * basis) @ ritz, shared)
+
+
+def along(matrix: Matrix, fit: Estimate, v: Array) -> Spectrum:
+    """The residual's components in the span of a factor that was found before."""
+    shared = _shared(matrix, fit, np.ones(len(fit.u), f32))
+    return _measured(matrix, fit, v / fit.noise.columns.scale[:, None], shared)
+
+
+class _Shared(NamedTuple):
+    u: PerRow
+    traits: PerRow
+    among: PerRow
+    scale: Scale
+
+
+def _shared(matrix: Matrix, fit: Estimate, among: Array) -> _Shared:
+    row_traits, column_traits = traits_of(fit, *priors_of(fit))
+    scale = scale_for(matrix, fit, column_traits)
+    return _Shared(PerRow(fit.u), PerRow(row_traits), PerRow(among), scale)
+
+
+def _measured(matrix: Matrix, fit: Estimate, vectors: Array, shared: _Shared) -> Spectrum:
+    (height, width), noise = matrix.shape, fit.noise
+    both = np.hstack([fit.v / noise.columns.scale[:, None], vectors])
     right = np.ascontiguousarray(orthonormalise(both[:, :width])[0][:, fit.rank :])
     left, rows, columns = matrix.sum(projection_step, *shared, np.ascontiguousarray(right.T, f32))
-    values = np.linalg.norm(left.values, axis=0).astype(float)
     # Lines that are fitted exactly have no energy, and say nothing of the others'.
-    along, across = (
-        max(middle(energy, 0.9), energy @ energy / (energy.sum() + 1e-300))
-        for energy in (rows.values / row_traits[:, KEPT], columns / column_traits[KEPT])
+    energies = rows.values / shared.traits.values[:, KEPT], columns / shared.scale.traits[KEPT]
+    of_row, of_column = (
+        max(middle(one, 0.9), one @ one / (one.sum() + 1e-300)) for one in energies
     )
-    edge = 1.04 * (np.sqrt(along) + np.sqrt(across)) + 0.5
+    edge = 1.04 * (np.sqrt(of_row) + np.sqrt(of_column)) + 0.5
     if noise.deviation < 0.4 * noise.step and not (noise.counts or noise.exact):
-        edge = max(edge, ROUNDING_PATTERN * noise.step / noise.deviation * np.sqrt(height * width) * fit.density)
-    order = np.argsort(-values, kind="stable")
+        pattern = ROUNDING_PATTERN * noise.step / noise.deviation
+        edge = max(edge, pattern * np.sqrt(height * width) * fit.density)
+    heights = np.linalg.norm(left.values, axis=0).astype(float) / edge
     # A step of Fisher scoring: the pulls' energy is also their slope.
-    slope = max(along / width, across / among.sum(), 0.3 * fit.density)
-    u = left.values * (noise.rows.scale / slope)[:, None]
-    return Spectrum(values[order] / edge, u[:, order], (right * noise.columns.scale[:, None])[:, order])
+    slope = max(of_row / width, of_column / shared.among.values.sum(), 0.3 * fit.density)
+    u, v = left.values * noise.rows.scale[:, None] / slope, right * noise.columns.scale[:, None]
+    order = np.argsort(-heights, kind="stable")
+    return Spectrum(heights[order], u[:, order], v[:, order])
 
 
 def gram_step(

@@ -7,7 +7,14 @@ from lrcore.compiled import frozen, kernel
 from lrcore.linalg import orthonormalise, triangular_inverse
 from lrcore.model.kernels import f32
 from lrcore.model.priors import LONGEST_STEP
-from lrcore.model.reweighting import FAR, KEPT_VARIANCE, Regression, by_l1, inlier_chance, row_quantiles
+from lrcore.model.reweighting import (
+    FAR,
+    KEPT_VARIANCE,
+    Regression,
+    by_l1,
+    inlier_chance,
+    row_quantiles,
+)
 from lrcore.model.support import StuckTest
 
 OBSERVED, INLIERS, ENERGY = range(3)

@@ -45,8 +45,9 @@ def restarted(
             continue
         picks = carriers(factors[1 - axis] / sides[1 - axis].scale[:, None], random)
         own, basis, scale = factors[axis].copy(), factors[1 - axis][picks], sides[axis].scale.copy()
-        arguments = axis, own[chosen], scale[chosen], lag[chosen], basis, sides[1 - axis].scale[picks]
-        window = Window(*(chosen, picks)[:: -1 if axis else 1], restart_lines, arguments)
+        lined = own[chosen], scale[chosen], lag[chosen], basis, sides[1 - axis].scale[picks]
+        rows, columns = (picks, chosen) if axis else (chosen, picks)
+        window = Window(rows, columns, restart_lines, (axis, *lined))
         ((better, coefficients, scales),) = matrix.map([window])
         own[chosen[better]], scale[chosen[better]] = coefficients, scales
         factors[axis], sides[axis] = own, sides[axis]._replace(scale=scale)
@@ -57,7 +58,9 @@ def restarted(
 
 def leverages(factor: Array) -> Array:
     """Of each line, over their mean."""
-    return np.asarray(np.square(orthonormalise(factor)[0]).sum(axis=1) * len(factor) / factor.shape[1])
+    return np.asarray(
+        np.square(orthonormalise(factor)[0]).sum(axis=1) * len(factor) / factor.shape[1]
+    )
 
 
 def carriers(factor: Array, random: np.random.Generator) -> Array:

@@ -14,7 +14,6 @@ from lrcore.sampling import Survey, spread_out
 SAMPLE = 256  # Entries of each line.
 WINDOW = 1 << 13  # Lines at a time.
 CENTRE, SPREAD, UNLIKE, COUNT, STEP = range(5)
-FIRST_CHANCE, FIRST_TAILS = 0.15, 7.0
 
 
 def line_facts(matrix: Matrix, step: float, random: np.random.Generator) -> tuple[Array, Array]:
@@ -59,26 +58,25 @@ def from_medians(
     matrix: Matrix, survey: Survey, turned: bool, random: np.random.Generator
 ) -> Estimate:
     facts = line_facts(matrix, survey.step, random)
-    features, samples = facts if turned else facts[::-1]
-    varies = _varies(features)
-    logs = 2 * np.log(np.where(varies & (features[SPREAD] > 0), features[SPREAD], survey.magnitude))
-    scales = np.exp(pooled(logs, varies * features[COUNT] / 5) / 2), np.ones(samples.shape[1])
-    centres = features[CENTRE][:, None][:, : int(features[CENTRE].any())]
-    factors = centres, np.ones((samples.shape[1], centres.shape[1]))
     rows, columns = (
-        Lines(scale, np.ones(len(scale)), 1.0 * _varies(own), own[COUNT] * length / min(length, SAMPLE) + 1e-9, own[STEP] if own is features else np.ones(len(scale)))
-        for scale, own, length in zip(scales[:: 1 if turned else -1], facts, matrix.shape[::-1], strict=True)
-    )
-    noise = Noise(
-        rows, columns, rounding(matrix.dtype) * survey.magnitude, survey.magnitude, survey.step,
-        survey.counts, turned, FIRST_CHANCE, FIRST_TAILS,
-    )  # fmt: skip
-    if matrix.entries:
-        noise = noise._replace(
-            rows=rows._replace(mass=facts[0][COUNT] + 1e-9),
-            columns=columns._replace(mass=facts[1][COUNT] + 1e-9),
+        Lines.plain(np.ones(own.shape[1]), 1)._replace(
+            varies=1.0 * _varies(own),
+            mass=own[COUNT] * (1 if matrix.entries else length / min(length, SAMPLE)) + 1e-9,
         )
-    return settled_in(Estimate(*factors[:: 1 if turned else -1], noise), matrix.dtype)
+        for own, length in zip(facts, matrix.shape[::-1], strict=True)
+    )
+    (features, samples), own = (rows, columns) if turned else (columns, rows), facts[not turned]
+    spreads = np.where(features.varies * own[SPREAD] > 0, own[SPREAD], survey.magnitude)
+    scales = np.exp(pooled(2 * np.log(spreads), features.varies * own[COUNT] / 5) / 2)
+    features = features._replace(scale=scales, step=own[STEP])
+    centres = own[CENTRE][:, None][:, : int(own[CENTRE].any())]
+    ones = np.ones((len(samples.scale), centres.shape[1]))
+    u, v, rows, columns = (
+        (centres, ones, features, samples) if turned else (ones, centres, samples, features)
+    )
+    floor = rounding(matrix.dtype) * survey.magnitude
+    noise = Noise(rows, columns, floor, survey.magnitude, survey.step, survey.counts, turned)
+    return settled_in(Estimate(u, v, noise), matrix.dtype)
 
 
 def from_factors(matrix: Matrix, start: Estimate, random: np.random.Generator) -> Estimate:

@@ -49,7 +49,9 @@ def fewest_carriers(basis: Array) -> float:
 
 def is_frail(factor: Array) -> bool:
     """Whether some component rests on so few lines that chance outliers can outvote it."""
-    return bool(factor.shape[1]) and fewest_carriers(orthonormalise(factor)[0]) < min(15, len(factor) / 20)
+    return bool(factor.shape[1]) and fewest_carriers(orthonormalise(factor)[0]) < min(
+        15, len(factor) / 20
+    )
 
 
 class StuckTest:

@@ -12,10 +12,31 @@ from lrcore.blocks import Array, Block, Matrix, PerRow
 from lrcore.linalg import inverse, triangular_root
 from lrcore.model import kernels
 from lrcore.model.estimate import Estimate, Lines, blur_of
-from lrcore.model.kernels import COLUMN_TOTALS, FREEDOM, KEPT, MASS, OBSERVED, ROW_TOTALS, SOUND, UNIT, f32
+from lrcore.model.kernels import (
+    COLUMN_TOTALS,
+    FREEDOM,
+    KEPT,
+    MASS,
+    OBSERVED,
+    ROW_TOTALS,
+    SOUND,
+    UNIT,
+    f32,
+)
 from lrcore.model.noise import excess_of, relearned, score_of
 from lrcore.model.priors import Prior, improved, priors_of, shares_of, traits_of, with_sizes
-from lrcore.model.tiles import Scale, Solved, law_of, tiles_of
+from lrcore.model.tiles import Dense, Judged, Scale, Solved, law_of, tiles_of
+
+THIN = 0.45  # Below this density, sweeps are careful, and progress is slow.
+CHEAP_WORK = 3e7  # Entries times rank squared, up to which sweeps are always careful.
+COHERENT = 25  # Where a few lines carry a component, a hundred times as much is worth while.
+CAREFUL_MEMORY = 1e7  # Width times rank squared, beyond which sweeps are never careful.
+
+
+class Pace(NamedTuple):
+    careful: bool
+    momentum: float
+    steps: int  # Quick ones, before the noise and the priors are learned again.
 
 
 class Memory(NamedTuple):
@@ -46,50 +67,79 @@ def scale_for(matrix: Matrix, fit: Estimate, traits: Array) -> Scale:
     return Scale(np.ascontiguousarray(fit.v.T, dtype), traits, law_of(fit.noise))
 
 
-def sweep(matrix: Matrix, fit: Estimate, careful: bool, memory: Memory | None = None, momentum: float = 0.0) -> Swept:
-    last = fit.v
-    if memory and momentum:
-        fit = fit._replace(v=last + momentum * memory.drift)
-    (height, width), noise = matrix.shape, fit.noise
-    of_u, of_v = priors_of(fit)
-    row_traits, column_traits = traits_of(fit, of_u, of_v)
-    before = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back)
-    link = of_u.back.T @ of_v.back  # From the rows' basis to the columns'.
-    memory = memory._replace(back=of_u.back.T @ memory.back, drift=np.empty(0)) if memory and careful else None
-    # Where the noise is slight, float32 would lose the priors, and lines with few entries need them.
-    slight = noise.rows.typical(blur_of(noise.rows, noise.columns)) < 1e-3
-    solving = np.dtype(np.float64 if slight else f32) if careful else None
-    sums = matrix.sum(
-        sweep_step, PerRow(before.u), PerRow(np.stack(noise.rows, axis=1)), PerRow(row_traits),
-        scale_for(matrix, before, column_traits), of_u, link, solving, memory,
-    )  # fmt: skip
-    u, pulls, columns = sums.u.values, sums.pulls, noise.columns._replace(mass=sums.columns[MASS])
-    shift = (u - before.u) / noise.rows.scale[:, None]
-    v = fit.v @ of_v.turn
-    if not careful:  # The entries were weighed before the rows moved.
-        basis = u @ link / noise.rows.scale[:, None]
-        weighted = basis.T * shares_of(noise.rows)
-        explained = weighted @ shift @ before.v.T
-        pulls = pulls - explained * (columns.mass / columns.scale)
-        # The basis is white only as the rows were.
-        gram = weighted @ basis
-        identity = np.eye(fit.rank)
-        pulls = (identity + of_v.doubt) @ inverse(gram + of_v.doubt + 1e-9 * identity) @ pulls
-    v = improved(v, pulls, sums.grams, columns, of_v, height) @ link.T
-    moved, drift = _distance(before._replace(v=last @ of_u.back), u, v)
+def is_crowded(fit: Estimate, each: int = 7) -> bool:
+    """Whether a line has fewer than so many sound entries for each unknown."""
+    return each * fit.rank > fit.density * min(len(fit.u), len(fit.v))
 
-    totals = sums.rows.values.T
-    leverages = (1 - traits for traits in (row_traits[:, KEPT], column_traits[KEPT]))
-    coherence = max(float(one.max() / (one.mean() + 1e-30)) for one in leverages)
-    spare = totals[FREEDOM].sum() / max(sums.columns[SOUND] @ columns.varies, 1e-9)
-    after = fit._replace(u=u, v=v, score=score_of(noise, totals, sums.columns), spare=float(spare), coherence=coherence)
-    after = with_sizes(after._replace(noise=relearned(after, totals, sums.columns, matrix.dtype, moved)))
-    excess = tuple(excess_of(one[OBSERVED], one[OBSERVED] - one[SOUND]) for one in (totals, sums.columns))
-    if sums.grams is None:
-        return Swept(after, None, moved, excess)
+
+def needs_care(fit: Estimate, rough: bool) -> bool:
+    """Whether sweeps should be careful. A `rough` fit is only a step on the way."""
+    if not 0 < fit.v.size * fit.rank <= CAREFUL_MEMORY:
+        return False
+    affordable = CHEAP_WORK * (100 if fit.coherence > COHERENT else 1)
+    cheap = len(fit.u) * fit.v.size * fit.rank <= affordable
+    return cheap or fit.density < THIN or is_crowded(fit, 4 if rough else 7)
+
+
+def sweep(matrix: Matrix, fit: Estimate, pace: Pace, memory: Memory | None) -> Swept:
+    last, noise = fit.v, fit.noise
+    if memory and pace.momentum:
+        fit = fit._replace(v=last + pace.momentum * memory.drift)
+    of_u, of_v = priors_of(fit)
+    traits = traits_of(fit, of_u, of_v)
+    link = of_u.back.T @ of_v.back  # From the rows' basis to the columns'.
+    carried, solving = None, None
+    if pace.careful:
+        carried = memory and Memory(memory.covariances, of_u.back.T @ memory.back, np.empty(0))
+        # Under slight noise, float32 would lose the priors, which lines with few entries need.
+        slight = noise.rows.typical(blur_of(noise.rows, noise.columns)) < 1e-3
+        solving = np.dtype(np.float64 if slight and (fit.rank <= 32 or fit.density < 0.5) else f32)
+
+    fit, last = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back), last @ of_u.back
+    for _ in range(1 if pace.careful else pace.steps):
+        sums = matrix.sum(
+            sweep_step, PerRow(fit.u), PerRow(np.stack(noise.rows, axis=1)), PerRow(traits[0]),
+            scale_for(matrix, fit, traits[1]), of_u, link, solving, carried,
+        )  # fmt: skip
+        u, columns = sums.u.values, noise.columns._replace(mass=sums.columns[MASS])
+        pulls = (
+            sums.pulls
+            if pace.careful
+            else _after_rows_moved(fit, u, sums.pulls, columns, link, of_v)
+        )
+        v = improved(fit.v @ (of_u.turn.T @ of_v.turn), pulls, sums.grams, columns, of_v, len(u))
+        before, last = fit._replace(v=last), v @ link.T
+        fit = fit._replace(u=u, v=last)
+    moved, drift = _distance(before, fit.u, fit.v)
+    totals = sums.rows.values.T, sums.columns
+    if not np.isfinite(moved + totals[0].sum()):
+        raise FloatingPointError
+
+    leverages = 1 - traits[0][:, KEPT], 1 - traits[1][KEPT]
+    fit = fit._replace(
+        noise=relearned(fit, *totals, matrix.dtype, moved),
+        score=score_of(noise, *totals),
+        spare=float(totals[0][FREEDOM].sum() / max(totals[1][SOUND] @ columns.varies, 1e-9)),
+        coherence=max(float(one.max() / (one.mean() + 1e-30)) for one in leverages),
+    )
     # The covariances are in units of the noise, whose two parts have been rescaled.
-    regauged = noise.rows.typical(after.noise.rows.scale / noise.rows.scale)
-    return Swept(after, Memory(sums.grams, link * regauged, drift), moved, excess)
+    back = link * noise.rows.typical(fit.noise.rows.scale / noise.rows.scale)
+    memory = None if sums.grams is None else Memory(sums.grams, back, drift)
+    excess = tuple(excess_of(one[OBSERVED], one[OBSERVED] - one[SOUND]) for one in totals)
+    return Swept(with_sizes(fit), memory, moved, excess)
+
+
+def _after_rows_moved(
+    before: Estimate, u: Array, pulls: Array, columns: Lines, link: Array, prior: Prior
+) -> Array:
+    """A quick sweep weighs the entries once. Take from the columns' pulls what the rows have since
+    explained, and allow for a basis that is white only as the rows were."""
+    scale, identity = before.noise.rows.scale[:, None], np.eye(before.rank)
+    basis = u @ link / scale
+    weighted = basis.T * shares_of(before.noise.rows)
+    explained = weighted @ ((u - before.u) / scale) @ before.v.T * (columns.mass / columns.scale)
+    gram = weighted @ basis + prior.doubt + 1e-9 * identity
+    return np.asarray((identity + prior.doubt) @ inverse(gram) @ (pulls - explained))
 
 
 def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
@@ -102,48 +152,49 @@ def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
         (u - before.u + u @ turn.T) / rows,
         drift @ triangular_root(white.T @ white / len(u)).T,
     )
-    return float(np.sqrt(sum(np.einsum("ij,ij->i", part, part).clip(0, 1).mean() for part in parts))), drift * columns
+    squares = sum(np.einsum("ij,ij->i", part, part).clip(0, 1).mean() for part in parts)
+    return float(np.sqrt(squares)), drift * columns
 
 
 def sweep_step(
     block: Block, u: Array, lines: Array, traits: Array, scale: Scale, prior: Prior, link: Array,
     solving: np.dtype | None, memory: Memory | None,
 ) -> Sums:  # fmt: skip
-    rank, width = scale.vt.shape
-    careful, dtype = solving is not None, f32 if solving is None else solving
+    """`solving` is the type for a careful sweep's solves, and None for a quick one."""
+    (rank, width), dtype = scale.vt.shape, f32 if solving is None else solving
     basis = (scale.vt * scale.traits[UNIT]).astype(dtype)
-    table = kernels.products(basis, f32(1)) if careful else None
-    spreads = kernels.products(basis, f32(2)) if careful else basis
+    tables = None if solving is None else [kernels.products(basis, f32(k)) for k in (1, 2)]
     u, rows = u.copy(), np.empty((block.height, ROW_TOTALS))
     columns, pulls = np.zeros((COLUMN_TOTALS, width)), np.zeros((rank, width))
-    grams = None if table is None else np.zeros_like(table)
+    grams = None if tables is None else np.zeros_like(tables[0])
 
-    def white(own: slice, back: Array) -> Array:
-        return np.ascontiguousarray((u[own] @ back).T * traits[own, UNIT], dtype)
+    def white(factor: Array, own: slice) -> Array:
+        return np.ascontiguousarray(factor.T * traits[own, UNIT], dtype)
 
-    for own, tile in tiles_of(block, len(spreads)):
+    def solve(tile: Dense, own: slice, judged: Judged) -> Array | None:
+        curvatures = tile.along(judged.weights, tables[0]) if tables else None
+        weighed = Lines(*lines[own].T)._replace(mass=judged.rows[:, MASS])
+        u[own] = improved(
+            u[own], tile.along(judged.pulls, basis), curvatures, weighed, prior, width
+        )
+        return curvatures
 
-        def solve() -> Array | None:
-            curvature = None if table is None else tile.along(judged.weights, table)  # noqa: B023
-            now = Lines(*lines[own].T)._replace(mass=judged.rows[:, MASS])  # noqa: B023
-            u[own] = improved(u[own], tile.along(judged.pulls, basis), curvature, now, prior, width)  # noqa: B023
-            return curvature
-
+    for own, tile in tiles_of(block, rank if grams is None else len(grams)):
         judged = scale.weigh(tile, u[own], traits[own])
-        covariances = solve()
-        if covariances is not None:
-            across = None
-            if memory:
-                outer = kernels.products(white(own, memory.back), f32(2))
-                across = tile.product(outer, memory.covariances)
-            solved = Solved(judged.weights, tile.product(covariances, spreads), across)
-            judged = scale.weigh(tile, u[own], traits[own], solved)
-            before = u[own].copy()
-            solve()
-            shift = ((u[own] - before).T * traits[own, UNIT]).astype(dtype)
-            judged = judged._replace(pulls=judged.pulls - judged.weights * tile.product(shift, basis))
-            grams += tile.across(judged.weights, kernels.products(white(own, link), f32(1)))
+        covariances = solve(tile, own, judged)
+        if tables and covariances is not None:
+            across = memory and tile.product(
+                kernels.products(white(u[own] @ memory.back, own), f32(2)), memory.covariances
+            )
+            solved = Solved(judged.weights, tile.product(covariances, tables[1]), across)
+            judged, before = scale.weigh(tile, u[own], traits[own], solved), u[own].copy()
+            solve(tile, own, judged)
+            explained = judged.weights * tile.product(white(u[own] - before, own), basis)
+            judged = judged._replace(pulls=judged.pulls - explained)
+            grams += tile.across(
+                judged.weights, kernels.products(white(u[own] @ link, own), f32(1))
+            )
         rows[own] = judged.rows
         columns += judged.columns
-        pulls += tile.across(judged.pulls, white(own, link))
+        pulls += tile.across(judged.pulls, white(u[own] @ link, own))
     return Sums(PerRow(u), PerRow(rows), columns, pulls, grams)

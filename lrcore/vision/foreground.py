@@ -8,6 +8,7 @@ from scipy import ndimage
 from lrcore.api import decompose
 from lrcore.blocks import Array
 from lrcore.errors import InputError
+from lrcore.scene.recognition import is_image_stack
 
 
 class SplitVideo(NamedTuple):
@@ -17,13 +18,17 @@ class SplitVideo(NamedTuple):
 
 
 def split_video(frames: Any, **options: Any) -> SplitVideo:
-    """There is no threshold to choose: each pixel is held against its own noise.
+    """There is no threshold to choose: each place is held against its own noise.
 
     `frames` is frames x height x width, with or without channels. `options` go to `decompose`.
     """
     if np.ndim(frames) not in (3, 4):
         raise InputError(f"The data has shape {np.shape(frames)}. Give frames x height x width.")
+    if options.get("method", "auto") == "auto":
+        options = {"video": is_image_stack(np.shape(frames)), **options}
     result = decompose(frames, **options)
+    if result.method == "scene":
+        return SplitVideo(result.low_rank(), result.foreground(frames), result.warnings)
     outliers = result.sparse(frames).reshape(*result.shape[:3], -1).any(axis=3)
     # Objects are solid, so each pixel sides with most of its neighbours.
     votes = ndimage.uniform_filter(outliers.astype(np.float32), 3, axes=(1, 2))

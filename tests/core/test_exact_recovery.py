@@ -4,8 +4,8 @@ import pytest
 import lrcore
 from benchmarks.problems import best_f_measure, exact, relative_error, rmse
 from lrcore.memory import MemoryMatrix
-from lrcore.request import make_request
 from lrcore.model.regress import regress
+from lrcore.request import make_request
 from lrcore.run import Run
 from lrcore.solve import solve
 

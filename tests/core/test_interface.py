@@ -6,9 +6,9 @@ from scipy import sparse
 
 import lrcore
 from benchmarks.problems import exact, relative_error
-from lrcore.methods import METHODS
+from tests.core.checks import MATRIX_METHODS
 
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize("method", MATRIX_METHODS)
 PROBLEM = exact((120, 160), 3, 0.05, noise=0.05)
 
 

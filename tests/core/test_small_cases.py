@@ -5,10 +5,9 @@ import pytest
 
 import lrcore
 from benchmarks.problems import exact, relative_error, rmse
-from lrcore.methods import METHODS
-from tests.core.checks import noted, warned
+from tests.core.checks import MATRIX_METHODS, noted, warned
 
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize("method", MATRIX_METHODS)
 
 
 @every_method

@@ -10,11 +10,11 @@ import zarr
 from PIL import Image
 
 from benchmarks.processes import BIN
-from lrcore.methods import METHODS
 from lrcore.projection import ProjectParams
 from lrcore.tracking import TrackParams
 from lrcore.vision.scenes import moving_scene
 from service.settings import Settings
+from tests.core.checks import MATRIX_METHODS
 from workers.spec import Spec
 
 ROOT = Path(__file__).parents[2]
@@ -82,8 +82,11 @@ def test_worked_examples_draw_a_picture(script, file, flags, says, public, tmp_p
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("methods", {name for method in METHODS.values() for name in method.params.model_fields}),
-        ("methods", METHODS),
+        (
+            "methods",
+            {name for method in MATRIX_METHODS.values() for name in method.params.model_fields},
+        ),
+        ("methods", MATRIX_METHODS),
         ("uses", {*ProjectParams.model_fields, *TrackParams.model_fields}),
         ("api", Spec.model_fields),
         ("operations", ["--" + name.replace("_", "-") for name in Settings.model_fields]),

@@ -1,15 +1,18 @@
 """What each release stored still opens. A zip here is never changed.
 
-For a new format, add one: PYTHONPATH=. python tests/formats/test_stored.py tests/formats/2.zip
+For a new format, add one: PYTHONPATH=. python tests/formats/test_stored.py tests/formats/3.zip
 """
 
 import contextlib
+import pickle
 import shutil
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import xarray as xr
 import zarr
@@ -17,10 +20,11 @@ from distributed import Client
 
 import workers
 from benchmarks.problems import exact, rmse
-from lrcore.methods import METHODS
+from lrcore.model import rank
 from service.models import JobResult
 from service.report import view_of
 from service.store import JobStore
+from tests.core.checks import MATRIX_METHODS
 from workers.clusters import local_cluster
 from workers.errors import Paused
 from workers.execution import execute
@@ -46,7 +50,7 @@ def checkpointing_in(folder):
         yield
 
 
-@pytest.fixture(params=["1.zip"])
+@pytest.fixture(params=["1.zip", "2.zip"])
 def unpacked(request, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name(request.param), tmp_path)
     with checkpointing_in(tmp_path):
@@ -79,6 +83,41 @@ def test_a_checkpoint_resumes(unpacked, client, method):
     assert rmse(xr.open_zarr(summary.output).low_rank.values, PROBLEM.truth) < 0.02
 
 
+@pytest.mark.parametrize("method", ["auto", "facten"])
+def test_a_checkpoint_with_unknown_records_goes_on_from_its_factor(client, tmp_path, method):
+    shutil.unpack_archive(Path(__file__).with_name("2.zip"), tmp_path)
+    with (
+        checkpointing_in(tmp_path),
+        mock.patch("workers.records._digest", return_value="other"),
+        mock.patch("lrcore.model.fit.along", wraps=rank.along) as hinted,
+    ):
+        summary = workers.decompose(
+            "in.zarr", f"{method}.zarr", client=client, method=method, tol=0.01
+        )
+    assert hinted.call_args.args[2].shape[0] == 24
+    assert rmse(xr.open_zarr(summary.output).low_rank.values, PROBLEM.truth) < 0.02
+
+
+def test_a_checkpoint_names_no_code():
+    with zipfile.ZipFile(Path(__file__).with_name("2.zip")) as archive:
+        stored = np.load(archive.open(".facten.zarr.lrcore-work/checkpoint.npz"))
+        header = stored["header"].tobytes().decode()
+    assert '"format_version": 2' in header
+    assert not any(word in header for word in ("lrcore.", "Estimate", "magnitude"))
+
+
+def test_pickles_of_the_first_release_work():
+    result, weighted, model = pickle.loads(Path(__file__).with_name("1.pickle").read_bytes())
+    for one in result, weighted, model.result_:
+        assert rmse(one.low_rank(), PROBLEM.truth) < 0.01
+        assert (
+            rmse(one.sparse(PROBLEM.data), ~PROBLEM.clean * (PROBLEM.data - PROBLEM.truth)) < 0.01
+        )
+        assert rmse(one.project(PROBLEM.data).low_rank(), PROBLEM.truth) < 0.01
+    assert not weighted.weights(PROBLEM.data)[~PROBLEM.clean].any()
+    assert rmse(model.inverse_transform(model.transform(PROBLEM.data)), PROBLEM.truth) < 0.01
+
+
 def record(client):
     zarr.create_array("in.zarr", data=PROBLEM.data)
     summary = execute(inspect(Spec(**REQUEST)), client)
@@ -86,11 +125,11 @@ def record(client):
         done = store.add(REQUEST, "/data/result.zarr", ["/data/in.zarr"], True, "key", 9)[0]
         store.move(done.id, ["queued"], "succeeded", summary=summary)
         store.add(REQUEST, "/data/result.zarr", ["/data/in.zarr"], True, None, 9)
-    for method in METHODS:
+    for method in MATRIX_METHODS:
         spec = Spec(input="in.zarr", output=f"{method}.zarr", method=method, params={"tol": 0.01})
 
         def pause(now, stage=STAGES[method]):
-            if now.stage == stage and (now.iteration or stage not in ("refine", "pcp")):
+            if now.stage == stage and (now.iteration or stage != "pcp"):
                 raise Paused
 
         with pytest.raises(Paused):

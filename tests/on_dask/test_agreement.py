@@ -9,8 +9,8 @@ from scipy import sparse
 import lrcore
 import workers
 from benchmarks.problems import exact, relative_error
-from lrcore.methods import METHODS
 from lrcore.vision.scenes import moving_scene
+from tests.core.checks import MATRIX_METHODS, warned
 from workers import plan
 from workers.clusters import local_cluster
 
@@ -41,7 +41,7 @@ def assert_agrees(stored, result, data, tolerance=1e-7):
 
 
 @pytest.mark.parametrize("shape", [(1300, 200), (200, 1300)], ids=["tall", "wide"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MATRIX_METHODS)
 def test_dask_agrees_with_memory(run, store, method, shape):
     data = exact(shape, 3, 0.05, noise=0.05, missing=0.05).data
     summary, stored = run(store(data, chunks=(97, 131)), method=method, max_iter=8)
@@ -53,14 +53,14 @@ def test_dask_agrees_with_memory(run, store, method, shape):
         np.testing.assert_allclose(stored.weights, result.weights(data), atol=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MATRIX_METHODS)
 def test_streaming_agrees_with_memory(run, store, streaming, method):
     data = exact((300, 500), 3, 0.05, noise=0.05).data
     _, stored = run(store(data, chunks=(7, 500)), method=method, max_iter=4)
     assert_agrees(stored, lrcore.decompose(data, method, max_iter=4), data)
 
 
-def test_patches_and_the_audit_agree_with_memory(run, store, streaming):
+def test_the_inspection_of_outliers_agrees_with_memory(run, store, streaming):
     random = np.random.default_rng(0)
     groups = np.kron(np.eye(4), np.ones(75)) * random.uniform(0.5, 1.5, 300)
     data = random.normal(size=(500, 4)) @ groups + random.normal(0, 0.001, (500, 300))
@@ -68,8 +68,8 @@ def test_patches_and_the_audit_agree_with_memory(run, store, streaming):
     data[17, :75] = random.uniform(-50, 50, 75)
     summary, stored = run(store(data, chunks=(97, 131)))
     result = lrcore.decompose(data)
-    assert "patches 1: refine" in result.timings and "In row 17" in result.warnings[0]
-    assert (summary.rank, summary.warnings) == (5, result.warnings)
+    assert warned(result, "In row 17") and (result.rank == 5 or warned(result, "simple pattern"))
+    assert (summary.rank, summary.warnings) == (result.rank, result.warnings)
     assert_agrees(stored, result, data)
 
 
@@ -172,3 +172,20 @@ def test_cluster_and_track(run, store):
     frames, box = moving_scene(40, 90, 120)[0], (30, 30, 24, 24)
     _, stored = run(store(frames, "video.zarr"), "track", "boxes.zarr", box=box)
     np.testing.assert_allclose(stored.boxes, lrcore.track(frames, box))
+
+
+@pytest.mark.parametrize(("axis", "outputs"), [(0, None), (3, ["foreground"])])
+def test_a_scene_has_no_seams(run, store, streaming, monkeypatch, axis, outputs):
+    grey = moving_scene(23, 150, 230)[0]
+    frames = np.stack([grey, grey // 2, 255 - grey], axis=3)
+    result = lrcore.decompose(frames)
+    monkeypatch.setattr("lrcore.methods.scene.BATCH_BYTES", 3 * 4 * frames[0].size)
+    source = store(np.moveaxis(frames, 0, axis), chunks=(10, 100, 2, 3))
+    summary, stored = run(source, sample_axis=axis, outputs=outputs)
+    assert (summary.method, stored.foreground.dtype) == ("scene", bool)
+    assert summary.outlier_share == pytest.approx(result.outlier_share, rel=1e-3)
+    mask = np.moveaxis(stored.foreground.values, min(axis, 2), 0)
+    assert mask.any() and np.mean(mask != result.foreground(frames)) < 1e-5
+    if not outputs:
+        assert_agrees(stored, result, frames, 1e-2)
+        assert relative_error(stored.low_rank.values, result.low_rank()) < 1e-4

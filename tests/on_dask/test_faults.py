@@ -14,7 +14,7 @@ import workers
 from benchmarks.problems import exact, relative_error
 from benchmarks.processes import until
 from lrcore import InputError
-from lrcore.methods import METHODS
+from tests.core.checks import MATRIX_METHODS
 from workers.errors import Paused, WorkersKilled
 from workers.execution import execute
 from workers.job import inspect
@@ -52,7 +52,7 @@ def error_against_memory(job):
     return relative_error(xr.open_zarr(job.output).low_rank.values, expected)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", MATRIX_METHODS)
 def test_a_job_resumed_after_every_few_steps_gives_the_same_answer(job, client, tmp_path, method):
     checked, seen = job(method=method, params={"max_iter": 6}), set()
 
@@ -167,8 +167,8 @@ def test_an_input_changed_during_the_run_fails_it(job, client, tmp_path):
 def test_newer_checkpoints_and_results_are_refused_and_kept(job, client, tmp_path):
     workspace = Workspace(job().output)
     os.mkdir(workspace.folder)
-    np.savez(workspace.checkpoint, header=np.frombuffer(b'{"format_version": 2}', np.uint8))
-    with pytest.raises(InputError, match=r"has format 2.*Upgrade"):
+    np.savez(workspace.checkpoint, header=np.frombuffer(b'{"format_version": 3}', np.uint8))
+    with pytest.raises(InputError, match=r"has format 3.*Upgrade"):
         execute(job(), client)
     os.remove(workspace.checkpoint)
     zarr.create_group(tmp_path / "out.zarr", attributes={"lrcore": {"format_version": 2}})
