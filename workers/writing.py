@@ -79,7 +79,8 @@ class Writer:
                 image_axes(tiles.grid) if masks else range(len(self.dimensions)),
             )
             self.group.create_array(
-                name, shape=[grid.shape[k] for k in kept], chunks=[grid.chunks[k] for k in kept],
+                name, shape=[grid.shape[k] for k in kept],
+                chunks=tuple(grid.chunks[k] for k in kept),
                 dtype=bool if masks else matrix.dtype, fill_value=0, compressors=_FAST,
                 dimension_names=[self.dimensions[k] for k in kept],
             )  # fmt: skip

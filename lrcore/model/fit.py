@@ -112,7 +112,8 @@ class ModelFit:
         deviation, idle = fit.noise.deviation, fit.score - before.score < _worthwhile(search, fit)
         fall, slight = deviation / before.noise.deviation, deviation < 1e-3 * fit.noise.magnitude
         search = search._replace(
-            fit=fit, memory=memory, sweeps=search.sweeps + 1, idle=0 if cooling else search.idle + idle,
+            fit=fit, memory=memory, sweeps=search.sweeps + 1,
+            idle=0 if cooling else search.idle + idle,
             plunging=slight and fall < 0.3 and not fit.noise.exact,
         )  # fmt: skip
 

@@ -26,9 +26,9 @@ def camera_warnings(frames: Array, numbers: Array) -> Iterator[str]:
     def is_cut(at: int) -> bool:  # An object can hide the view too, but not for long.
         before, after = detail[max(at - 11, 0) : at + 1], detail[at + 1 : at + 13]
         views = _unit(np.stack([np.median(one, axis=0) for one in (before, after)]))
-        return min(len(before), len(after)) > 2 and np.vdot(*views) < OTHER
+        return bool(min(len(before), len(after)) > 2 and np.vdot(*views) < OTHER)
 
-    cuts = [at for at in np.flatnonzero(steps < OTHER) if is_cut(at)]
+    cuts = [at for at in np.flatnonzero(steps < OTHER).tolist() if is_cut(at)]
     if 0 < len(cuts) < 0.1 * len(steps):
         yield (
             f"There seems to be a cut between frames {numbers[cuts[0]]} and {numbers[cuts[0] + 1]}"

@@ -97,8 +97,8 @@ def _cell_means(rows: Array, channels: int, side: int) -> Array:
                 for c in range(channels):
                     total = pixels = np.float32(0)
                     for k in range(side):
-                        j = np.uint64(x * span + k * channels + c)
-                        total, pixels = total + sums[j], pixels + seen[j]
+                        place = np.uint64(x * span + k * channels + c)
+                        total, pixels = total + sums[place], pixels + seen[place]
                     out[t, y, x, c] = total / pixels
     return out
 

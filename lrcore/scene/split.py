@@ -20,7 +20,7 @@ class Objects(NamedTuple):
         return self._replace(coefficients=self.coefficients[frames])
 
     def find(self, values: Array, own: slice) -> Array:
-        """The masks of the `own` frames among some unfolded ones, which include their neighbours."""
+        """The masks of the `own` frames, among unfolded ones that include their neighbours."""
         residuals = self.grid.shrink(values) - self.background.at(self.coefficients)
         mask = self.grid.positive(field_of(residuals, self.background.law)[own])
         if np.isnan(values[own].min()):

@@ -41,7 +41,7 @@ def _mode(frames: Array) -> Array:
     apart = np.zeros((count, count, padded.shape[1] // PATCH, padded.shape[2] // PATCH), np.float32)
     for t in range(count - 1):
         cells = np.abs(padded[t + 1 :] - padded[t]).reshape(count - t - 1, *padded.shape[1:2], -1)
-        rows = sum(cells[:, k::PATCH] for k in range(PATCH))
+        rows = cells.reshape(len(cells), -1, PATCH, cells.shape[2]).sum(axis=2)
         patches = rows.reshape(*rows.shape[:2], apart.shape[3], -1) @ np.ones(
             PATCH * frames.shape[3], np.float32
         )

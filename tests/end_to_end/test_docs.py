@@ -14,7 +14,7 @@ from lrcore.projection import ProjectParams
 from lrcore.tracking import TrackParams
 from lrcore.vision.scenes import moving_scene
 from service.settings import Settings
-from tests.core.checks import MATRIX_METHODS
+from lrcore.methods import METHODS
 from workers.spec import Spec
 
 ROOT = Path(__file__).parents[2]
@@ -84,9 +84,9 @@ def test_worked_examples_draw_a_picture(script, file, flags, says, public, tmp_p
     [
         (
             "methods",
-            {name for method in MATRIX_METHODS.values() for name in method.params.model_fields},
+            {name for method in METHODS.values() for name in method.params.model_fields},
         ),
-        ("methods", MATRIX_METHODS),
+        ("methods", METHODS),
         ("uses", {*ProjectParams.model_fields, *TrackParams.model_fields}),
         ("api", Spec.model_fields),
         ("operations", ["--" + name.replace("_", "-") for name in Settings.model_fields]),

@@ -8,7 +8,7 @@ import zarr
 from benchmarks.problems import best_f_measure
 from benchmarks.processes import BIN, until
 from service import Client, JobFailed, ServiceError
-from tests.core.checks import MATRIX_METHODS
+from lrcore.methods import METHODS
 
 
 def assert_problem(response, status, words):
@@ -164,7 +164,7 @@ def test_the_list_is_paged_newest_first(service):
 
 def test_the_service_describes_itself(service):
     methods = service.http.get("/v1/methods").json()["methods"]
-    assert [method["name"] for method in methods] == list(MATRIX_METHODS)
+    assert [method["name"] for method in methods] == list(METHODS)
     assert all(p["description"] for m in methods for p in m["params"]["properties"].values())
     cluster = service.http.get("/v1/cluster").json()
     assert len(cluster["workers"]) == 2
