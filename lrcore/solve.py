@@ -37,8 +37,9 @@ def solve(
             return finish(
                 fit, fit.tally, np.ones(frames.shape[1]), request, run, shape, matrix.dtype, False
             )
+        most = _rank_of_scene(matrix, shape, request, run, memory)
         seen, units = prepare(matrix, run, turned, request.params.scale_columns)
-        problem = Problem(matrix, run, seen, request.rank, shape[1:], memory, turned)
+        problem = Problem(matrix, run, seen, request.rank, shape[1:], memory, turned, most)
         if request.method == "auto" and matrix.entries is not None:
             run.note("Used `cwm`, since the matrix is given as its observed entries.")
             fit = METHODS["cwm"].solve(
@@ -68,6 +69,20 @@ def _is_for_scene(matrix: Matrix, shape: tuple[int, ...], request: Request, run:
     if plainly:
         run.note(f"Used `scene`, since the data is {RULE}. Set `video` to false to prevent that.")
     return plainly
+
+
+def _rank_of_scene(
+    matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run, memory: float
+) -> int | None:
+    """On video, more components than the background has would only take in the objects."""
+    if request.rank or request.method in ("auto", "pcp") or not may_be_video(shape):
+        return None
+    frames = Problem(matrix.original(), run, NO_SURVEY, None, shape[1:], memory)
+    if not run.once("look", lambda: is_plainly_video(frames.matrix, shape)):
+        return None
+    rank: int = run.once("rank", lambda: len(scene.background_of(frames)[0].images))
+    run.note(f"This is video, so the rank is at most its background's, {rank}. `scene` suits it.")
+    return rank
 
 
 def prepare(matrix: Matrix, run: Run, turned: bool, scale_columns: bool) -> tuple[Survey, Array]:

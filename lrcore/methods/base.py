@@ -51,9 +51,10 @@ class Problem(NamedTuple):
     sample_shape: tuple[int, ...]
     memory: float = np.inf  # Bytes that the driver may use for one dense matrix.
     turned: bool = False  # The matrix's rows are the input's features.
+    most_rank: int | None = None
 
     def settings(self, max_iter: int | None, tol: float | None) -> Settings:
-        return Settings(self.turned, self.rank, None, max_iter, tol)
+        return Settings(self.turned, self.rank, self.most_rank, max_iter, tol)
 
 
 class Weighting(NamedTuple):

@@ -26,33 +26,41 @@ BATCH_BYTES = 128 << 20
 NOISE = 3  # After the totals of a frame.
 
 
-def solve(problem: Problem, params: Params) -> Fit:
-    matrix, run, grid = problem.matrix, problem.run, Grid.of(problem.sample_shape)
-    count, width = matrix.shape
-    everything, room = slice(0, width), min(BATCH_BYTES, problem.memory / 3)
-    batch = int(np.clip(room // (width * matrix.dtype.itemsize), 1, 32))
+def _sample_groups(problem: Problem, grid: Grid) -> tuple[list[Array], int]:
+    """The frames to learn from, a group to a task; and how many frames a task has room for."""
+    count, width = problem.matrix.shape
+    room = min(BATCH_BYTES, problem.memory / 3)
+    batch = int(np.clip(room // (width * problem.matrix.dtype.itemsize), 1, 32))
     wanted = int(np.clip(SAMPLE_ENTRIES * grid.side**2 // width, 48, 96))
     sample = np.unique(
         np.linspace(0, count - 1, max(wanted, problem.rank or 0)).round().astype(int)
     )
-    groups = [sample[part] for part in cut(len(sample), min(batch, 16))]
+    return [sample[part] for part in cut(len(sample), min(batch, 16))], batch
 
-    def learned() -> tuple[Background, list[str]]:
-        cells = np.concatenate(
-            matrix.map([Window(group, everything, grid.shrink) for group in groups])
-        )
-        if np.isnan(cells).all():
-            raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
-        found: tuple[Background, list[str]] = matrix.map(
-            [Window(slice(0, 1), slice(0, 1), learn_background, (cells, sample, problem.rank))]
-        )[0]
-        return found
+
+def background_of(problem: Problem) -> tuple[Background, list[str]]:
+    """On the grid of cells, with the warnings about the camera."""
+    matrix, grid = problem.matrix, Grid.of(problem.sample_shape)
+    groups, everything = _sample_groups(problem, grid)[0], slice(0, matrix.shape[1])
+    cells = np.concatenate(matrix.map([Window(group, everything, grid.shrink) for group in groups]))
+    if np.isnan(cells).all():
+        raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
+    arguments = (cells, np.concatenate(groups), problem.rank)
+    found: tuple[Background, list[str]] = matrix.map(
+        [Window(slice(0, 1), slice(0, 1), learn_background, arguments)]
+    )[0]
+    return found
+
+
+def solve(problem: Problem, params: Params) -> Fit:
+    matrix, run, grid = problem.matrix, problem.run, Grid.of(problem.sample_shape)
+    count, everything = matrix.shape[0], slice(0, matrix.shape[1])
+    groups, batch = _sample_groups(problem, grid)
 
     def detailed() -> Array:
         grams, pulls = 0, 0
-        for wave in cut(
-            len(groups), min(matrix.threads, 4)
-        ):  # Each answer is as large as a factor.
+        at_once = min(matrix.threads, 4)  # Each answer is as large as a factor.
+        for wave in cut(len(groups), at_once):
             for gram, pull in matrix.map(
                 [
                     Window(group, everything, add_detail, (grid, background))
@@ -60,7 +68,9 @@ def solve(problem: Problem, params: Params) -> Fit:
                 ]
             ):
                 grams, pulls = grams + gram, pulls + pull
-        return _with_detail(grid, background, np.asarray(grams), np.asarray(pulls), len(sample))
+        return _with_detail(
+            grid, background, np.asarray(grams), np.asarray(pulls), sum(map(len, groups))
+        )
 
     def fitted() -> tuple[Array, Array]:
         reads = [(frames, with_halo(frames, count)) for frames in cut(count, batch)]
@@ -71,7 +81,7 @@ def solve(problem: Problem, params: Params) -> Fit:
         coefficients, totals = zip(*matrix.map(windows), strict=True)
         return np.concatenate(coefficients), np.concatenate(totals)
 
-    background, warnings = run.once("background", learned)
+    background, warnings = run.once("background", lambda: background_of(problem))
     images = run.once("detail", detailed) if grid.side > 1 else background.images
     u, totals = run.once("scene", fitted)
     for message in warnings:

@@ -55,7 +55,9 @@ def find_seed(matrix: Matrix, run: Run, survey: Survey, settings: Settings, pati
         sides, random = window_sides(shape, side), run.random(3, side)
         rows, columns = (spread_out(*pair, random) for pair in zip(shape, sides, strict=True))
         whole = sides == shape
-        limited = settings if whole else settings._replace(most=side // 6)
+        limited = (
+            settings if whole else settings._replace(most=min(side // 6, settings.most or side))
+        )
         window = Window(rows, columns, recover_seed, (run.seed, survey, limited))
         seed = Seed(rows, columns, *run.once(f"seed of {side}", lambda: matrix.map([window])[0]))  # noqa: B023
         found = seed.estimate

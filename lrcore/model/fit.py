@@ -194,7 +194,7 @@ class ModelFit:
 
 def _pace(search: Search) -> Pace:
     # Alternation is slow where many entries are left out, and momentum makes up for that.
-    momentum = min(search.sweeps / (search.sweeps + 3), 0.8) * (search.fit.density < 0.7)
+    momentum = min(search.sweeps / (search.sweeps + 3), 0.9) * (search.fit.density < 0.7)
     return Pace(
         needs_care(search.fit, rough=bool(search.best)), momentum, 4 if search.plunging else 1
     )

@@ -9,7 +9,7 @@ from lrcore.blocks import Array
 from lrcore.scene.grid import pooled
 
 SHAKE = 0.05  # Of the picture's side: a camera that only shakes stays within this.
-SAME, OTHER = 0.6, 0.2  # Correlations of detail: the same view, if shifted; and another.
+OTHER = 0.2  # The detail of two views is correlated by less than this.
 
 
 def camera_warnings(frames: Array, numbers: Array) -> Iterator[str]:
@@ -17,9 +17,16 @@ def camera_warnings(frames: Array, numbers: Array) -> Iterator[str]:
     grey = frames.mean(axis=3)
     grey = np.where(np.isnan(grey), np.nan_to_num(grey).mean(), grey)
     detail = pooled(grey, 2) - pooled(grey, 9)
+    most = 2 * np.median(np.abs(detail))  # So that a few bold objects do not outvote the view.
+    detail = detail.clip(-most, most)
     spectra, usual = (fft.rfft2(_unit(one)) for one in (detail, np.median(detail, axis=0)[None]))
     sides = detail.shape[1:]
-    steps = fft.irfft2(spectra[1:] * spectra[:-1].conj(), sides).max(axis=(1, 2))
+    matches = fft.irfft2(spectra[1:] * spectra[:-1].conj(), sides).reshape(len(detail) - 1, -1)
+    steps, shifts = matches.max(axis=1), np.unravel_index(matches.argmax(axis=1), sides)
+    drift = max(
+        np.ptp(np.cumsum(fft.fftfreq(side)[shift] * (steps > OTHER)))
+        for side, shift in zip(sides, shifts, strict=True)
+    )
     down, across = (np.abs(fft.fftfreq(side)) <= SHAKE for side in sides)
     at_home = fft.irfft2(spectra * usual.conj(), sides)[:, down][:, :, across].max(axis=(1, 2))
 
@@ -34,10 +41,11 @@ def camera_warnings(frames: Array, numbers: Array) -> Iterator[str]:
             f"There seems to be a cut between frames {numbers[cuts[0]]} and {numbers[cuts[0] + 1]}"
             ", so there is no one background. Split each shot by itself."
         )
-    elif np.mean((steps > SAME) & (at_home[1:] < 1.5 * OTHER)) > 0.15:
+    elif drift > 3 * SHAKE and np.median(at_home) < 0.75 * np.median(steps):
         yield (
-            "The camera seems to pan, so there is no one background, and the foreground is not to "
-            "be relied on. Stabilise the video, or split only the stretches where it holds still."
+            "The camera seems to pan, or the whole view flows, so there is no one background and "
+            "the foreground is doubtful. If it pans, stabilise the video, or split only the "
+            "stretches where it holds still."
         )
 
 

@@ -95,7 +95,7 @@ function showView(target, view) {
       chart(`Box ${name}`, view.boxes.map((box) => box[k]), "frame", false)))]
     : [...panels(view), make("div", { class: "row" },
       chart("Singular values (log scale)", view.singular_values, "component"),
-      chart("Convergence (log scale)", view.history, "iteration"),
+      ...(view.history.length ? [chart("Convergence (log scale)", view.history, "iteration")] : []),
       figure("Most anomalous rows", table(["row", "RMS residual"],
         view.top_rows.slice(0, 7).map(([row, score]) => [String(row), short(score)]))))];
   target.replaceChildren(

@@ -57,6 +57,7 @@ def test_frames_that_went_through_a_lossy_codec(scene):
         for frame in frames.astype(np.uint8):
             file.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="gray")))
         file.mux(stream.encode())
+    stored.seek(0)
     with av.open(stored, "r") as file:
         decoded = np.stack([frame.to_ndarray(format="gray") for frame in file.decode(video=0)])
     assert_splits(decoded, background, foreground, least=0.88, most=5)

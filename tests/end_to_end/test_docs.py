@@ -10,11 +10,11 @@ import zarr
 from PIL import Image
 
 from benchmarks.processes import BIN
+from lrcore.methods import METHODS
 from lrcore.projection import ProjectParams
 from lrcore.tracking import TrackParams
 from lrcore.vision.scenes import moving_scene
 from service.settings import Settings
-from lrcore.methods import METHODS
 from workers.spec import Spec
 
 ROOT = Path(__file__).parents[2]

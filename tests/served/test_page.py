@@ -42,7 +42,7 @@ def test_submit_follow_and_view_a_video(service, page, tmp_path):
     expect(page.get_by_role("alert")).to_contain_text("<b>absent</b>")
     submit(page, "clip.zarr", HOSTILE)
     expect(page.locator("#view h2")).to_contain_text(HOSTILE)
-    expect(page.locator("#view svg")).to_have_count(2)
+    expect(page.locator("#view svg")).to_have_count(1)  # `scene` has no iterations to draw.
     page.get_by_label("Frame").fill("0")
     first = page.locator("canvas").evaluate_all(PIXELS)
     page.get_by_label("Frame").fill("20")
@@ -63,6 +63,7 @@ def test_heat_maps_warnings_and_cancelling(service, page, endless, tmp_path):
     page.get_by_role("row", name="low.zarr").get_by_role("button", name="View").click()
     expect(page.locator("#view .warning")).to_contain_text("too low")
     expect(page.locator("canvas.map")).to_have_count(3)
+    expect(page.locator("#view svg")).to_have_count(2)
     page.screenshot(path=tmp_path / "maps.png")
     page.get_by_role("row", name=name).get_by_role("button", name="Cancel").click()
     expect(page.get_by_role("row", name=name)).to_contain_text("cancelled")

@@ -7,8 +7,8 @@ import zarr
 
 from benchmarks.problems import best_f_measure
 from benchmarks.processes import BIN, until
-from service import Client, JobFailed, ServiceError
 from lrcore.methods import METHODS
+from service import Client, JobFailed, ServiceError
 
 
 def assert_problem(response, status, words):
