@@ -11,6 +11,7 @@ from lrcore.scene.objects import Law, covered, decorrelated, f32, slopes_of
 from lrcore.scene.start import gains_of, recurring, without_ghosts
 
 MOST_RANK = 6
+FARTHEST = 10  # In units of the noise.
 LEAST_NOISE = 0.025  # Of the span. Compression repeats pixels, which is not an absence of noise.
 
 
@@ -52,6 +53,8 @@ def learn(frames: Array, rank: int | None) -> Background:
     most = rank or int(np.clip(len(frames) // 8, 1, MOST_RANK))
     for _ in range(3):
         sound = ~(covered(frames - fit, law)[..., None] | gaps)
+        # What is too small to be an object, and far off, is still no part of the background.
+        sound &= np.abs(filled - fit) < FARTHEST * law.noise[..., :1]
         u, images = _refit(filled, fit, sound, most, rank is None)
         fit = np.tensordot(u, images, axes=1)
         sizes = np.abs(decorrelated(filled - fit)) * sound
