@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 
 from lrcore.blocks import Array
 from lrcore.errors import InputError
-from lrcore.vision.scenes import moving_scene
+from lrcore.vision.scenes import busy_street
 from service.client import Client
 from service.report import pictures
 from service.server import running
@@ -28,7 +28,7 @@ def demo(folder: str) -> None:
         raise InputError(f"{folder} is a file. Give a folder for the demo's files, or none.")
     if (root / "scene.zarr").exists() and not _is_own(root / "scene.zarr"):
         raise InputError(f"{root / 'scene.zarr'} is not the demo's. Give another folder.")
-    frames, background, foreground = moving_scene()
+    frames, background, foreground = busy_street()
     zarr.create_array(
         root / "scene.zarr", data=frames, chunks=(20, *frames.shape[1:]), overwrite=True,
         dimension_names=("time", "y", "x"), attributes={MARK: True},

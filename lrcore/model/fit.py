@@ -71,6 +71,14 @@ class ModelFit:
             return extended(fit, along(matrix, fit, hint[:, :room]), room)
 
         fit = self._search(start, lambda fit: wary(held(fit)))
+        if rank and fit.supported < rank and fit.density < THIN and not fit.noise.exact:
+            # Few entries cannot hold a spare component still, and it hides an exact answer.
+            settings = self.settings._replace(rank=None, most=rank)
+            free = ModelFit(matrix, self.run, f"{self.stage}, lower rank", settings)
+            outcome = self.run.history, self.run.converged
+            if (lower := free.from_nothing(survey)).noise.exact:
+                return lower
+            self.run.conclude(*outcome)
         plain = self.run.once(
             f"{self.stage}: plain", lambda: as_it_stands(matrix, survey, fit, rank)
         )

@@ -65,7 +65,9 @@ def without_ghosts(frames: Array, image: Array, law: Law) -> Array:
     found = field_of(frames - image, law) > 0
     found[shake_of(frames - image, law) > 0.3] = False  # A shifted view proves nothing.
     ghosts, edges = np.zeros(found.shape, bool), slopes_of(image, 3)
-    for frame, objects, ghost in zip(frames, found, ghosts, strict=True):
+    # A ghost lasts. Without this, it would be judged as one with any object that touches it.
+    lasting = ndimage.grey_opening(found, (len(frames) // 24 * 2 + 1, 1, 1))
+    for frame, objects, ghost in zip(frames, lasting, ghosts, strict=True):
         labels, count = ndimage.label(objects)
         rims = np.where(
             ndimage.minimum_filter(objects, 3), 0, ndimage.maximum_filter(labels, 3)
@@ -75,7 +77,7 @@ def without_ghosts(frames: Array, image: Array, law: Law) -> Array:
         )
         ghost[:] = (ours > 1.2 * theirs)[labels] & objects
     votes = ghosts.sum(axis=0)
-    cleared = (votes >= max(0.04 * len(frames), 2)) & (votes > 0.25 * found.sum(axis=0))
+    cleared = votes >= max(0.04 * len(frames), 2)
     views = np.where(ghosts[:, cleared, None], frames[:, cleared], np.nan)
     uncovered = np.nanmedian(views, axis=0)
     # What is uncovered must be the same each time, or it is merely another object.

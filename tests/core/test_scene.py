@@ -8,7 +8,7 @@ from scipy import ndimage
 import lrcore
 from benchmarks.problems import f_measure, rmse
 from lrcore.vision import split_video
-from lrcore.vision.scenes import moving_scene
+from lrcore.vision.scenes import busy_street, moving_scene
 from tests.core.checks import noted, warned
 
 
@@ -48,6 +48,10 @@ def test_a_place_that_is_covered_for_seven_tenths_of_the_time(scene):
         )
         frames[t, 8:32, 12:36], foreground[t, 8:32, 12:36] = passer, True
     assert_splits(frames, background, foreground)
+
+
+def test_a_van_that_parks_under_a_flickering_lamp_beside_a_crowd():
+    assert_splits(*busy_street(), most=4)
 
 
 def test_frames_that_went_through_a_lossy_codec(scene):

@@ -150,6 +150,13 @@ def test_the_bending_shark_is_restored(public, missing):
     assert rmse(result.low_rank(), tracks) < 1e-6
 
 
+@pytest.mark.parametrize("seed", [0, 4])
+def test_a_spare_component_does_not_hide_the_shark(public, seed):
+    tracks = public("tracks/shark.npz")["M"]
+    result = lrcore.decompose(spoiled_tracks(tracks, 0.7, seed), rank=6)
+    assert rmse(result.low_rank(), tracks) < 1e-6
+
+
 def test_tracks_of_no_rigid_object_are_warned_of():
     assert "rigid" in vision.structure_from_motion(exact((60, 80), 4, 0).data).warnings[-1]
 
