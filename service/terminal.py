@@ -31,7 +31,8 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         print(
             f"{summary['method']}: rank {summary['rank']}, noise {summary['noise_scale']:.3g}, "
             f"{summary['outlier_share']:.1%} outliers, {summary['missing_share']:.1%} missing, "
-            f"{summary['stop_reason']} after {summary['iterations']} iterations"
+            f"{summary['stop_reason']}"
+            + (f" after {summary['iterations']} iterations" if summary["iterations"] else "")
         )
     else:
         print(f"{summary['method']}: {summary['iterations']} frames")

@@ -26,6 +26,7 @@ NEARLY = 0.04  # The same, for a fit that is good enough to start another method
 ROUGHLY = 0.15  # The same, for a fit that is good enough to probe.
 LEAST_GAIN = 1e-3  # In the score: what a sweep, or an added component, is expected to bring.
 GUESS_GAIN = 0.05  # And a guess that most of the entries are outliers.
+STUMBLE = 0.2  # A fall of the score in one sweep.
 PATIENCE = 20  # Sweeps.
 
 
@@ -118,10 +119,12 @@ class ModelFit:
         if cooling := search.sweeps < search.cooling:
             fit = cooled(fit, before)
         deviation, idle = fit.noise.deviation, fit.score - before.score < _worthwhile(search, fit)
+        # What was added is not judged at a moment when the score has just stumbled.
+        stumbled = search.best and search.sweeps < PATIENCE and fit.score < before.score - STUMBLE
         fall, slight = deviation / before.noise.deviation, deviation < 1e-3 * fit.noise.magnitude
         search = search._replace(
             fit=fit, memory=memory, sweeps=search.sweeps + 1,
-            idle=0 if cooling else search.idle + idle,
+            idle=0 if cooling or stumbled else search.idle + idle,
             plunging=slight and fall < 0.3 and not fit.noise.exact,
         )  # fmt: skip
 
@@ -203,9 +206,7 @@ class ModelFit:
 def _pace(search: Search) -> Pace:
     # Alternation is slow where many entries are left out, and momentum makes up for that.
     momentum = min(search.sweeps / (search.sweeps + 3), 0.9) * (search.fit.density < 0.7)
-    return Pace(
-        needs_care(search.fit, rough=bool(search.best)), momentum, 4 if search.plunging else 1
-    )
+    return Pace(needs_care(search.fit), momentum, 4 if search.plunging else 1)
 
 
 def _worthwhile(search: Search, fit: Estimate) -> float:

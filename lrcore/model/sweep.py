@@ -67,18 +67,18 @@ def scale_for(matrix: Matrix, fit: Estimate, traits: Array) -> Scale:
     return Scale(np.ascontiguousarray(fit.v.T, dtype), traits, law_of(fit.noise))
 
 
-def is_crowded(fit: Estimate, each: int = 7) -> bool:
-    """Whether a line has fewer than so many sound entries for each unknown."""
-    return each * fit.rank > fit.density * min(len(fit.u), len(fit.v))
+def is_crowded(fit: Estimate) -> bool:
+    """Whether a line has fewer than seven sound entries for each unknown."""
+    return 7 * fit.rank > fit.density * min(len(fit.u), len(fit.v))
 
 
-def needs_care(fit: Estimate, rough: bool) -> bool:
-    """Whether sweeps should be careful. A `rough` fit is only a step on the way."""
+def needs_care(fit: Estimate) -> bool:
+    """Whether sweeps should be careful."""
     if not 0 < fit.v.size * fit.rank <= CAREFUL_MEMORY:
         return False
     affordable = CHEAP_WORK * (100 if fit.coherence > COHERENT else 1)
     cheap = len(fit.u) * fit.v.size * fit.rank <= affordable
-    return cheap or fit.density < THIN or is_crowded(fit, 4 if rough else 7)
+    return cheap or fit.density < THIN or is_crowded(fit)
 
 
 def sweep(matrix: Matrix, fit: Estimate, pace: Pace, memory: Memory | None) -> Swept:

@@ -90,6 +90,15 @@ def test_restores_spoiled_real_data(public, name, most):
     assert np.median([mean_error(result.low_rank(), real["M"]) for result in results]) <= most
 
 
+@pytest.mark.parametrize("seed", [0, 7])
+def test_a_high_rank_for_the_size_is_reached(public, seed):
+    walk, random = public("matrices/mocap_walk.npz")["M"], np.random.default_rng(seed)
+    hidden, spiked = (random.random(walk.shape) < share for share in (0.1, 0.05))
+    spikes = random.choice([-1, 1], walk.shape) * random.uniform(3, 10, walk.shape) * walk.std(0)
+    result = lrcore.decompose(walk + spiked * spikes, mask=~hidden)
+    assert mean_error(result.low_rank()[hidden], walk[hidden]) < 0.45
+
+
 def test_stays_close_to_least_squares_on_unspoiled_giraffe(public):
     tracks = public("tracks/giraffe.npz")["M"]
     assert rmse(lrcore.decompose(tracks, rank=6).low_rank(), tracks) <= 0.40
