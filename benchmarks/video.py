@@ -35,10 +35,10 @@ def by_median(frames: Array) -> tuple[Array, Array]:
 
 
 def by_opencv(create: Callable[[], Any], frames: Array) -> tuple[Array, Array]:
-    """One pass at its defaults. What it calls a shadow is background."""
+    """One pass at its defaults. Shadows are kept: in grey, any dark object is called one."""
     model, backgrounds, masks = create(), [], []
     for frame in frames:
-        masks.append(model.apply(frame) == 255)
+        masks.append(model.apply(frame) > 0)
         backgrounds.append(model.getBackgroundImage().reshape(frame.shape))
     return np.array(backgrounds, np.float32), np.array(masks)
 
