@@ -119,8 +119,9 @@ class ModelFit:
         if cooling := search.sweeps < search.cooling:
             fit = cooled(fit, before)
         deviation, idle = fit.noise.deviation, fit.score - before.score < _worthwhile(search, fit)
-        # What was added is not judged at a moment when the score has just stumbled.
-        stumbled = search.best and search.sweeps < PATIENCE and fit.score < before.score - STUMBLE
+        # A crowded fit's score can stumble, and what was added is not judged at that moment.
+        on_trial = search.best and search.sweeps < PATIENCE
+        stumbled = on_trial and is_crowded(fit) and fit.score < before.score - STUMBLE
         fall, slight = deviation / before.noise.deviation, deviation < 1e-3 * fit.noise.magnitude
         search = search._replace(
             fit=fit, memory=memory, sweeps=search.sweeps + 1,
