@@ -20,9 +20,9 @@ from benchmarks import problems, transcriptions
 from benchmarks.measuring import MIB, measure, table
 from benchmarks.problems import DATA, exact, relative_error
 from benchmarks.rank_grid import true_rank_share
-from lrcore.blocks import Array
-from lrcore.linalg import entries_of
-from lrcore.memory import available_threads, in_threads
+from lrcore.engine.blocks import Array
+from lrcore.engine.linalg import entries_of
+from lrcore.engine.memory_backend import available_threads, in_threads
 
 
 def product_rate(dtype: str) -> float:

@@ -25,9 +25,10 @@ from benchmarks.in_memory import seconds_per_iteration
 from benchmarks.measuring import table
 from benchmarks.on_cluster import scratch, store_exact
 from benchmarks.processes import BIN, Process, started
-from workers import backend, plan
-from workers.plan import partition_count
-from workers.session import Session
+from workers.cluster import dask_backend
+from workers.cluster.partitioning import partition_count
+from workers.cluster.session import Session
+from workers.jobs import planning
 
 HOSTS = ("driver", "scheduler", "worker1", "worker2")
 STAGES = {"auto": "refine", "pcp": "pcp", "arg_a": "arg_a", "arg_d": "arg_d", "facten": "facten"}
@@ -92,8 +93,8 @@ def drive(folder: Path, process_ids: list[str]) -> dict[str, Any]:
         client.wait_for_workers(2)
         found = {f"{method} {side}": iteration(method, side) for method in STAGES for side in SIDES}
         with (
-            mock.patch.object(backend, "partition_count", return_value=MANY),
-            mock.patch.object(plan, "even_rows", return_value=SIDES[0] // MANY),
+            mock.patch.object(dask_backend, "partition_count", return_value=MANY),
+            mock.patch.object(planning, "even_rows", return_value=SIDES[0] // MANY),
         ):
             return found | {"many": iteration("facten", SIDES[0])}
 

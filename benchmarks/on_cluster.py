@@ -21,10 +21,10 @@ import workers
 from benchmarks.measuring import MIB, measure, peaks, table
 from benchmarks.problems import exact, relative_error
 from benchmarks.processes import Service, started, until
-from lrcore.blocks import Array, cut
-from lrcore.memory import in_threads
+from lrcore.engine.blocks import Array, cut
+from lrcore.engine.memory_backend import in_threads
 from lrcore.vision.scenes import moving_scene
-from workers.clusters import local_cluster
+from workers.cluster.connecting import local_cluster
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ import lrcore
 from benchmarks import problems
 from benchmarks.measuring import DOCS, measure, table
 from benchmarks.problems import Problem, e1, exact, relative_error
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from lrcore.methods import METHODS
 
 Finish = Callable[[], Array]  # Forms the low-rank matrix, which is left out of the time.

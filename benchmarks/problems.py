@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 
 DATA = Path(os.environ.get("LRCORE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

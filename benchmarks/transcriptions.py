@@ -5,7 +5,7 @@ Each takes the data with NaN for gaps and the first factors (y ~ p @ x), and ret
 
 import numpy as np
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 
 
 def weighted_median(values: Array, weights: Array) -> float:

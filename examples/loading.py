@@ -7,7 +7,7 @@ import tempfile
 
 import zarr
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from service.cli import main
 
 

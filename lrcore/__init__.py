@@ -7,9 +7,9 @@ from lrcore.errors import InputError, TooLargeError
 
 if TYPE_CHECKING:
     from lrcore.api import cluster, decompose, track
+    from lrcore.engine.run import Progress
     from lrcore.estimator import RobustPCA as RobustPCA
     from lrcore.result import Result
-    from lrcore.run import Progress
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Progress", "Result", "TooLargeError", "cluster", "decompose", "track"]

@@ -2,20 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from lrcore import clustering, projection, tracking
-from lrcore.blocks import Array
-from lrcore.inputs import as_source
-from lrcore.memory import MemoryMatrix, available_threads
-from lrcore.request import make_request, parse_params, whole_number
+from lrcore.containers.unpacking import as_source
+from lrcore.engine.blocks import Array
+from lrcore.engine.memory_backend import MemoryMatrix, available_threads
+from lrcore.engine.run import Progress, Run
+from lrcore.engine.sources import View
 from lrcore.result import Result
-from lrcore.run import Progress, Run
-from lrcore.solve import solve
-from lrcore.sources import View
+from lrcore.solver.request import make_request, parse_params, whole_number
+from lrcore.solver.solve import solve
+from lrcore.uses import clustering, tracking
 
 
 def decompose(
@@ -53,21 +50,7 @@ def decompose(
     result = solve(matrix, source.full_shape, request, Run(request.seed, progress))
     if progress:
         progress(Progress("done", result.iterations, 1.0))
-    return _described(result, data, mask)
-
-
-def project(earlier: Result, data: Any, mask: Any, params: dict[str, Any]) -> Result:
-    subspace = earlier._subspace()
-    if np.ndim(data) == 1:
-        data, mask = (part if part is None else np.asanyarray(part)[None] for part in (data, mask))
-    source = as_source(data, mask)
-    checked = parse_params(projection.ProjectParams, "project", params)
-    projection.check(source.full_shape, source.entries, len(subspace.basis))
-    projection.check_shapes(source.full_shape[1:], earlier.shape[1:])
-    projection.check_alike("column labels", _labels(data), earlier._labels)
-    matrix = MemoryMatrix(View(source), available_threads())
-    result = projection.project(matrix, source.full_shape, subspace, checked, Run())
-    return _described(result, data, mask)
+    return Result._of(result, data, mask)
 
 
 def cluster(
@@ -115,19 +98,6 @@ def track(
     found = tracking.track(MemoryMatrix(View(source)), source.full_shape, box, checked, run)
     _issue(run.warnings)
     return found.boxes
-
-
-def _described(result: Result, data: Any, mask: Any) -> Result:
-    observed = None if mask is None else np.asarray(mask, bool)
-    return replace(result, _mask=observed, _labels=_labels(data))
-
-
-def _labels(data: Any) -> list[str] | None:
-    """The columns' labels of a pandas table, or the last axis's of an xarray array."""
-    labels = getattr(data, "columns", None)
-    if hasattr(data, "dims"):
-        labels = data.indexes.get(data.dims[-1])
-    return None if labels is None else list(map(str, labels))
 
 
 def _issue(messages: list[str]) -> None:

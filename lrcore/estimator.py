@@ -13,9 +13,9 @@ except ImportError as error:
     raise ImportError("RobustPCA needs scikit-learn. Install lrcore's `sklearn` extra.") from error
 
 from lrcore.api import decompose
-from lrcore.blocks import Array
-from lrcore.memory import serial_blas
-from lrcore.projection import fit_rows
+from lrcore.engine.blocks import Array
+from lrcore.engine.memory_backend import serial_blas
+from lrcore.uses.projection import fit_rows
 
 _FLOATS = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
 

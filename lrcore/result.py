@@ -1,88 +1,38 @@
 """The result of a decomposition."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lrcore.blocks import Array, Index, cut, tiles
+from lrcore.containers.unpacking import as_source, column_labels
+from lrcore.engine.blocks import Array, cut, tiles
+from lrcore.engine.linalg import entries_of
+from lrcore.engine.memory_backend import MemoryMatrix, available_threads, in_threads, serial_blas
+from lrcore.engine.run import Run
+from lrcore.engine.sources import View
 from lrcore.errors import InputError
-from lrcore.inputs import as_source
-from lrcore.linalg import entries_of
-from lrcore.memory import available_threads, in_threads, serial_blas
-from lrcore.methods.base import Weighting
-from lrcore.methods.route import weights_of
-from lrcore.model.outliers import Threshold
-from lrcore.scene.split import Objects, on_objects, with_halo, within
+from lrcore.scene.split import on_objects, with_halo, within
+from lrcore.solver.decomposition import Decomposition
+from lrcore.solver.decomposition import Subspace as Subspace  # Pickles look for it here.
+from lrcore.solver.request import parse_params
+from lrcore.uses import projection
 
 TILE_PIXELS = 1 << 20
 
 
-class Subspace(NamedTuple):
-    """What projecting new samples needs."""
-
-    basis: Array  # Features x rank, orthonormal.
-    sizes: Array  # The root mean square of each coefficient.
-    feature_noise: Array  # Of each feature, relative to `deviation`.
-    deviation: float
-    weight: float  # How many samples it stands for, after forgetting.
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
-    """The low-rank part as `u * s @ vt`, and how it was found.
+class Result(Decomposition):
+    """A decomposition of data in memory. Its attributes are those of `Decomposition`."""
 
-    Attributes:
-        u, s, vt: Shapes (samples, rank), (rank,) and (rank, features); `u` and `vt` are
-            orthonormal, and `s` descends.
-        shape: The input's, with the samples first.
-        method: The method that gave the answer, which may have taken over from the one asked for.
-        history: One figure for each iteration: the cost for the ARG methods and `cwm`, the
-            constraints' relative gap for `pcp`, `facten` and `route`, and otherwise the
-            size of the step, in the data's units.
-        noise_scale: The typical standard deviation of the inliers.
-        outlier_share, missing_share: Of the observed entries, and of all entries.
-        row_score: How anomalous each sample is: the root mean square of its residual.
-        warnings: Reasons to doubt the answer.
-        notes: What was chosen, and why.
-        timings: Seconds for each stage.
-    """
-
-    u: Array
-    s: Array
-    vt: Array
-    shape: tuple[int, ...]
-    method: str
-    converged: bool
-    history: list[float]
-    noise_scale: float
-    outlier_share: float
-    missing_share: float
-    row_score: Array
-    warnings: list[str]
-    notes: list[str]
-    timings: dict[str, float]
-    _threshold: Threshold
-    _units: Array
-    _weighting: Weighting | None = None
-    _objects: Objects | None = None
     _mask: Array | None = None
     _labels: list[str] | None = None
-    _followed: Subspace | None = None  # Where an updating projection got to.
 
-    @property
-    def rank(self) -> int:
-        return len(self.s)
-
-    @property
-    def iterations(self) -> int:
-        return len(self.history)
-
-    @property
-    def stop_reason(self) -> str:
-        """`converged` or `max_iter`."""
-        return "converged" if self.converged else "max_iter"
+    @classmethod
+    def _of(cls, found: Decomposition, data: Any, mask: Any) -> "Result":
+        observed = None if mask is None else np.asarray(mask, bool)
+        return cls(**vars(found), _mask=observed, _labels=column_labels(data))
 
     def low_rank(self) -> Array:
         """In the input's shape, with the gaps filled."""
@@ -134,9 +84,19 @@ class Result:
         With `update`, the subspace follows the samples batch by batch (see `batch_size` and
         `forget`), and the result's `project` carries on from where it got to.
         """
-        from lrcore.api import project  # The API builds results, so it is imported late.
-
-        return project(self, new_rows, mask, {"update": update, **params})
+        data, subspace = new_rows, self._subspace()
+        if np.ndim(data) == 1:
+            data, mask = (
+                part if part is None else np.asanyarray(part)[None] for part in (data, mask)
+            )
+        source = as_source(data, mask)
+        checked = parse_params(projection.ProjectParams, "project", {"update": update, **params})
+        projection.check(source.full_shape, source.entries, len(subspace.basis))
+        projection.check_shapes(source.full_shape[1:], self.shape[1:])
+        projection.check_alike("column labels", column_labels(data), self._labels)
+        matrix = MemoryMatrix(View(source), available_threads())
+        result = projection.project(matrix, source.full_shape, subspace, checked, Run())
+        return self._of(result, data, mask)
 
     def __repr__(self) -> str:
         return (
@@ -144,15 +104,6 @@ class Result:
             f"noise {self.noise_scale:.3g}, {self.outlier_share:.1%} outliers, "
             f"{len(self.warnings)} warnings>"
         )
-
-    def _subspace(self) -> Subspace:
-        if self._followed:
-            return self._followed
-        count, used = len(self.u), self.s > 0
-        return Subspace(
-            self.vt[used].T.astype(np.float64), self.s[used] / np.sqrt(count, dtype=np.float64),
-            self._threshold.columns, self.noise_scale, float(count),
-        )  # fmt: skip
 
     def _source(self, data: Any) -> Any:
         if np.shape(data) != self.shape:
@@ -169,28 +120,3 @@ class Result:
             low_rank = self.u[tile] * self.s @ self.vt
             out[tile] = self._judge().part(tile, everything).outputs(data, low_rank, [name])[name]
         return out.reshape(self.shape)
-
-    def _judge(self) -> "Judge":
-        return Judge(self._threshold, self._weighting, self._units, self.shape[1:])
-
-
-class Judge(NamedTuple):
-    """Makes the full-size outputs for the matrix, or a window of it."""
-
-    threshold: Threshold
-    weighting: Weighting | None
-    units: Array
-    sample_shape: tuple[int, ...]
-
-    def part(self, rows: Index, columns: Index) -> "Judge":
-        threshold = self.threshold.part(rows, columns)
-        return self._replace(threshold=threshold, units=self.units[columns])
-
-    def outputs(self, data: Array, low_rank: Array, names: list[str]) -> dict[str, Array]:
-        made = {"low_rank": low_rank}
-        if "sparse" in names:
-            made["sparse"] = self.threshold.sparse(data, low_rank)
-        if self.weighting and "weights" in names:
-            seen, fit = ((part / self.units).astype(low_rank.dtype) for part in (data, low_rank))
-            made["weights"] = weights_of(seen, fit, self.weighting, self.sample_shape)
-        return {name: made[name] for name in names}

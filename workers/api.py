@@ -11,14 +11,14 @@ import numpy as np
 import zarr
 from distributed import Client
 
+from lrcore.engine.run import Progress
+from lrcore.engine.sources import unfolded_shape, working_dtype
 from lrcore.errors import InputError
-from lrcore.run import Progress
-from lrcore.sources import unfolded_shape, working_dtype
-from workers import locations, results
-from workers.clusters import some_client
-from workers.execution import execute
-from workers.job import inspect
-from workers.spec import Spec, parse_spec
+from workers.cluster.connecting import some_client
+from workers.jobs.lifecycle import execute
+from workers.jobs.spec import Spec, parse_spec
+from workers.jobs.validation import inspect
+from workers.storage import locations, results
 
 Location = str | os.PathLike[str]
 Report = Callable[[Progress], object] | None

@@ -5,7 +5,7 @@ from lrcore.methods.base import Method, Params, StartParams
 
 METHODS = {
     "auto": Method(auto.solve, auto.AutoParams, "Finds the rank and the noise itself. Start here."),
-    "l1_filter": Method(l1_filter.solve, Params, "Fits every line to a small seed. The quickest."),
+    "l1_filter": Method(l1_filter.solve, Params, "Fits all to a small submatrix. The quickest."),
     "pcp": Method(pcp.solve, pcp.PcpParams, "Convex principal component pursuit.", 2),
     "arg_a": Method(arg.solve_a, arg.SignParams, "Least absolute error, by sign gradients."),
     "arg_d": Method(arg.solve_d, arg.DualParams, "Least absolute error, by dual directions.", 1),

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from lrcore.blocks import Array, Block, PerRow
-from lrcore.compiled import frozen, kernel
-from lrcore.linalg import entries_of, orthonormalise, triangular_inverse, triangular_root
-from lrcore.methods.auto import starting_point
+from lrcore.engine.blocks import Array, Block, PerRow
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.linalg import entries_of, orthonormalise, triangular_inverse, triangular_root
+from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams
-from lrcore.methods.medians import best_step
+from lrcore.methods.shared.robust_start import starting_point
+from lrcore.methods.shared.weighted_median import best_step
 from lrcore.model.estimate import Estimate
-from lrcore.run import Advance
 
 DUAL_STEPS = 8
 SEARCH_TRIES = 2
@@ -81,7 +81,7 @@ def solve_ad(problem: Problem, params: BothParams) -> Fit:
 def _solve(
     problem: Problem, params: ArgParams, signs: SignParams | None, dual: DualParams | None
 ) -> Fit:
-    matrix, run, survey = problem[:3]
+    matrix, run, survey = problem.matrix, problem.run, problem.survey
     start = starting_point(problem, params)
     if not start.rank:
         return Fit(start)

@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from lrcore.blocks import Array, Matrix
+from lrcore.engine.blocks import Array, Matrix
+from lrcore.engine.run import Run
+from lrcore.engine.sampling import Survey
 from lrcore.model.estimate import Estimate
 from lrcore.model.fit import Settings
-from lrcore.model.outliers import Tally
-from lrcore.run import Run
-from lrcore.sampling import Survey
+from lrcore.model.outlier_rule import Tally
 from lrcore.scene.split import Objects
 
 

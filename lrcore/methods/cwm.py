@@ -7,18 +7,18 @@ are updated on blocks of the transposed matrix.
 
 import numpy as np
 
-from lrcore.blocks import Array, Block, PerRow
-from lrcore.compiled import kernel
-from lrcore.methods.auto import starting_point
+from lrcore.engine.blocks import Array, Block, PerRow
+from lrcore.engine.compiled import kernel
+from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams, random_factors
-from lrcore.methods.lines import Pair, gather, observed_rows, reweighted_start
-from lrcore.methods.medians import l1_step
+from lrcore.methods.shared.observed_rows import Pair, gather, observed_rows, reweighted_start
+from lrcore.methods.shared.robust_start import starting_point
+from lrcore.methods.shared.weighted_median import l1_step
 from lrcore.model.estimate import Estimate, without_noise
-from lrcore.run import Advance
 
 
 def solve(problem: Problem, params: StartParams) -> Fit:
-    matrix, run, survey = problem[:3]
+    matrix, run, survey = problem.matrix, problem.run, problem.survey
     start = _start(problem, params)
     if not start.rank:
         return Fit(start)
@@ -42,7 +42,8 @@ def _start(problem: Problem, params: StartParams) -> Estimate:
     if not rank or 3 * rank * (height + width - rank) <= height * width:
         return starting_point(problem, params)
     warm = params.start == "robust"
-    u, v = reweighted_start(problem, rank)[:2] if warm else random_factors(problem, rank)
+    start = reweighted_start(problem, rank) if warm else None
+    u, v = (start.u, start.v) if start else random_factors(problem, rank)
     return without_noise(u, v, problem.matrix.dtype, problem.survey)
 
 

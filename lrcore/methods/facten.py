@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from lrcore.blocks import Array, Block, PerRow, take_u
-from lrcore.compiled import frozen, kernel
-from lrcore.linalg import inverse
-from lrcore.methods.auto import starting_point
+from lrcore.engine.blocks import Array, Block, PerRow, take_u
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.linalg import inverse
+from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams
-from lrcore.run import Advance
+from lrcore.methods.shared.robust_start import starting_point
 
 
 class FactenParams(StartParams):
@@ -44,7 +44,7 @@ class State(NamedTuple):
 
 
 def solve(problem: Problem, params: FactenParams) -> Fit:
-    matrix, run, survey = problem[:3]
+    matrix, run, survey = problem.matrix, problem.run, problem.survey
     start = starting_point(problem, params)
     if not start.rank:
         return Fit(start)

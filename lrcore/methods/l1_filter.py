@@ -2,11 +2,11 @@
 extensions using l1 filtering". The seed and the strips are in `lrcore.model.filtering`."""
 
 from lrcore.methods import pcp
-from lrcore.methods.auto import holds
 from lrcore.methods.base import Fit, Params, Problem
+from lrcore.methods.shared.robust_start import holds
 from lrcore.model.filtering import LARGEST_SIDE, filter_strips, find_seed, rank_is_small
 from lrcore.model.fit import ModelFit
-from lrcore.model.outliers import tally
+from lrcore.model.outlier_rule import tally
 
 
 def solve(problem: Problem, params: Params) -> Fit:
@@ -23,7 +23,7 @@ def solve(problem: Problem, params: Params) -> Fit:
 
     estimate = filter_strips(matrix, run, seed, thorough=True)
     run.conclude(seed.history, seed.converged)
-    run.note(f"Filtered from a seed of {seed.size}, rank {found.rank}.")
+    run.note(f"Filtered from a submatrix of {seed.size}, rank {found.rank}.")
     if (len(seed.rows), len(seed.columns)) == matrix.shape:
         return Fit(estimate)
     checked = run.once("check", lambda: tally(matrix, survey, estimate))

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from lrcore.blocks import Array, Block, PerRow
-from lrcore.compiled import frozen, kernel
-from lrcore.methods.auto import robust_estimate
+from lrcore.engine.blocks import Array, Block, PerRow
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Params, Problem
-from lrcore.methods.thresholding import SPARE, Shrunk, shrink
+from lrcore.methods.shared.robust_start import robust_estimate
+from lrcore.methods.shared.thresholding import SPARE, Shrunk, shrink
 from lrcore.model.estimate import without_noise
 from lrcore.model.fit import NEARLY
-from lrcore.run import Advance
 
 
 class PcpParams(Params):
@@ -38,7 +38,7 @@ class State(NamedTuple):
 
 
 def solve(problem: Problem, params: PcpParams) -> Fit:
-    matrix, run, survey = problem[:3]
+    matrix, run, survey = problem.matrix, problem.run, problem.survey
     height, width = matrix.shape
     observed = run.once("pcp: start", lambda: matrix.sum(start_step))
     weight = params.weight or 1 / np.sqrt(observed / min(height, width))

@@ -14,13 +14,13 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from lrcore.blocks import Array, Block, PerRow, take_u
-from lrcore.compiled import frozen, kernel
-from lrcore.linalg import inverse
-from lrcore.methods.auto import starting_point
+from lrcore.engine.blocks import Array, Block, PerRow, take_u
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.linalg import inverse
+from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams, Weighting
-from lrcore.methods.thresholding import shrink
-from lrcore.run import Advance
+from lrcore.methods.shared.robust_start import starting_point
+from lrcore.methods.shared.thresholding import shrink
 
 
 class RouteParams(StartParams):
@@ -58,7 +58,7 @@ class State(NamedTuple):
 
 
 def solve(problem: Problem, params: RouteParams) -> Fit:
-    matrix, run, survey = problem[:3]
+    matrix, run, survey = problem.matrix, problem.run, problem.survey
     start = starting_point(problem, params)
     warm, nuclear = params.start == "robust", params.mode == "nuclear"
     noise = max(start.noise.deviation, 10 * start.noise.floor)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array
-from lrcore.linalg import triangular_root
-from lrcore.sampling import Survey
+from lrcore.engine.blocks import Array
+from lrcore.engine.linalg import triangular_root
+from lrcore.engine.sampling import Survey
 
 HEAVY_WORK = 3e8  # Entries times rank.
 LIGHTEST_TAILS = 64.0

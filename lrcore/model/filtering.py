@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array, Matrix, Window, cut
-from lrcore.linalg import orthonormalise
-from lrcore.memory import MemoryMatrix
+from lrcore.engine.blocks import Array, Matrix, Window, cut
+from lrcore.engine.linalg import orthonormalise
+from lrcore.engine.memory_backend import MemoryMatrix
+from lrcore.engine.run import Run
+from lrcore.engine.sampling import Survey, spread_out, window_sides
 from lrcore.model.estimate import Estimate, Lines, lags_of, without_noise
 from lrcore.model.fit import ModelFit, Settings
 from lrcore.model.regress import regress
 from lrcore.model.restart import LAGGING
 from lrcore.model.reweighting import Regression
 from lrcore.model.start import settled_in
-from lrcore.run import Run
-from lrcore.sampling import Survey, spread_out, window_sides
 
 # The paper's seed of 10r x 10r fails at small rank, hence the floor.
 LEAST_SIDE = 512

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array, Matrix
+from lrcore.engine.blocks import Array, Matrix
+from lrcore.engine.run import Advance, Run
+from lrcore.engine.sampling import Survey
 from lrcore.model.annealing import cooled, held, wary
 from lrcore.model.estimate import Estimate, lags_of
 from lrcore.model.growth import propose, propose_hidden, rank_budget
@@ -17,8 +19,6 @@ from lrcore.model.rank import along, extended, pruned
 from lrcore.model.restart import LAGGING, restarted
 from lrcore.model.start import from_factors, from_medians
 from lrcore.model.sweep import THIN, Memory, Pace, is_crowded, needs_care, sweep
-from lrcore.run import Advance, Run
-from lrcore.sampling import Survey
 
 MAX_SWEEPS = 600
 TOLERANCE = 0.005  # A sweep that moves the fit by less than this much of the noise is the last.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Matrix
+from lrcore.engine.blocks import Matrix
 from lrcore.model.annealing import is_loud, narrowed
 from lrcore.model.estimate import Estimate, lags_of
 from lrcore.model.rank import Spectrum, extended, probe

@@ -6,8 +6,8 @@ column, or is None where every row is whole.
 
 import numpy as np
 
-from lrcore.blocks import Array
-from lrcore.compiled import kernel
+from lrcore.engine.blocks import Array
+from lrcore.engine.compiled import kernel
 
 f32 = np.float32
 # What describes a line. An entry's value is the product of its row's and its column's.

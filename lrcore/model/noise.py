@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from lrcore.model.estimate import LIGHTEST_TAILS, Estimate, Lines, Noise, middle, moments, rounding
 from lrcore.model.kernels import ENERGY, FOURTH, FREEDOM, MASS, OBSERVED, SCORE, SECOND, SOUND
 

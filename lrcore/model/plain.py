@@ -5,9 +5,9 @@ That happens where a matrix is too narrow to show noise, or its rank is a large 
 
 import numpy as np
 
-from lrcore.blocks import Array, Block, Matrix, PerRow
+from lrcore.engine.blocks import Array, Block, Matrix, PerRow
+from lrcore.engine.sampling import Survey
 from lrcore.model.estimate import Estimate, without_noise
-from lrcore.sampling import Survey
 
 NARROW = 400
 TINY = 8

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from lrcore.blocks import Array
-from lrcore.linalg import pack, triangular_inverse, triangular_root
+from lrcore.engine.blocks import Array
+from lrcore.engine.linalg import pack, triangular_inverse, triangular_root
 from lrcore.model import kernels
 from lrcore.model.estimate import Estimate, Lines, Noise, moments
 

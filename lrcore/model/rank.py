@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array, Block, Matrix, PerRow
-from lrcore.linalg import orthonormalise, triangular_inverse, triangular_root
+from lrcore.engine.blocks import Array, Block, Matrix, PerRow
+from lrcore.engine.linalg import orthonormalise, triangular_inverse, triangular_root
 from lrcore.model.estimate import Estimate, middle
 from lrcore.model.kernels import KEPT, f32
 from lrcore.model.priors import priors_of, traits_of

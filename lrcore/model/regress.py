@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lrcore.blocks import Array, cut
-from lrcore.compiled import frozen, kernel
-from lrcore.linalg import orthonormalise, triangular_inverse
+from lrcore.engine.blocks import Array, cut
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.linalg import orthonormalise, triangular_inverse
 from lrcore.model.kernels import f32
 from lrcore.model.priors import LONGEST_STEP
 from lrcore.model.reweighting import (

@@ -6,13 +6,13 @@ rest. No small step leads out of that, but its least absolute residuals have onl
 
 import numpy as np
 
-from lrcore.blocks import Array, Matrix, Window
-from lrcore.compiled import frozen
-from lrcore.linalg import orthonormalise, triangular_inverse, unpack
+from lrcore.engine.blocks import Array, Matrix, Window
+from lrcore.engine.compiled import frozen
+from lrcore.engine.linalg import orthonormalise, triangular_inverse, unpack
+from lrcore.engine.sampling import spread_out
 from lrcore.model.estimate import Estimate, blur_of, lags_of
 from lrcore.model.reweighting import least_absolute, row_quantiles
 from lrcore.model.support import CHEAP_RANK, MOST_RANK, Grams, StuckTest
-from lrcore.sampling import spread_out
 
 LINES = 1024  # Of each kind, at a time.
 ENTRIES = 1024  # Of each line.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array, cut
-from lrcore.compiled import frozen, kernel
-from lrcore.linalg import solve_packed, triangular_inverse, triangular_root
+from lrcore.engine.blocks import Array, cut
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.linalg import solve_packed, triangular_inverse, triangular_root
 from lrcore.model.kernels import f32
 from lrcore.model.support import Grams
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lrcore.blocks import Array, Matrix, Window, cut
+from lrcore.engine.blocks import Array, Matrix, Window, cut
+from lrcore.engine.sampling import Survey, spread_out
 from lrcore.model.estimate import Estimate, Lines, Noise, rounding
 from lrcore.model.noise import above_rounding, pooled
 from lrcore.model.priors import with_sizes
-from lrcore.sampling import Survey, spread_out
 
 SAMPLE = 256  # Entries of each line.
 WINDOW = 1 << 13  # Lines at a time.

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lrcore.blocks import Array
-from lrcore.compiled import frozen, kernel
-from lrcore.linalg import orthonormalise, outer_rows, pack, unpack
+from lrcore.engine.blocks import Array
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.linalg import orthonormalise, outer_rows, pack, unpack
 
 TABLE_ENTRIES = 1 << 23
 CHEAP_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array, Block, Matrix, PerRow
-from lrcore.linalg import inverse, triangular_root
+from lrcore.engine.blocks import Array, Block, Matrix, PerRow
+from lrcore.engine.linalg import inverse, triangular_root
 from lrcore.model import kernels
 from lrcore.model.estimate import Estimate, Lines, blur_of
 from lrcore.model.kernels import (

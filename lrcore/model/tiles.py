@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln
 
-from lrcore.blocks import Array, Block, cut
-from lrcore.compiled import frozen
-from lrcore.linalg import entries_of
+from lrcore.engine.blocks import Array, Block, cut
+from lrcore.engine.compiled import frozen
+from lrcore.engine.linalg import entries_of
 from lrcore.model import kernels
 from lrcore.model.estimate import Noise
 from lrcore.model.kernels import COLUMN_TOTALS, KEPT, PER_LEVEL, ROW_TOTALS, UNIT, f32

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array
-from lrcore.linalg import outer_rows, unpack
+from lrcore.engine.blocks import Array
+from lrcore.engine.linalg import outer_rows, unpack
 from lrcore.scene.grid import pooled
 from lrcore.scene.objects import Law, covered, decorrelated, f32, slopes_of
 from lrcore.scene.start import gains_of, recurring, without_ghosts

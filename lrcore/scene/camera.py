@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from lrcore.scene.grid import pooled
 
 SHAKE = 0.05  # Of the picture's side: a camera that only shakes stays within this.

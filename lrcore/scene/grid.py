@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array
-from lrcore.compiled import frozen, kernel
+from lrcore.engine.blocks import Array
+from lrcore.engine.compiled import frozen, kernel
 
 MOST_CELLS = 32_000
 

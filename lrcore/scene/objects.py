@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from lrcore.scene.grid import pooled
 
 f32 = np.float32

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lrcore.blocks import Array, Matrix, Window
+from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.scene.grid import Grid
 
 RULE = "a sequence of 8-bit images, each much like the one before"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from lrcore.scene.background import Background
 from lrcore.scene.grid import Grid
 from lrcore.scene.objects import HALO, field_of

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from lrcore.scene.grid import pooled
 from lrcore.scene.objects import Law, field_of, shake_of, slopes_of
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from lrcore.api import decompose
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
 from lrcore.scene.recognition import is_image_stack
 

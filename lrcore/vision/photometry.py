@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrcore.api import decompose
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
 from lrcore.model.reweighting import by_l1
 

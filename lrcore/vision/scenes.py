@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
 
 
 def moving_scene(

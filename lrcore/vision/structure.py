@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrcore.api import decompose
-from lrcore.blocks import Array
+from lrcore.engine.blocks import Array
+from lrcore.engine.linalg import outer_rows, singular_form, unpack
 from lrcore.errors import InputError
-from lrcore.linalg import outer_rows, singular_form, unpack
 
 
 class Structure(NamedTuple):

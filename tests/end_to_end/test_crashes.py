@@ -10,7 +10,7 @@ import lrcore
 from benchmarks.fault_run import fault_run
 from benchmarks.problems import exact, relative_error
 from benchmarks.processes import Service, until
-from service.store import JobStore
+from service.jobs.database import JobStore
 
 
 def test_a_short_fault_run(tmp_path):

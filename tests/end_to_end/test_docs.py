@@ -11,11 +11,11 @@ from PIL import Image
 
 from benchmarks.processes import BIN
 from lrcore.methods import METHODS
-from lrcore.projection import ProjectParams
-from lrcore.tracking import TrackParams
+from lrcore.uses.projection import ProjectParams
+from lrcore.uses.tracking import TrackParams
 from lrcore.vision.scenes import moving_scene
 from service.settings import Settings
-from workers.spec import Spec
+from workers.jobs.spec import Spec
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,0 +1,1 @@
+"""Between people's containers (NumPy, pandas, xarray, SciPy) and a plain matrix."""

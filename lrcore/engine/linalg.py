@@ -1,0 +1,148 @@
+"""Dense algebra on factors."""
+
+import numpy as np
+import scipy.linalg
+
+from lrcore.engine.blocks import Array
+from lrcore.engine.compiled import kernel
+
+
+def triangular_root(gram: Array) -> Array:
+    """Upper triangular R with R.T @ R = gram; accurate for columns of very different size."""
+    size = np.sqrt(np.diag(gram))
+    size = np.where(size > 0, size, 1e-30 * size.max(initial=0) + 1e-150)
+    balanced = gram / size / size[:, None]
+    np.fill_diagonal(balanced, 1 + 1e-13)
+    try:
+        return np.asarray(np.linalg.cholesky(balanced).T * size)
+    except np.linalg.LinAlgError:  # Rounding has left it indefinite.
+        shift = 1e-6 - min(np.linalg.eigvalsh(balanced)[0], 0)
+        return np.asarray(np.linalg.cholesky(balanced + shift * np.eye(len(size))).T * size)
+
+
+def triangular_inverse(root: Array) -> Array:
+    return np.asarray(scipy.linalg.lapack.dtrtri(root)[0]) if root.size else root
+
+
+def inverse(gram: Array) -> Array:
+    half = triangular_inverse(triangular_root(gram))
+    return np.asarray(half @ half.T)
+
+
+def orthonormalise(factor: Array) -> tuple[Array, Array]:
+    """Thin QR in float64: by Cholesky steps where they are exact, as they are much quicker."""
+    factor = np.asarray(factor, np.float64)
+    identity = np.eye(factor.shape[1])
+    q, r, gram = factor, identity, factor.T @ factor
+    for _ in range(2):
+        if not np.isfinite(gram).all():
+            break
+        root = triangular_root(gram)
+        q, r = q @ triangular_inverse(root), root @ r
+        gram = q.T @ q
+        if np.abs(gram - identity).max(initial=0) < 1e-12:
+            return q, r
+    q, r = np.linalg.qr(factor)
+    return q, r
+
+
+def singular_form(u: Array, v: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD of u @ v.T, with the largest entry of each right vector positive."""
+    (qu, ru), (qv, rv) = orthonormalise(u), orthonormalise(v)
+    left, s, right = np.linalg.svd(ru @ rv.T, full_matrices=False)
+    vt = right @ qv.T
+    size = np.abs(vt)
+    # The first near-largest entry, so that rounding cannot break a tie differently.
+    leading = (size >= 0.999 * size.max(axis=1, keepdims=True)).argmax(axis=1)
+    signs = np.sign(vt[np.arange(len(s)), leading])
+    return qu @ (left * signs), s, vt * signs[:, None]
+
+
+@kernel
+def entries_of(u: Array, v: Array, rows: Array, columns: Array) -> Array:
+    """The given entries of u @ v.T."""
+    out = np.empty(len(rows))
+    for n in range(len(rows)):
+        left, right, total = u[rows[n]], v[columns[n]], 0.0
+        for k in range(len(left)):
+            total += left[k] * right[k]
+        out[n] = total
+    return out
+
+
+def outer_rows(factor: Array) -> Array:
+    """The packed lower triangle of each row's outer product with itself."""
+    return _outer_rows(np.ascontiguousarray(factor, np.float64))
+
+
+@kernel
+def _outer_rows(factor: Array) -> Array:
+    rank = factor.shape[1]
+    out = np.empty((len(factor), rank * (rank + 1) // 2))
+    for n in range(len(factor)):
+        for i in range(rank):
+            for j in range(i + 1):
+                out[n, i * (i + 1) // 2 + j] = factor[n, i] * factor[n, j]
+    return out
+
+
+def pack(symmetric: Array) -> Array:
+    i, j = np.tril_indices(symmetric.shape[-1])
+    return np.ascontiguousarray(symmetric[..., i, j])
+
+
+def unpack(packed: Array, rank: int) -> Array:
+    i, j = np.indices((rank, rank))
+    high, low = np.maximum(i, j), np.minimum(i, j)
+    return packed.take(high * (high + 1) // 2 + low, axis=-1)
+
+
+@kernel
+def solve_packed(grams: Array, sides: Array, invert: bool) -> Array:
+    """Solve many small positive definite systems. `invert` leaves their inverses in `grams`."""
+    count, rank = sides.shape
+    solutions = np.empty((count, rank))
+    root = np.zeros((rank, rank))
+    half = np.zeros((rank, rank))
+    for n in range(count):
+        gram, x = grams[n], solutions[n]
+        at = 0
+        for i in range(rank):
+            for j in range(i + 1):
+                rest = gram[at]
+                for k in range(j):
+                    rest -= root[i, k] * root[j, k]
+                if j < i:
+                    root[i, j] = rest * root[j, j]
+                elif gram[at] > 0:
+                    # The diagonal holds reciprocals; a trace of ridge keeps it real.
+                    root[i, i] = 1 / np.sqrt(max(rest, 0.0) + 2e-14 * gram[at])
+                else:
+                    root[i, i] = 0.0
+                at += 1
+            rest = sides[n, i]
+            for k in range(i):
+                rest -= root[i, k] * x[k]
+            x[i] = rest * root[i, i]
+        for i in range(rank - 1, -1, -1):
+            x[i] *= root[i, i]
+            for k in range(i):
+                x[k] -= root[i, k] * x[i]
+        if not invert:
+            continue
+        for j in range(rank):  # Row j of `half` is column j of the root's inverse.
+            half[j, j] = root[j, j]
+            for i in range(j + 1, rank):
+                rest = 0.0
+                for k in range(j, i):
+                    rest -= root[i, k] * half[j, k]
+                half[j, i] = rest * root[i, i]
+        at = 0
+        for i in range(rank):
+            for j in range(i + 1):
+                rest = 0.0
+                for k in range(i, rank):
+                    rest += half[i, k] * half[j, k]
+                gram[at] = rest
+                at += 1
+    return solutions

@@ -1,0 +1,121 @@
+"""The back end for a matrix in this process's memory."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+from lrcore.engine.blocks import Array, Block, State, Window, combine, cut, for_rows
+from lrcore.engine.sources import ArraySource, View
+
+T = TypeVar("T")
+
+ENTRIES_PER_THREAD = 100_000
+BLOCK_ENTRIES = 1 << 24
+
+
+def available_threads() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """One pool for each process: threads do not survive a fork."""
+    return ThreadPoolExecutor(available_threads(), thread_name_prefix="lrcore")
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any caller is inside: the blocks are the parallelism."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
+    if threads == 1 or len(items) == 1:
+        return [function(item) for item in items]
+    return list(_pool(os.getpid()).map(function, items))
+
+
+class MemoryMatrix:
+    """Implements `Matrix` with threads. A block is a view of the input where it can be."""
+
+    def __init__(self, view: View, threads: int = 1, block_rows: int | None = None):
+        self._view = view
+        self.shape, self.dtype, self.entries = view.shape, view.dtype, view.entries
+        self.threads = threads
+        height, width = self.shape
+        size = height * width if view.entries is None else view.entries
+        count = max(1, min(threads, size // ENTRIES_PER_THREAD))
+        count *= 1 + size // (count * BLOCK_ENTRIES)
+        self._spans = list(cut(height, block_rows or -(-height // count)))
+        self._states: list[State] = [{} for _ in self._spans]
+        self._data: dict[int, Any] = {}
+        self._transposed: MemoryMatrix | None = None
+
+    @classmethod
+    def of(cls, data: Array, block_rows: int | None = None) -> "MemoryMatrix":
+        return cls(View(ArraySource(data)), block_rows=block_rows)
+
+    def sum(self, step: Callable[..., T], *shared: Any) -> T:
+        def apply(number: int) -> T:
+            rows = self._spans[number]
+            block = Block(rows, partial(self._load, number), self._states[number])
+            return step(block, *for_rows(shared, rows))
+
+        total: T = combine(in_threads(apply, range(len(self._spans)), self.threads))
+        return total
+
+    def map(self, windows: Sequence[Window]) -> list[Any]:
+        def apply(window: Window) -> Any:
+            return window.function(self._view.read(window.rows, window.columns), *window.arguments)
+
+        return in_threads(apply, windows, self.threads)
+
+    def transposed(self) -> "MemoryMatrix":
+        if self._transposed is None:
+            self._transposed = MemoryMatrix(self._view.transposed(), self.threads)
+        return self._transposed
+
+    def rescale(self, rows: Array, columns: Array) -> None:
+        self._view = replace(self._view, factors=(rows, columns))
+        self._data.clear()
+        self._transposed = None
+
+    def original(self) -> "MemoryMatrix":
+        return MemoryMatrix(View(self._view.source), self.threads)
+
+    def _load(self, number: int) -> Any:
+        if number not in self._data:
+            self._data[number] = self._view.read(self._spans[number], slice(0, self.shape[1]))
+        return self._data[number]

@@ -1,0 +1,132 @@
+"""Samples of the matrix. They depend on its shape and the seed, never on how it is stored."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lrcore.engine.blocks import Array, Block, Matrix, Window
+from lrcore.errors import InputError
+
+BANDS = 16
+BAND_WIDTH = 1024
+SURVEY_SIDE = 160
+
+
+class Survey(NamedTuple):
+    """The observed entries of a small window, and the size of those that are not zero."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    magnitude: float  # About their standard deviation, were they centred and normal.
+    step: float = 0.0  # Between the levels that they lie on, if there are any.
+    counts: bool = False  # They are amounts, in such steps from 0 up.
+
+
+NO_SURVEY = Survey(np.empty(0, int), np.empty(0, int), np.empty(0), 1.0)
+
+
+def spread_out(length: int, count: int, random: np.random.Generator) -> Array:
+    """Sorted picks from all along an axis. On a long axis they bunch, to touch few chunks."""
+    if count >= length:
+        return np.arange(length)
+    stratum = length // BANDS
+    width = max(BAND_WIDTH, 8 * count // BANDS)
+    pool = length if width >= stratum else BANDS * width
+    edges = np.arange(count + 1) * pool // count
+    picks = random.integers(edges[:-1], edges[1:])
+    if pool == length:
+        return picks
+    starts = np.arange(BANDS) * stratum + random.integers(0, stratum - width + 1, BANDS)
+    return np.asarray(starts[picks // width] + picks % width)
+
+
+def window_sides(shape: tuple[int, int], side: int) -> tuple[int, int]:
+    """About side x side entries: where one axis is shorter than that, the other makes up."""
+    height, width = shape
+    return (
+        min(height, side * side // min(width, side)),
+        min(width, side * side // min(height, side)),
+    )
+
+
+def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
+    cells = matrix.shape[0] * matrix.shape[1]
+    thinning = math.sqrt(cells / (matrix.entries or cells))
+    height, width = window_sides(matrix.shape, int(SURVEY_SIDE * thinning))
+    rows = spread_out(matrix.shape[0], height, random)
+    columns = spread_out(matrix.shape[1], width, random)
+    ((i, j, values),) = matrix.map([Window(rows, columns, observed_entries)])
+    observed, sizes = values.size, _sizes(values)
+    if sizes.size < 1000 and height * width < cells:
+        observed, found = matrix.sum(_search)
+        sizes = np.concatenate(found)
+    if not observed:
+        raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
+    values = values.astype(np.float64)
+    step = _step(values, j)
+    counts = bool(step and np.mean(values < 0) < 0.1 * np.mean(values > 0))
+    return Survey(rows[i], columns[j], values, _typical_size(sizes), step, counts)
+
+
+def _step(values: Array, columns: Array) -> float:
+    """The spacing of the grid that most values lie on; or, for amounts that are mostly zero, the
+    size of the small ones. Ties in such data do not show that it has no noise."""
+    levels, repeats = np.unique(values, return_counts=True)
+    common = levels[repeats >= 3]
+    if len(common) >= 3:
+        gaps = np.diff(common)
+        step = float(np.median(gaps))
+        even = np.mean(np.abs(gaps - step) < 0.02 * step) > 0.5
+        if even and repeats[repeats >= 3].sum() > 0.5 * len(values):
+            return step
+    values = values[(np.bincount(columns, values != 0) > 0)[columns]]
+    positive = values[values > 0]
+    if len(values) / 2 > len(positive) > max(len(values) / 8, 8 * int(np.sum(values < 0))):
+        return float(np.quantile(positive, 0.25))
+    return 0.0
+
+
+def as_window(rows: Array, columns: Array, values: Array) -> Array:
+    """A survey's entries as a small dense matrix."""
+    i, j = renumbered(rows), renumbered(columns)
+    window = np.full((i.max(initial=-1) + 1, j.max(initial=-1) + 1), np.nan)
+    window[i, j] = values
+    return window
+
+
+def renumbered(lines: Array) -> Array:
+    """Each line's place among those that occur."""
+    return np.asarray(np.cumsum(np.bincount(lines) > 0)[lines] - 1)
+
+
+def _typical_size(sizes: Array) -> float:
+    if not sizes.size:
+        return 1.0
+    sizes = sizes[:: 1 + 2 * (sizes.size // 50_000)]
+    low, lower, middle, high = np.quantile(sizes, [0.1, 0.3, 0.5, 0.9])
+    if middle > 100 * lower > 1e4 * low:  # Computed tails run on for decades, and are as good as 0.
+        middle = np.median(sizes[sizes > 1e-3 * high])
+    return 1.48 * float(middle)
+
+
+def observed_entries(values: Any) -> tuple[Array, Array, Array]:
+    if sparse.issparse(values):
+        entries = values.tocoo()
+        return entries.row, entries.col, entries.data
+    i, j = np.nonzero(~np.isnan(values))
+    return i.astype(np.int32), j.astype(np.int32), values[i, j]
+
+
+def _sizes(values: Array) -> Array:
+    sizes = np.abs(values)
+    return np.asarray(sizes[sizes > 0], np.float64)
+
+
+def _search(block: Block) -> tuple[int, list[Array]]:
+    """Look everywhere, for data so thin that the window saw too little of it."""
+    values = block.data.data if sparse.issparse(block.data) else block.data
+    sizes = _sizes(values)
+    return int(np.count_nonzero(~np.isnan(values))), [sizes[:: 1 + sizes.size // 10_000]]

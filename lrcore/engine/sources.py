@@ -1,0 +1,179 @@
+"""Sources of numbers: arrays in memory, and the turned and rescaled view of any source."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lrcore.engine.blocks import Array, Index, Source
+from lrcore.errors import InputError
+
+
+def working_dtype(dtype: Any) -> np.dtype[Any]:
+    """float32 where that holds every value exactly; float64 otherwise."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "biuf":
+        kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
+        raise InputError(f"The data holds {kind}. Give an array of real numbers.")
+    narrow = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
+    return np.dtype(np.float32 if narrow else np.float64)
+
+
+def unfolded_shape(shape: tuple[int, ...], sample_axis: int = 0) -> tuple[int, int]:
+    if len(shape) < 2:
+        raise InputError(
+            f"The data has shape {shape}, but a matrix needs two or more dimensions. "
+            "Arrange it as samples x features."
+        )
+    if 0 in shape:
+        raise InputError(f"The data has shape {shape}, so it is empty. Give it some entries.")
+    return shape[sample_axis], math.prod(shape) // shape[sample_axis]
+
+
+def indices(index: Index, length: int) -> Array:
+    return np.arange(*index.indices(length)) if isinstance(index, slice) else index
+
+
+def refuse_infinite(
+    values: Array, rows: Index, columns: Index, shape: tuple[int, ...], sample_axis: int = 0
+) -> None:
+    """Raise if a window of the unfolded array is infinite somewhere, saying where."""
+    if not values.size or not np.isinf(values).any():
+        return
+    i, j = np.argwhere(np.isinf(values))[0]
+    height, width = unfolded_shape(shape, sample_axis)
+    others = shape[:sample_axis] + shape[sample_axis + 1 :]
+    where = [int(k) for k in np.unravel_index(indices(columns, width)[j], others)]
+    where.insert(sample_axis, int(indices(rows, height)[i]))
+    raise infinite_value(tuple(where))
+
+
+def infinite_value(where: tuple[int, ...]) -> InputError:
+    return InputError(
+        f"The data has an infinite value at index {where}. "
+        "Replace infinite values by NaN, or mask them, to treat them as missing."
+    )
+
+
+def take(array: Any, rows: Index, columns: Index) -> Any:
+    if isinstance(columns, slice):
+        return array[rows, columns]
+    if isinstance(rows, slice):
+        return array[rows][:, columns] if sparse.issparse(array) else _columns(array[rows], columns)
+    return array[np.ix_(rows, columns)]
+
+
+def _columns(array: Array, columns: Array) -> Array:
+    # np.take is the quicker gather, but copies an array that is not contiguous first.
+    return array.take(columns, axis=1) if array.flags.c_contiguous else array[:, columns]
+
+
+class ArraySource:
+    """An array of two or more dimensions, unfolded so that its first axis gives the rows."""
+
+    entries = None
+
+    def __init__(self, data: Array, observed: Array | None = None):
+        self.dtype = working_dtype(data.dtype)
+        self.shape = unfolded_shape(data.shape)
+        self.full_shape: tuple[int, ...] = data.shape
+        self._data = data.reshape(self.shape)
+        self._observed = None if observed is None else observed.reshape(self.shape)
+
+    def read(self, rows: Index, columns: Index) -> Array:
+        values: Array = take(self._data, rows, columns).astype(self.dtype, copy=False)
+        if self._observed is not None:
+            values = np.where(take(self._observed, rows, columns), values, np.nan)
+        if self._data.dtype.kind == "f":
+            refuse_infinite(values, rows, columns, self.full_shape)
+        return values
+
+
+class EntrySource:
+    """A matrix given as its observed entries. A stored zero is observed; a stored NaN is not."""
+
+    def __init__(self, data: Any):
+        if data.ndim != 2:
+            raise InputError("Sparse data must have two dimensions. Reshape it first.")
+        self.shape = unfolded_shape(data.shape)
+        self.full_shape: tuple[int, ...] = self.shape
+        self.dtype = working_dtype(data.dtype)
+        coo = data.tocoo()
+        self._csr = entries_to_csr(coo.row, coo.col, coo.data.astype(self.dtype), self.shape)
+        self.entries: int = self._csr.nnz
+
+    def read(self, rows: Index, columns: Index) -> Any:
+        return take(self._csr, rows, columns)
+
+
+def entries_to_csr(row: Array, col: Array, value: Array, shape: tuple[int, int]) -> Any:
+    if np.isinf(value).any():
+        first = np.isinf(value).argmax()
+        raise infinite_value((int(row[first]), int(col[first])))
+    if np.isnan(value).any():
+        known = ~np.isnan(value)
+        row, col, value = row[known], col[known], value[known]
+    csr = sparse.coo_array((value, (row, col)), shape=shape).tocsr()
+    if csr.nnz != len(value):
+        raise InputError(
+            f"{len(value) - csr.nnz} entries repeat a position that is already given. "
+            "Give each (row, col) once: sum or average the repeats first."
+        )
+    return csr
+
+
+def densify(entries: Any) -> Array:
+    coo = entries.tocoo()
+    dense = np.full(coo.shape, np.nan, coo.dtype)
+    dense[coo.row, coo.col] = coo.data
+    return dense
+
+
+@dataclass(frozen=True)
+class View:
+    """A source as the methods see it: perhaps transposed, perhaps rescaled."""
+
+    source: Source
+    turned: bool = False
+    factors: tuple[Array, Array] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        height, width = self.source.shape
+        return (width, height) if self.turned else (height, width)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.source.dtype
+
+    @property
+    def entries(self) -> int | None:
+        return self.source.entries
+
+    def transposed(self) -> "View":
+        factors = self.factors and (self.factors[1], self.factors[0])
+        return replace(self, turned=not self.turned, factors=factors)
+
+    def read(self, rows: Index, columns: Index) -> Any:
+        if self.turned:
+            values = self.source.read(columns, rows).T
+        else:
+            values = self.source.read(rows, columns)
+        if sparse.issparse(values):
+            values = values.tocsr()
+            if self.factors:
+                scale = np.repeat(self.factors[0][rows], np.diff(values.indptr))
+                scale *= self.factors[1][columns][values.indices]
+                data = (values.data * scale).astype(self.dtype)
+                values = sparse.csr_array((data, values.indices, values.indptr), values.shape)
+            return values
+        if not self.factors:
+            return np.ascontiguousarray(values)
+        values = np.array(values, order="C")
+        with np.errstate(over="ignore"):  # An outlier that overflows is still an outlier.
+            values *= self.factors[0][rows][:, None]
+            values *= self.factors[1][columns]
+        largest = np.finfo(self.dtype).max
+        return values.clip(-largest, largest, out=values)

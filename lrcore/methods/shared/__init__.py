@@ -1,0 +1,1 @@
+"""What several methods use, and nothing else does."""

@@ -1,0 +1,154 @@
+"""The warnings: every way we know for an answer to be doubtful, said in the user's terms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lrcore.engine.blocks import Array
+from lrcore.engine.linalg import entries_of
+from lrcore.engine.sampling import Survey
+from lrcore.model.estimate import Estimate
+from lrcore.model.outlier_patterns import Findings
+from lrcore.model.outlier_rule import OBSERVED, OUTLIERS, SQUARES, Tally
+from lrcore.model.support import is_frail
+
+BEARABLE_SHARE = 0.55
+LEAST_SPARE = 0.25
+CLEAR_LEFTOVER = 1.3
+
+
+def warnings_for(
+    estimate: Estimate, tally: Tally, survey: Survey, rank: int | None, turned: bool
+) -> Iterator[str]:
+    """`rank` is the one that the user asked for; `turned` swaps rows and columns."""
+    names = ("column", "row") if turned else ("row", "column")
+    exact = tally.deviation <= 100 * estimate.noise.floor
+    if not estimate.stable:
+        yield (
+            "The fit broke down numerically, and this is its last sound state. Do not rely on it; "
+            "give a lower rank, or try another seed."
+        )
+    if not estimate.supported and not exact:
+        yield (
+            "No low-rank structure stands above the noise: the data looks like pure noise, or has "
+            "more outliers than a fit can tolerate. Do not rely on the low-rank part."
+        )
+    elif rank and estimate.supported < rank:
+        yield (
+            f"Only {estimate.supported} of the {rank} components asked for stand above the noise. "
+            "Lower the rank, or leave it out."
+        )
+    if estimate.leftover > CLEAR_LEFTOVER and (rank or not exact):
+        remedy = "Raise the rank, or leave it out." if rank else "The data may not be low-rank."
+        yield f"The rank, {estimate.rank}, is too low: the residual still has structure. {remedy}"
+
+    observed, outliers = tally.rows[:, OBSERVED].sum(), tally.rows[:, OUTLIERS].sum()
+    unknowns = estimate.rank * (len(tally.rows) + len(tally.columns) - estimate.rank)
+    if tally.outlier_share > BEARABLE_SHARE:
+        yield (
+            f"{tally.outlier_share:.0%} of the observed entries are outliers, which may be more "
+            "than a fit can tolerate. Check the result, and mask any entries known to be bad."
+        )
+    elif estimate.spare < LEAST_SPARE and not (exact and not outliers):
+        yield (
+            f"Only {observed - outliers:.0f} entries support {unknowns} unknowns, so outliers can "
+            "hide in the low-rank part. Lower the rank, or give more data."
+        )
+    if _hides_dropouts(estimate, tally, survey):
+        yield (
+            "Entries of exactly 0 amid large values passed for noise, and pull the low-rank part "
+            "down. If they are dropouts, mask them, or set `missing_value` to 0."
+        )
+    for name, lines, totals in zip(
+        names, tally.unexplained(), (tally.rows, tally.columns), strict=True
+    ):
+        if _is_beyond_chance(lines, totals):
+            yield from _unexplained(name, lines)
+
+
+def inspection_warnings(findings: Findings, turned: bool) -> Iterator[str]:
+    lines = (findings.rows, findings.columns)[:: -1 if turned else 1]
+    places = [
+        _listed(name, at) for name, at in zip(("row", "column"), lines, strict=True) if at.size
+    ]
+    if places:
+        yield (
+            f"In {' and '.join(places)}, and perhaps others, nearly all the entries that carry "
+            "some component are outliers, so the low-rank part is a guess there."
+        )
+    if findings.patch:
+        yield (
+            "The outliers form a simple pattern, so they may be part of the signal, such as a peak "
+            "that only some samples have. Check the sparse part."
+        )
+
+
+def _hides_dropouts(estimate: Estimate, tally: Tally, survey: Survey) -> bool:
+    """Whether zeros pass for noise where the fit is large, and the other values are close to it."""
+    if np.count_nonzero(survey.values == 0) < 4:
+        return False
+    fit = entries_of(estimate.u, estimate.v, survey.rows, survey.columns)
+    sound = np.abs(survey.values - fit) <= tally.threshold.at(survey.rows, survey.columns, fit)
+    sound |= is_frail(estimate.u) or is_frail(estimate.v)  # Then some are sure to have passed.
+    large = sound & (np.abs(fit) > max(0.3 * np.abs(fit).max(), 8 * survey.step))
+    ratios = survey.values[large] / fit[large]
+    zeros = np.count_nonzero(ratios == 0)
+    return bool(zeros >= max(4, 0.02 * len(ratios)) and np.sum(ratios < 0.6) < 1.3 * zeros)
+
+
+def notes_for(estimate: Estimate, tally: Tally, turned: bool) -> Iterator[str]:
+    """Facts about the data, which are no reason to doubt the rest of the answer."""
+    names = ("column", "row") if turned else ("row", "column")
+    for name, lines, strange in zip(
+        names, (tally.rows, tally.columns), tally.unexplained(), strict=True
+    ):
+        if not _is_beyond_chance(strange, lines):
+            yield from _unexplained(name, strange)
+        thin = np.flatnonzero(lines[:, OBSERVED] < estimate.rank)
+        if thin.size:
+            yield (
+                f"Fewer observations than the rank in {_listed(name, thin)}. "
+                "The values filled in there lean on the other "
+                f"{name}s."
+            )
+
+
+def projection_warnings(tally: Tally) -> Iterator[str]:
+    if tally.outlier_share > 0.4:
+        yield (
+            f"{tally.outlier_share:.0%} of the entries are outliers: these samples do not lie in "
+            "the subspace. Decompose them afresh, or set `update`."
+        )
+    rows, columns = tally.unexplained()
+    yield from _unexplained("row", rows)
+    if columns.size and len(tally.rows) >= 20:
+        yield (
+            f"The subspace does not explain {_listed('column', columns)}. Those features have "
+            "changed, or are in another order than in the data that was decomposed."
+        )
+
+
+def _is_beyond_chance(unexplained: Array, totals: Array) -> bool:
+    """A few short rows of outliers are to be expected of any table."""
+    return (
+        len(unexplained) > 0.01 * len(totals) or totals[unexplained, OBSERVED].max(initial=0) > 50
+    )
+
+
+def _unexplained(name: str, lines: Array) -> Iterator[str]:
+    if lines.size:
+        yield (
+            f"The low-rank part does not explain {_listed(name, lines)}: most entries are "
+            "outliers. The data there is corrupt, or holds a component of its own."
+        )
+
+
+def row_scores(lines: Array) -> Array:
+    return np.asarray(np.sqrt(lines[:, SQUARES] / np.maximum(lines[:, OBSERVED], 1)))
+
+
+def _listed(name: str, numbers: Array) -> str:
+    if len(numbers) == 1:
+        return f"{name} {numbers[0]}"
+    more = ", ..." if len(numbers) > 5 else ""
+    return f"{len(numbers)} {name}s ({', '.join(map(str, numbers[:5]))}{more})"

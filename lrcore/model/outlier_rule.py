@@ -1,0 +1,242 @@
+"""Which residuals count as outliers, and the pass that counts them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lrcore.engine.blocks import Array, Block, Index, Matrix, PerRow
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.linalg import entries_of
+from lrcore.engine.sampling import Survey
+from lrcore.model.estimate import Estimate, Lines, Noise, blur_of, moments
+from lrcore.model.kernels import OUTLIER_BREADTH, STEP_SHARE
+from lrcore.model.priors import per_level
+from lrcore.model.tiles import law_of
+
+OBSERVED, OUTLIERS, SQUARES = range(3)
+# A line this much noisier than its size explains is held to the usual noise: it is an anomaly.
+UNEXPLAINED = 8.0
+
+
+class Threshold(NamedTuple):
+    """An outlier is a residual above rows[i] * columns[j] + relative * |low rank[i, j]|.
+
+    For counts, the first term grows as the root of the fit, once that is above 1 over the product
+    of its `per_level`.
+    """
+
+    rows: Array
+    columns: Array
+    relative: float
+    per_level: tuple[Array, Array] | None = None
+
+    def transposed(self) -> "Threshold":
+        levels = self.per_level and (self.per_level[1], self.per_level[0])
+        return Threshold(self.columns, self.rows, self.relative, levels)
+
+    def part(self, rows: Index, columns: Index) -> "Threshold":
+        levels = self.per_level and (self.per_level[0][rows], self.per_level[1][columns])
+        return Threshold(self.rows[rows], self.columns[columns], self.relative, levels)
+
+    def at(self, rows: Array, columns: Array, low_rank: Array) -> Array:
+        """For single entries."""
+        limits = self.rows[rows] * self.columns[columns]
+        if self.per_level:
+            growth = low_rank * self.per_level[0][rows] * self.per_level[1][columns]
+            limits = limits * np.sqrt(np.maximum(growth, 1))
+        return np.asarray(limits + self.relative * np.abs(low_rank))
+
+    def sparse(self, data: Array, low_rank: Array) -> Array:
+        out = np.empty(data.shape, low_rank.dtype)
+        _keep_outliers(frozen(data), frozen(low_rank), *self._arguments(), out)
+        return out
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return self.rows, self.columns, self.relative, *(self.per_level or (None, None))
+
+
+class Tally(NamedTuple):
+    """For each line: its observed entries, its outliers, and its sum of squared residuals."""
+
+    threshold: Threshold
+    deviation: float
+    rows: Array
+    columns: Array
+
+    @property
+    def outlier_share(self) -> float:
+        return float(self.rows[:, OUTLIERS].sum() / max(self.rows[:, OBSERVED].sum(), 1))
+
+    def unexplained(self) -> tuple[Array, Array]:
+        """The rows and the columns that are mostly outliers, far more so than the rest."""
+        usual = self.outlier_share
+        found = []
+        for lines in (self.rows, self.columns):
+            chance = 4 * np.sqrt(lines[:, OBSERVED] * usual * (1 - usual))
+            limit = np.maximum(
+                (0.6 + 0.4 * usual) * lines[:, OBSERVED], usual * lines[:, OBSERVED] + chance
+            )
+            found.append(np.flatnonzero(lines[:, OUTLIERS] > np.maximum(limit, 2)))
+        return found[0], found[1]
+
+
+def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
+    """Set the threshold from the estimate's noise, and hold every entry against it.
+
+    With a `survey`, the noise is raised if the fit is plainly worse there than it claims.
+    """
+    u, v, noise = estimate.u, estimate.v, estimate.noise
+    rows = _held_to(u, v, noise.rows, noise.columns, noise.turned, noise.exact)
+    columns = _held_to(v, u, noise.columns, noise.rows, not noise.turned, noise.exact)
+    deviation = claimed = noise.deviation
+    if survey:
+        residuals = survey.values - entries_of(u, v, survey.rows, survey.columns)
+        varying = noise.rows.varies[survey.rows] * noise.columns.varies[survey.columns] > 0
+        seen = inlier_deviation(
+            (residuals / (rows[survey.rows] * columns[survey.columns]))[varying]
+        )
+        deviation = seen if seen > 1.25 * claimed else claimed * _clipped_tails(noise)
+    spread = deviation * (30 if deviation < 100 * noise.floor and matrix.dtype != np.float32 else 1)
+    cutoff = _cutoff(noise, matrix.entries or len(u) * len(v))
+    # Data in steps may always be off by one or two of them.
+    coarse = STEP_SHARE * noise.step / spread
+    samples, features = (columns, rows) if noise.turned else (rows, columns)
+    steps = (noise.rows if noise.turned else noise.columns).step
+    np.maximum(samples, min(coarse * np.median(steps), 1), out=samples)
+    np.maximum(features, coarse * steps, out=features)
+    # Data that was once rounded to float32 has errors in proportion to each entry.
+    relative = min(5e-7, 20 * deviation / noise.magnitude)
+    levels = (per_level(u, v, noise), per_level(v, u, noise)) if noise.counts else None
+    threshold = Threshold(cutoff * spread * rows, columns, relative, levels)
+    if matrix.entries is None:  # The product is made in this type, so no more need be sent.
+        u, v = (factor.astype(matrix.dtype, copy=False) for factor in (u, v))
+    own = np.stack([threshold.rows, *(levels[:1] if levels else ())], axis=1)
+    shared = threshold.part(slice(0), slice(None))
+    by_row, by_column = matrix.sum(check_step, PerRow(u), v, PerRow(own), shared)
+    return Tally(threshold, deviation, by_row.values, by_column.T)
+
+
+def _held_to(
+    own: Array, other: Array, lines: Lines, others: Lines, features: bool, exact: bool
+) -> Array:
+    """Each line's noise over the usual. One that is far noisier than its size explains is an
+    anomaly, and is held to the usual noise."""
+    mean, variance = moments(own, other)
+    sizes, factors = np.sqrt(mean**2 + variance), lines.scale / lines.typical(lines.scale)
+    allowed = np.maximum(sizes / (lines.typical(sizes) or np.inf), 1)
+    blur = blur_of(lines, others)
+    if features:  # They may be in any units, and some may hold nothing but noise.
+        strange = (factors > UNEXPLAINED) & (blur > max(0.7, 300 * lines.typical(blur)))
+    else:
+        strange = (factors > UNEXPLAINED * np.sqrt(allowed)) & (blur > 0.7)
+    if exact:
+        strange = factors > UNEXPLAINED * allowed
+    return np.asarray(np.maximum(np.where(strange, np.sqrt(allowed), factors), allowed * exact))
+
+
+def _breadth(noise: Noise) -> float:
+    """Of the outliers' law, in units of the noise."""
+    size = noise.rows.typical(noise.rows.size) * noise.columns.typical(noise.columns.size)
+    return OUTLIER_BREADTH * (1 + min(size / noise.deviation, 100))
+
+
+def _clipped_tails(noise: Noise) -> float:
+    """Makes up for the tails of the noise, which the fit gave to the outliers."""
+    tails, as_noise, as_outlier, _ = law_of(noise).astype(float)
+    z, breadth = np.linspace(0, 6, 60), _breadth(noise)
+    density = as_noise * (1 + z**2 / tails) ** (-(tails + 1) / 2)
+    kept = density**2 / (density + as_outlier * breadth / (breadth**2 + z**2))
+    return float(np.sqrt((density @ z**2) / density.sum() / (kept @ z**2) * kept.sum()))
+
+
+def _cutoff(noise: Noise, entries: int) -> float:
+    """In deviations: where an outlier becomes likelier than noise, but no less than a little above
+    the largest value that so many normal draws would give."""
+    tails, as_noise, as_outlier, _ = law_of(noise).astype(float)
+    breadth, cutoff = _breadth(noise), 4.0
+    for _ in range(5):
+        odds = as_noise / as_outlier * (breadth + cutoff**2 / breadth)
+        cutoff = np.sqrt((tails - 1) * max(odds ** (2 / (tails + 1)) - 1, 0))
+    return float(max(cutoff, 4.0, np.sqrt(2 * np.log(entries + 1)) + 0.3))
+
+
+def inlier_deviation(residuals: Array) -> float:
+    """The deviation of the normal core of some residuals, most of which may be outliers."""
+    sizes = np.abs(residuals)
+    deviation = 1.5 * float(np.quantile(sizes, 0.25)) if sizes.size else 0.0
+    for _ in range(30):
+        if not deviation:
+            break
+        z = sizes[sizes < 8 * deviation] / deviation
+        core, background = np.count_nonzero(z < 3), np.count_nonzero(z > 4) / 4
+        odds = np.clip(1.25 * background / max(core - 3 * background, 1), 1e-4, 0.5)
+        weights = 1 / (1 + odds * np.exp(z * z / 2))
+        change = np.sqrt(weights @ z**2 / weights.sum())
+        deviation *= float(change)
+        if abs(change - 1) < 0.01:
+            break
+    return deviation
+
+
+def check_step(
+    block: Block, u: Array, v: Array, own: Array, threshold: Threshold
+) -> tuple[PerRow, Array]:
+    """`own` holds the rows' part of the threshold."""
+    levels = threshold.per_level and (own[:, 1].copy(), threshold.per_level[1])
+    threshold = threshold._replace(rows=own[:, 0].copy(), per_level=levels)
+    by_row, by_column = np.zeros((block.height, 3)), np.zeros((3, len(v)))
+    data: Any = block.data
+    if sparse.issparse(data):
+        i, j = np.repeat(np.arange(block.height), np.diff(data.indptr)), data.indices
+        fit = entries_of(u, v, i, j)
+        size = np.abs(data.data - fit)
+        counted = (None, size > threshold.at(i, j, fit), size**2)
+        for k, weights in enumerate(counted):
+            by_row[:, k] = np.bincount(i, weights, block.height)
+            by_column[k] = np.bincount(j, weights, len(v))
+        return PerRow(by_row), by_column
+    vt = np.ascontiguousarray(v.T)
+    for tile in block.tiles(len(vt)):
+        fit = u[tile] @ vt
+        limits = threshold.part(tile, slice(None))._arguments()
+        _count(frozen(data[tile]), fit, *limits, by_row[tile], by_column)
+    return PerRow(by_row), by_column
+
+
+@kernel
+def _count(
+    data: Array, fit: Array, rows: Array, columns: Array, relative: float,
+    row_levels: Array | None, column_levels: Array, by_row: Array, by_column: Array,
+) -> None:  # fmt: skip
+    seen, beyond, squared = by_column[OBSERVED], by_column[OUTLIERS], by_column[SQUARES]
+    for i in range(len(data)):
+        x, low, level = data[i], fit[i], rows[i]
+        observed = outliers = squares = 0.0
+        for j in range(len(x)):
+            size = abs(np.float64(x[j]) - low[j])
+            known = 1.0 if size == size else 0.0
+            limit = level * columns[j]
+            if row_levels is not None:
+                limit *= np.sqrt(max(low[j] * row_levels[i] * column_levels[j], 1.0))
+            outlier = 1.0 if size > limit + relative * abs(low[j]) else 0.0
+            square = min(size, 1e140) ** 2 if size == size else 0.0
+            observed, outliers, squares = observed + known, outliers + outlier, squares + square
+            seen[j] += known
+            beyond[j] += outlier
+            squared[j] += square
+        by_row[i, OBSERVED], by_row[i, OUTLIERS], by_row[i, SQUARES] = observed, outliers, squares
+
+
+@kernel
+def _keep_outliers(
+    data: Array, fit: Array, rows: Array, columns: Array, relative: float,
+    row_levels: Array | None, column_levels: Array, out: Array,
+) -> None:  # fmt: skip
+    for i in range(len(data)):
+        x, low, kept, level = data[i], fit[i], out[i], rows[i]
+        for j in range(len(x)):
+            residual, limit = x[j] - low[j], level * columns[j]
+            if row_levels is not None:
+                limit *= np.sqrt(max(low[j] * row_levels[i] * column_levels[j], 1.0))
+            kept[j] = residual if abs(residual) > limit + relative * abs(low[j]) else 0

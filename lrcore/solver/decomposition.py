@@ -1,0 +1,110 @@
+"""A decomposition as the solver gives it, whichever back end ran it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.engine.blocks import Array, Index
+from lrcore.methods.base import Weighting
+from lrcore.methods.route import weights_of
+from lrcore.model.outlier_rule import Threshold
+from lrcore.scene.split import Objects
+
+
+class Subspace(NamedTuple):
+    """What projecting new samples needs."""
+
+    basis: Array  # Features x rank, orthonormal.
+    sizes: Array  # The root mean square of each coefficient.
+    feature_noise: Array  # Of each feature, relative to `deviation`.
+    deviation: float
+    weight: float  # How many samples it stands for, after forgetting.
+
+
+class Judge(NamedTuple):
+    """Makes the full-size outputs for the matrix, or a window of it."""
+
+    threshold: Threshold
+    weighting: Weighting | None
+    units: Array
+    sample_shape: tuple[int, ...]
+
+    def part(self, rows: Index, columns: Index) -> "Judge":
+        threshold = self.threshold.part(rows, columns)
+        return self._replace(threshold=threshold, units=self.units[columns])
+
+    def outputs(self, data: Array, low_rank: Array, names: list[str]) -> dict[str, Array]:
+        made = {"low_rank": low_rank}
+        if "sparse" in names:
+            made["sparse"] = self.threshold.sparse(data, low_rank)
+        if self.weighting and "weights" in names:
+            seen, fit = ((part / self.units).astype(low_rank.dtype) for part in (data, low_rank))
+            made["weights"] = weights_of(seen, fit, self.weighting, self.sample_shape)
+        return {name: made[name] for name in names}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Decomposition:
+    """The low-rank part as `u * s @ vt`, and how it was found.
+
+    Attributes:
+        u, s, vt: Shapes (samples, rank), (rank,) and (rank, features); `u` and `vt` are
+            orthonormal, and `s` descends.
+        shape: The input's, with the samples first.
+        method: The method that gave the answer, which may have taken over from the one asked for.
+        history: One figure for each iteration: the cost for the ARG methods and `cwm`, the
+            constraints' relative gap for `pcp`, `facten` and `route`, and otherwise the
+            size of the step, in the data's units.
+        noise_scale: The typical standard deviation of the inliers.
+        outlier_share, missing_share: Of the observed entries, and of all entries.
+        row_score: How anomalous each sample is: the root mean square of its residual.
+        warnings: Reasons to doubt the answer.
+        notes: What was chosen, and why.
+        timings: Seconds for each stage.
+    """
+
+    u: Array
+    s: Array
+    vt: Array
+    shape: tuple[int, ...]
+    method: str
+    converged: bool
+    history: list[float]
+    noise_scale: float
+    outlier_share: float
+    missing_share: float
+    row_score: Array
+    warnings: list[str]
+    notes: list[str]
+    timings: dict[str, float]
+    _threshold: Threshold
+    _units: Array
+    _weighting: Weighting | None = None
+    _objects: Objects | None = None
+    _followed: Subspace | None = None  # Where an updating projection got to.
+
+    @property
+    def rank(self) -> int:
+        return len(self.s)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def stop_reason(self) -> str:
+        """`converged` or `max_iter`."""
+        return "converged" if self.converged else "max_iter"
+
+    def _subspace(self) -> Subspace:
+        if self._followed:
+            return self._followed
+        count, used = len(self.u), self.s > 0
+        return Subspace(
+            self.vt[used].T.astype(np.float64), self.s[used] / np.sqrt(count, dtype=np.float64),
+            self._threshold.columns, self.noise_scale, float(count),
+        )  # fmt: skip
+
+    def _judge(self) -> Judge:
+        return Judge(self._threshold, self._weighting, self._units, self.shape[1:])

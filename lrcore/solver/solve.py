@@ -1,0 +1,104 @@
+"""Runs a method on any back end: scaling before it; the check and the final form after it."""
+
+import math
+
+import numpy as np
+
+from lrcore.engine.blocks import Matrix
+from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.run import Run
+from lrcore.engine.sampling import NO_SURVEY
+from lrcore.methods import METHODS, scene
+from lrcore.methods.base import Fit, Problem, StartParams
+from lrcore.model import messages
+from lrcore.model.outlier_patterns import inspect
+from lrcore.model.outlier_rule import Tally, tally
+from lrcore.scene.recognition import RULE, is_plainly_video, may_be_video
+from lrcore.solver.decomposition import Decomposition
+from lrcore.solver.final_form import finish
+from lrcore.solver.request import Request
+from lrcore.solver.scaling import prepare
+
+
+def solve(
+    matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run, memory: float = math.inf
+) -> Decomposition:
+    """`matrix` is the unfolded input of that `shape`, transposed if the request says so."""
+    with serial_blas():
+        if _is_for_scene(matrix, shape, request, run):
+            return _solve_scene(matrix, shape, request, run, memory)
+        turned = request.turned((shape[0], math.prod(shape[1:])))
+        most_rank = _rank_of_scene(matrix, shape, request, run, memory)
+        survey, units = prepare(matrix, run, turned, request.params.scale_columns)
+        problem = Problem(
+            matrix=matrix, run=run, survey=survey, rank=request.rank, sample_shape=shape[1:],
+            memory=memory, turned=turned, most_rank=most_rank,
+        )  # fmt: skip
+        fit = _fit(problem, request)
+        checked = _check(problem, fit)
+        return finish(fit, checked, units, request, run, shape, matrix.dtype, turned)
+
+
+def _fit(problem: Problem, request: Request) -> Fit:
+    if request.method != "auto" or problem.matrix.entries is None:
+        return METHODS[request.method].solve(problem, request.params)
+    problem.run.note("Used `cwm`, since the matrix is given as its observed entries.")
+    params = StartParams(**request.params.model_dump(exclude={"video"}))
+    return METHODS["cwm"].solve(problem, params)._replace(method="cwm")
+
+
+def _check(problem: Problem, fit: Fit) -> Tally:
+    """Hold every entry against the fit, and say what there is to doubt."""
+    matrix, run, turned, estimate = problem.matrix, problem.run, problem.turned, fit.estimate
+    checked = fit.tally or run.once("assess", lambda: tally(matrix, problem.survey, estimate))
+    for message in messages.warnings_for(estimate, checked, problem.survey, problem.rank, turned):
+        run.warn(message)
+    findings = run.once("inspect", lambda: inspect(matrix, estimate, checked, run.random(12)))
+    for message in messages.inspection_warnings(findings, turned):
+        run.warn(message)
+    for message in messages.notes_for(estimate, checked, turned):
+        run.note(message)
+    return checked
+
+
+def _solve_scene(
+    matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run, memory: float
+) -> Decomposition:
+    frames = _as_frames(matrix, shape, request.rank, run, memory)
+    fit = scene.solve(frames, request.params)
+    assert fit.tally
+    units = np.ones(frames.matrix.shape[1])
+    return finish(fit, fit.tally, units, request, run, shape, matrix.dtype, turned=False)
+
+
+def _as_frames(
+    matrix: Matrix, shape: tuple[int, ...], rank: int | None, run: Run, memory: float
+) -> Problem:
+    return Problem(
+        matrix=matrix.original(), run=run, survey=NO_SURVEY, rank=rank, sample_shape=shape[1:],
+        memory=memory,
+    )  # fmt: skip
+
+
+def _is_for_scene(matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run) -> bool:
+    asked = request.method == "scene" or getattr(request.params, "video", False)
+    if asked is not None or not may_be_video(shape) or run.recall("survey"):
+        return bool(asked)
+    plainly = run.once("look", lambda: is_plainly_video(matrix.original(), shape))
+    if plainly:
+        run.note(f"Used `scene`, since the data is {RULE}. Set `video` to false to prevent that.")
+    return plainly
+
+
+def _rank_of_scene(
+    matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run, memory: float
+) -> int | None:
+    """On video, more components than the background has would only take in the objects."""
+    if request.rank or request.method in ("auto", "pcp") or not may_be_video(shape):
+        return None
+    frames = _as_frames(matrix, shape, None, run, memory)
+    if not run.once("look", lambda: is_plainly_video(frames.matrix, shape)):
+        return None
+    rank: int = run.once("rank", lambda: len(scene.background_of(frames)[0].images))
+    run.note(f"This is video, so the rank is at most its background's, {rank}. `scene` suits it.")
+    return rank

@@ -1,0 +1,180 @@
+"""Online subspace learning: new samples are split against a known subspace, which may follow them.
+
+This is section 5.1 of the l1 filtering paper; the update is an incremental SVD with forgetting.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window, cut
+from lrcore.engine.linalg import orthonormalise
+from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.run import Advance, Run
+from lrcore.errors import InputError
+from lrcore.methods.base import Fit, Params
+from lrcore.model import messages
+from lrcore.model.estimate import Estimate, Lines, Noise, rounding
+from lrcore.model.outlier_rule import tally
+from lrcore.model.regress import regress
+from lrcore.model.reweighting import Regression
+from lrcore.solver.decomposition import Decomposition, Subspace
+from lrcore.solver.final_form import finish
+from lrcore.solver.request import Request
+
+# An updating projection reports every batch in one basis, of at most this many times the rank.
+SPAN_GROWTH = 20
+
+
+class ProjectParams(BaseModel):
+    model_config = Params.model_config
+
+    update: bool = Field(False, description="Let the subspace follow the samples.")
+    batch_size: int = Field(50, ge=1, le=100_000, description="Samples between updates.")
+    forget: float = Field(
+        0.5, gt=0, le=1, description="Weight that the past keeps at each update; 1 forgets nothing."
+    )
+
+
+class Followed(NamedTuple):
+    subspace: Subspace
+    span: Array  # Orthonormal, and wide enough for every batch so far.
+    fits: list[Regression]  # Of each batch, in as much of the span as there was then.
+
+
+def check(shape: tuple[int, ...], entries: int | None, features: int) -> None:
+    if entries is not None:
+        raise InputError("`project` needs a dense array, with NaN for gaps.")
+    if math.prod(shape[1:]) != features:
+        raise InputError(
+            f"Each new sample has {math.prod(shape[1:])} values, but the subspace is one of "
+            f"{features}. Give samples like those that were decomposed, one to a row."
+        )
+
+
+def check_alike(what: str, new: Any, earlier: Any) -> None:
+    """Features are matched by position, so whatever describes them on both sides must agree."""
+    if new is not None and earlier is not None and not np.array_equal(new, earlier):
+        raise InputError(
+            f"The new samples differ in their {what} from those that were decomposed. "
+            "Give the same features, in the same order."
+        )
+
+
+def check_shapes(new: Sequence[int], earlier: Sequence[int]) -> None:
+    """Of one sample. A flat sample may stand for one of any shape."""
+    if len(new) > 1 and len(earlier) > 1:
+        check_alike("shape", new, earlier)
+
+
+def project(
+    matrix: Matrix, shape: tuple[int, ...], subspace: Subspace, params: ProjectParams, run: Run
+) -> Decomposition:
+    """`matrix` has the samples as its rows."""
+    height, width = matrix.shape
+    with serial_blas():
+        followed = None
+        if params.update and subspace.sizes.size:
+            followed, v, (u, scales) = _follow(matrix, subspace, params, run)
+        else:
+            stacked = run.once("project", lambda: matrix.sum(project_step, subspace))
+            v, u, scales = subspace.basis, stacked[0].values, stacked[1].values
+        # In units of each feature's noise, so that the earlier thresholds carry over as they are.
+        units = subspace.feature_noise
+        matrix.rescale(np.ones(height), 1 / units)
+        magnitude = _magnitude(subspace)
+        floor = rounding(matrix.dtype) * magnitude
+        usual = max(subspace.deviation, floor)
+        # A strange sample is held to the earlier samples' noise, however many there are like it.
+        rows = Lines.plain(
+            np.where((scales > 1.5 * usual) & (scales < 8 * usual), scales, usual), width
+        )
+        columns = Lines.plain(np.ones(width), height)._replace(size=np.full(width, magnitude))
+        noise = Noise(rows, columns, floor, magnitude, exact=usual < 100 * floor)
+        estimate = Estimate(u, v / units[:, None], noise)
+        checked = run.once("assess", lambda: tally(matrix, None, estimate))
+        for message in messages.projection_warnings(checked):
+            run.warn(message)
+        request = Request("project", None, run.seed, Params())
+        result = finish(Fit(estimate), checked, units, request, run, shape, matrix.dtype, False)
+    return replace(result, _followed=followed or subspace)
+
+
+def fit_rows(values: Array, subspace: Subspace) -> Regression:
+    noise, magnitude = subspace.feature_noise, _magnitude(subspace)
+    floor = rounding(values.dtype)
+    # In units of the data's size, so that any finite data is safe in float32.
+    with np.errstate(over="ignore"):
+        white = (values / (noise * magnitude)).astype(values.dtype)
+    expected = max(subspace.deviation / magnitude, floor)
+    # An l1 solve of long noisy rows, such as frames, is slow and gains nothing.
+    recheck = expected < 1e-4 or values.shape[1] < 5000
+    fit = regress(
+        white, subspace.basis / noise[:, None], subspace.sizes / magnitude, floor, expected, recheck
+    )
+    return Regression(fit.coefficients * magnitude, fit.scales * magnitude)
+
+
+def project_step(block: Block, subspace: Subspace) -> tuple[PerRow, PerRow]:
+    fits = [fit_rows(block.data[tile], subspace) for tile in block.tiles(128)]
+    coefficients, scales = (np.concatenate(field) for field in zip(*fits, strict=True))
+    return PerRow(coefficients), PerRow(scales)
+
+
+def _magnitude(subspace: Subspace) -> float:
+    white = subspace.basis / subspace.feature_noise[:, None] * subspace.sizes
+    largest = np.abs(white).max(initial=0)
+    return float(largest * np.linalg.norm(white / largest) / len(white) ** 0.5) if largest else 1.0
+
+
+def _follow(
+    matrix: Matrix, subspace: Subspace, params: ProjectParams, run: Run
+) -> tuple[Subspace, Array, Regression]:
+    height, width = matrix.shape
+    batches = list(cut(height, params.batch_size))
+
+    def advance(state: Followed, number: int) -> Advance:
+        arguments = (state.subspace, state.span, params.forget)
+        window = Window(batches[number], slice(0, width), follow_batch, arguments)
+        ((moved, span, fit),) = matrix.map([window])
+        followed = Followed(moved, span, [*state.fits, fit])
+        return Advance(followed, np.median(fit.scales), number + 1 == len(batches))
+
+    first = Followed(subspace, subspace.basis, [])
+    moved, span, fits = run.loop("follow", first, advance, len(batches))
+    u = np.zeros((height, span.shape[1]))
+    for rows, fit in zip(batches, fits, strict=True):
+        u[rows, : fit.coefficients.shape[1]] = fit.coefficients
+    return moved, span, Regression(u, np.concatenate([fit.scales for fit in fits]))
+
+
+def follow_batch(
+    values: Array, subspace: Subspace, span: Array, forget: float
+) -> tuple[Subspace, Array, Regression]:
+    rank, past = len(subspace.sizes), forget * subspace.weight
+    fit = fit_rows(values, subspace)
+    fitted = fit.coefficients @ subspace.basis.T
+    typical = np.minimum(fit.scales, 3 * np.median(fit.scales))  # Strange rows teach nothing.
+    sizes = np.abs(values - fitted)
+    # A feature that is off in most of the batch has moved, and must not be shut out for good.
+    drift = np.median(np.nan_to_num(sizes), axis=0) * (len(values) >= 10)
+    inlier = sizes < 4 * np.maximum(typical[:, None] * subspace.feature_noise, drift)
+    memory = subspace.basis.T * (subspace.sizes * np.sqrt(past))[:, None]
+    usable = fit.scales <= typical
+    cleaned = np.where(inlier, values, fitted)[usable]
+    _, s, vt = np.linalg.svd(np.vstack([memory, cleaned]), full_matrices=False)
+    weight = past + usable.sum()
+    moved = subspace._replace(basis=vt[:rank].T, sizes=s[:rank] / np.sqrt(weight), weight=weight)
+
+    fit = fit_rows(values, moved)
+    outside = moved.basis - span @ (span.T @ moved.basis)
+    left, strengths, _ = np.linalg.svd(outside * moved.sizes, full_matrices=False)
+    faint = 0.1 * np.median(fit.scales) * np.linalg.norm(subspace.feature_noise)
+    room = min(SPAN_GROWTH * rank, len(span)) - span.shape[1]
+    fresh = left[:, strengths > faint][:, :room]
+    span = np.hstack([span, orthonormalise(np.hstack([span, fresh]))[0][:, span.shape[1] :]])
+    return moved, span, Regression(fit.coefficients @ (moved.basis.T @ span), fit.scales)

@@ -1,0 +1,5 @@
+"""The `lrcore` command."""
+
+from service.cli.arguments import main
+
+__all__ = ["main"]

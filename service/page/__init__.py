@@ -1,0 +1,1 @@
+"""The web page, and the same view of a result as one file."""

@@ -1,0 +1,109 @@
+"""Checkpoints: a run's record, and the names of the files that hold its blocks' state.
+
+The file is an .npz of arrays with one JSON tree that refers to them. Nothing is pickled: whoever
+can write to the data root must not be able to run code in the service.
+"""
+
+import json
+import time
+import zipfile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import lrcore
+from lrcore.engine.blocks import Array
+from lrcore.engine.run import new_record
+from lrcore.errors import InputError
+from workers.checkpoints import first_format, records
+from workers.cluster.dask_backend import DaskMatrix
+from workers.storage import locations
+from workers.storage.workspace import Workspace, writing
+
+FORMAT_VERSION = 2
+
+
+class Checkpoint(NamedTuple):
+    request: str
+    fingerprint: str
+    block_rows: int
+    states: list[dict[str, str]]
+    record: dict[str, Any]
+    version: int = FORMAT_VERSION
+
+
+def load(workspace: Workspace) -> Checkpoint | None:
+    """None if there is none that this release can resume from."""
+    try:
+        with locations.filesystem(workspace.folder).open(workspace.checkpoint, "rb") as file:
+            arrays = dict(np.load(file, allow_pickle=False))
+        header = json.loads(arrays["header"].tobytes())
+        version = int(header["format_version"])
+        if version == 1:
+            return Checkpoint(*first_format.decode(header["checkpoint"], arrays))._replace(
+                version=1
+            )
+        if version == FORMAT_VERSION:
+            return _current(header, arrays)
+    except (FileNotFoundError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        return None
+    raise NewerCheckpoint(
+        f"The checkpoint in {workspace.folder} has format {version}, and this lrcore reads up to "
+        f"{FORMAT_VERSION}. Upgrade lrcore, or delete that folder to start afresh."
+    )
+
+
+def _current(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
+    states = header["states"]
+    try:
+        record = records.decode(header["record"], arrays)
+    except records.UnknownLayout:
+        states, record = [], new_record({"saved factor": arrays.get("factor")})
+    return Checkpoint(
+        header["request"], header["fingerprint"], header["block_rows"], states, record
+    )
+
+
+class NewerCheckpoint(InputError):
+    pass
+
+
+class Checkpointer:
+    """Implements `Keeper` for a matrix on Dask."""
+
+    def __init__(
+        self, workspace: Workspace, matrix: DaskMatrix, start: Checkpoint, interval: float
+    ):
+        self._workspace, self._matrix, self._start = workspace, matrix, start
+        self._interval = interval
+        self._due = time.monotonic() + interval
+
+    def restore(self) -> dict[str, Any] | None:
+        record, with_states = self._start.record, bool(self._start.states)
+        if record and self._start.version == 1:
+            record, with_states = first_format.migrated(record, self._matrix.shape[1])
+        if with_states:
+            self._matrix.adopt(self._start.states)
+        return record or None
+
+    def offer(self, record: dict[str, Any]) -> None:
+        began = time.monotonic()
+        if began < self._due and not self._matrix.chain_is_long:
+            return
+        factor = records.latest_factor(record, self._matrix.shape[1])
+        arrays: dict[str, Any] = {} if factor is None else {"factor": factor}
+        header = {
+            "format_version": FORMAT_VERSION,
+            "version": lrcore.__version__,
+            "request": self._start.request,
+            "fingerprint": self._start.fingerprint,
+            "block_rows": self._start.block_rows,
+            "states": self._matrix.persist(),
+            "record": records.encode(record, arrays),
+        }
+        with writing(self._workspace.checkpoint) as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        self._matrix.pin()
+        # However slow the storage, saving takes no more than a tenth of the time.
+        ended = time.monotonic()
+        self._due = ended + (self._interval and max(self._interval, 10 * (ended - began)))

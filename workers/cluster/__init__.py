@@ -1,0 +1,1 @@
+"""Everything that knows Dask: connecting, sending tasks, and the back end."""

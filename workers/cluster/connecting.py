@@ -1,0 +1,105 @@
+"""Starting a cluster on this machine, and joining one elsewhere."""
+
+import contextlib
+import logging
+import signal
+import warnings
+from collections.abc import Iterator
+from importlib import import_module
+from multiprocessing import resource_tracker
+from typing import Any
+
+import dask
+import numpy as np
+from dask.utils import parse_bytes
+from distributed import Client, LocalCluster, WorkerPlugin, default_client
+
+from lrcore.engine.linalg import outer_rows
+from lrcore.engine.memory_backend import available_threads
+from lrcore.errors import InputError
+
+# Dask keeps its last 1,000 messages for debugging, and ours carry factors.
+_SHORT_LOGS = {"distributed.admin.low-level-log-length": 4}
+LEAST_MEMORY = 400 << 20
+# Dask's watch on itself would otherwise keep an idle cluster busy.
+_CONFIG = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+
+
+class Preload(WorkerPlugin):
+    """Pays for the imports, and for starting the compiler, before the first job does."""
+
+    def setup(self, worker: Any) -> None:
+        import_module("workers.execution")
+        outer_rows(np.ones((1, 1)))
+        logging.getLogger("distributed.worker").addFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A task's error reaches the caller anyway, and a heartbeat may cross the cluster's closing."""
+    return not any(words in str(record.msg) for words in ("Compute Failed", "during heartbeat"))
+
+
+def local_cluster(
+    workers: int | None = None, memory: str | None = None, dashboard: str | None = None
+) -> LocalCluster:
+    """Single-threaded worker processes. Everything listens on loopback, bar a named dashboard."""
+    if memory and _bytes(memory) < LEAST_MEMORY:
+        raise InputError(f"--memory-limit is {memory!r}. Give at least 400MiB, with its unit.")
+    # By default the cluster retires a worker that is slow to come back from a crash.
+    dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days", **_SHORT_LOGS})
+    with warnings.catch_warnings(), dask.config.set(_CONFIG), _interrupts_held():
+        warnings.filterwarnings("ignore", "Port .* is already in use")
+        return LocalCluster(
+            n_workers=available_threads() if workers is None else workers,
+            threads_per_worker=1,
+            memory_limit=memory or "auto",
+            host="127.0.0.1",
+            dashboard_address=dashboard or "127.0.0.1:0",
+            scheduler_kwargs={"dashboard": bool(dashboard)},
+            silence_logs=logging.ERROR,
+            plugins=[Preload()],
+        )
+
+
+def _bytes(size: str) -> int:
+    try:
+        return int(parse_bytes(size))
+    except ValueError:
+        return 0
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Workers started in here inherit a blocked Ctrl-C, which is the caller's to act on."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Starting it later would unblock the signal.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def connect(address: str, timeout: float = 10) -> Client:
+    """Dask's own configuration supplies the TLS settings."""
+    dask.config.set(_SHORT_LOGS)
+    try:
+        return Client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address} ({error}). Start it, or check the address."
+        ) from error
+
+
+@contextlib.contextmanager
+def some_client(client: Client | None) -> Iterator[Client]:
+    """The given client, else the current one, else one on a cluster made for the occasion."""
+    with contextlib.suppress(ValueError):
+        client = client or default_client()
+    if client:
+        yield client
+    else:
+        with local_cluster() as cluster, Client(cluster, set_as_default=False) as own:
+            yield own

@@ -1,0 +1,59 @@
+"""The workers' resources, and how a matrix is cut up among them."""
+
+import math
+from typing import Literal, NamedTuple
+
+import psutil
+
+MIB = 1 << 20
+LARGEST_BLOCK = 31 * MIB  # Larger arrays are never reused by glibc.
+LARGEST_PARTITION = 512 * MIB  # So that no task keeps other jobs waiting for long.
+LEAST_PARTITION_ROWS = 4096  # To repay the task's sum, which is as large as the shared factor.
+BYTES_PER_ENTRY = 16
+
+
+class Resources(NamedTuple):
+    workers: tuple[str, ...]
+    threads: int  # Of each worker, at the most.
+    total_threads: int
+    memory: int  # Of each worker, at the least.
+
+    @property
+    def share(self) -> float:
+        """The memory of each thread."""
+        return self.memory / self.threads
+
+    @classmethod
+    def of(cls, workers: dict[str, tuple[int, int | None]]) -> "Resources":
+        """From each worker's threads and memory limit."""
+        threads = [count for count, _ in workers.values()]
+        unlimited = psutil.virtual_memory().total // len(workers)
+        memory = min(limit or unlimited for _, limit in workers.values())
+        return cls(tuple(sorted(workers)), max(threads), sum(threads), memory)
+
+
+class Plan(NamedTuple):
+    """`single` is one task. `resident` keeps blocks and their state in the workers' memory;
+    `streaming` reads them from storage in every round."""
+
+    mode: Literal["single", "resident", "streaming"]
+    block_bytes: int
+    block_rows: int
+    peak_bytes: int  # Of each worker.
+
+    @property
+    def tile_bytes(self) -> int:
+        """Of the output. Small tiles reuse freed memory, but very wide rows need a block's room."""
+        wide = self.block_bytes > 8 * LARGEST_BLOCK
+        return self.block_bytes if wide else min(self.block_bytes, 16 * MIB)
+
+
+def even_rows(height: int, most: int, threads: int) -> int:
+    """Rows for each block, such that every thread gets as many blocks."""
+    count = threads * math.ceil(height / max(most, 1) / threads)
+    return math.ceil(height / count)
+
+
+def partition_count(height: int, row_bytes: int, threads: int) -> int:
+    rows = max(LARGEST_PARTITION // row_bytes, LEAST_PARTITION_ROWS)
+    return threads * math.ceil(height / rows / threads)

@@ -1,0 +1,78 @@
+"""Decides, before a job starts, how it is cut up and whether it fits."""
+
+import math
+
+from lrcore.errors import TooLargeError
+from workers.cluster.partitioning import (
+    BYTES_PER_ENTRY,
+    LARGEST_BLOCK,
+    MIB,
+    Plan,
+    Resources,
+    even_rows,
+)
+from workers.jobs.validation import Job
+
+IDLE_WORKER = 260 * MIB  # The interpreter with its libraries and compiled kernels.
+USABLE = 0.78  # Dask pauses a worker at 80% of its limit.
+SINGLE_TASK_ENTRIES = 250_000
+# Each block makes a sum as large as the shared factor, which its rows must repay.
+LEAST_ROWS = 256
+ASSUMED_RANK = 50
+SCENE_RANK = 4  # It has up to 6 components, in float32.
+
+
+def is_small(job: Job, times: int = 1) -> bool:
+    """Whether the job is one task; or within so many `times` that size."""
+    entries = job.source.entries or math.prod(job.source.shape)
+    return entries <= times * SINGLE_TASK_ENTRIES and job.source.chunk_bytes < 64 * MIB
+
+
+def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> Plan:
+    source, states = job.source, job.full_states
+    height, width = source.shape[::-1] if job.turned else source.shape
+    row_bytes = row_size(job, height, width)
+    size = height * row_bytes
+    if is_small(job):
+        return Plan("single", size, height, IDLE_WORKER + 20 * size)
+
+    rank = job.request.rank or min(SCENE_RANK if job.may_be_scene else ASSUMED_RANK, width // 4 + 1)
+    count, threads = len(resources.workers), resources.threads
+    room = USABLE * resources.memory - IDLE_WORKER
+    # The shared factor in its several forms, and the sums that go back.
+    shared = 7 * 8 * width * rank
+    own = 4 * 8 * height * (rank + 4) // count
+    reading = 2 * source.chunk_bytes + 32 * MIB
+    copies = 2.5 + 1.5 * states  # Of a block, while it is read and stepped.
+    spare = room / threads - shared - reading - own / threads
+    block_bytes = int(min(max(LARGEST_BLOCK, LEAST_ROWS * row_bytes), spare / copies))
+    if block_bytes < max(row_bytes, MIB):
+        needed = IDLE_WORKER + own + threads * (shared + reading + copies * max(row_bytes, MIB))
+        raise _too_large(job, needed, resources, rank)
+    rows = block_rows or even_rows(height, block_bytes // row_bytes, resources.total_threads)
+    working = shared + max(reading, copies * rows * row_bytes)
+
+    # A step leaves its new state beside the old.
+    held = size * (1 + (states if job.request.method == "cwm" else 2 * states)) // count
+    if held + own + threads * working < 0.8 * room:
+        return Plan(
+            "resident", block_bytes, rows, int(IDLE_WORKER + held + own + threads * working)
+        )
+    if source.entries is not None:
+        raise _too_large(job, IDLE_WORKER + (held + own + threads * working) / 0.8, resources, rank)
+    return Plan("streaming", block_bytes, rows, int(IDLE_WORKER + own + threads * working))
+
+
+def row_size(job: Job, height: int, width: int) -> int:
+    entries = job.source.entries
+    return -(-entries * BYTES_PER_ENTRY // height) if entries else width * job.source.dtype.itemsize
+
+
+def _too_large(job: Job, needed: float, resources: Resources, rank: int) -> TooLargeError:
+    height, width = job.source.shape
+    return TooLargeError(
+        f"A {height:,} x {width:,} matrix at rank {rank}, in chunks of "
+        f"{job.source.chunk_bytes / MIB:,.0f} MiB, needs {needed / USABLE / MIB:,.0f} MiB on each "
+        f"worker, and they have {resources.memory / MIB:,.0f}. Give the workers more memory or "
+        "fewer threads, lower the rank, or use smaller chunks."
+    )

@@ -1,0 +1,167 @@
+"""A job's working folder beside its output, and the step from there to a published result."""
+
+import contextlib
+import os
+import secrets
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+from filelock import FileLock, Timeout
+
+from lrcore.engine.blocks import Array
+from lrcore.errors import Cancelled, InputError
+from workers.errors import Conflict
+from workers.storage import locations, results
+
+SUFFIX = ".lrcore-work"
+ROOT_METADATA = "zarr.json"
+SHORT_VECTOR = 1 << 15
+
+
+class Attempt(NamedTuple):
+    """One run of a job. Its tasks stop, and write no more, once its marker is gone."""
+
+    folder: str
+    token: str
+
+    @property
+    def marker(self) -> str:
+        return f"{self.folder}/alive/{self.token}"
+
+    @property
+    def staging(self) -> str:
+        return f"{self.folder}/scratch/{self.token}/result"
+
+    def scratch(self, name: str) -> str:
+        return f"{self.folder}/scratch/{self.token}/{name}"
+
+    def check(self) -> None:
+        if not locations.exists(self.marker):
+            raise Cancelled(
+                f"{self.folder} has gone, or the workers do not see the same storage as the caller."
+            )
+
+    def save(self, name: str, array: Array) -> str:
+        """Store an array of state; returns its name within the workspace."""
+        name = f"state/{self.token}-{name}.npy"
+        with writing(f"{self.folder}/{name}") as file:
+            np.save(file, array, allow_pickle=False)
+        return name
+
+    def sendable(self, vector: Array) -> Any:
+        """For a vector that many tasks index: a long one is stored, and each reads its own part."""
+        if len(vector) <= SHORT_VECTOR:
+            return vector
+        location = self.scratch(f"vector-{secrets.token_hex(4)}")
+        zarr.create_array(location, data=vector, chunks=(SHORT_VECTOR,))
+        return zarr.open_array(location, mode="r")
+
+    def load(self, name: str) -> Array:
+        with locations.filesystem(self.folder).open(f"{self.folder}/{name}", "rb") as file:
+            return np.asarray(np.load(getattr(file, "f", file), allow_pickle=False))
+
+
+@contextlib.contextmanager
+def writing(location: str) -> Any:
+    """A file that appears whole or not at all."""
+    if locations.is_remote(location):
+        with locations.filesystem(location).open(location, "wb") as file:
+            yield file
+        return
+    partial = f"{location}.{secrets.token_hex(4)}.partial"
+    with open(partial, "wb") as file:
+        yield file
+    os.replace(partial, location)
+
+
+class Workspace:
+    """Named after the output, so that a job run again finds its checkpoint."""
+
+    def __init__(self, output: str):
+        parent, _, name = output.rpartition("/")
+        self.output = output
+        self.folder = f"{parent}/.{name}{SUFFIX}"
+        self.checkpoint = f"{self.folder}/checkpoint.npz"
+        self._displaced = f"{self.folder}/displaced"
+        self._publishing = f"{self.folder}/publishing"
+        self._files = locations.filesystem(output)
+        self._lock: FileLock | None = None
+
+    def claim(self) -> None:
+        """Take the folder over from any earlier run, and undo a publication that it cut short."""
+        if not locations.is_remote(self.folder):
+            if os.path.islink(self.folder):
+                raise Conflict(f"{self.folder} is a link, where a working folder goes. Remove it.")
+            try:
+                os.makedirs(self.folder, exist_ok=True)
+            except OSError as error:
+                raise InputError(
+                    f"Nothing can be written at {self.output} ({error.strerror}). Choose another."
+                ) from error
+            for entry in os.scandir(self.folder):
+                if entry.is_symlink():
+                    os.unlink(entry)
+            self._lock = FileLock(f"{self.folder}/lock", thread_local=False)
+            try:
+                self._lock.acquire(blocking=False)
+            except Timeout:
+                raise Conflict(f"Another job is writing {self.output}. Wait for it.") from None
+        self.stop_tasks()
+        self._recover()
+        locations.remove(f"{self.folder}/scratch")
+
+    def begin(self) -> Attempt:
+        attempt = Attempt(self.folder, secrets.token_hex(4))
+        if not locations.is_remote(self.folder):
+            for name in ("alive", "state", f"scratch/{attempt.token}"):
+                os.makedirs(f"{self.folder}/{name}", exist_ok=True)
+        self._files.pipe_file(attempt.marker, b"")
+        return attempt
+
+    def stop_tasks(self) -> None:
+        locations.remove(f"{self.folder}/alive")
+
+    def publish(self, attempt: Attempt, overwrite: bool) -> None:
+        attempt.check()
+        replacing = results.check_output(self.output, overwrite)
+        self._files.pipe_file(self._publishing, b"")
+        if replacing:
+            self._move(self.output, self._displaced)
+        self._move(attempt.staging, self.output)
+
+    def release(self, keep: bool) -> None:
+        """Give the folder up. Unless it is kept for resuming, it is removed."""
+        try:
+            self._recover()
+            if not keep:
+                locations.remove(self.folder)
+        finally:
+            if self._lock:
+                self._lock.release()
+
+    def _recover(self) -> None:
+        if not locations.exists(self._publishing):
+            return
+        if not locations.exists(f"{self.output}/{ROOT_METADATA}"):
+            if locations.is_remote(self.output):
+                locations.remove(self.output)
+            if locations.exists(f"{self._displaced}/{ROOT_METADATA}"):
+                self._move(self._displaced, self.output)
+        locations.remove(self._displaced)
+        locations.remove(self._publishing)
+
+    def _move(self, source: str, target: str) -> None:
+        if not locations.is_remote(source):
+            os.rename(source, target)
+            return
+        # There is no rename: a group is copied metadata last, and removed metadata first.
+        prefix = source.removeprefix("s3://")
+        names = [name.removeprefix(prefix) for name in self._files.find(source)]
+        for batch in (
+            [name for name in names if name != f"/{ROOT_METADATA}"],
+            [f"/{ROOT_METADATA}"],
+        ):
+            self._files.copy([source + name for name in batch], [target + name for name in batch])
+        locations.remove(f"{source}/{ROOT_METADATA}")
+        locations.remove(source)
