@@ -25,9 +25,9 @@ from benchmarks.in_memory import seconds_per_iteration
 from benchmarks.measuring import table
 from benchmarks.on_cluster import scratch, store_exact
 from benchmarks.processes import BIN, Process, started
-from workers.cluster import dask_backend
-from workers.cluster.partitioning import partition_count
-from workers.cluster.session import Session
+from workers.clusters import dask_backend
+from workers.clusters.partitioning import partition_count
+from workers.clusters.session import Session
 from workers.jobs import planning
 
 HOSTS = ("driver", "scheduler", "worker1", "worker2")

@@ -24,7 +24,7 @@ from benchmarks.processes import Service, started, until
 from lrcore.engine.blocks import Array, cut
 from lrcore.engine.memory_backend import in_threads
 from lrcore.vision.scenes import moving_scene
-from workers.cluster.connecting import local_cluster
+from workers.clusters.connecting import local_cluster
 
 
 @contextlib.contextmanager

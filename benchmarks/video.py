@@ -19,7 +19,7 @@ from benchmarks.on_cluster import scratch
 from benchmarks.problems import DATA, best_f_measure, f_measure
 from lrcore.engine.blocks import Array
 from lrcore.vision import split_video
-from workers.cluster.connecting import local_cluster
+from workers.clusters.connecting import local_cluster
 
 NEEDS_DATA = "Needs the public data: set `LRCORE_TEST_DATA`."
 

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lrcore.errors import InputError, TooLargeError
+from lrcore.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lrcore.api import cluster, decompose, track
@@ -11,7 +12,6 @@ if TYPE_CHECKING:
     from lrcore.estimator import RobustPCA as RobustPCA
     from lrcore.result import Result
 
-__version__ = "0.1.0"
 __all__ = ["InputError", "Progress", "Result", "TooLargeError", "cluster", "decompose", "track"]
 
 # Loaded on first use, so that the command line starts at once and extras stay optional.
@@ -21,7 +21,7 @@ _HOMES = {
     "track": "api",
     "RobustPCA": "estimator",
     "Result": "result",
-    "Progress": "run",
+    "Progress": "engine.run",
 }
 
 

@@ -4,13 +4,15 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from lrcore.containers.unpacking import as_source
-from lrcore.engine.blocks import Array
+from lrcore.containers.alignment import observed_of
+from lrcore.containers.layout import Layout, SampleAxis, labelled_errors
+from lrcore.containers.unpacking import as_source, unpack
+from lrcore.engine.blocks import Array, Source
 from lrcore.engine.memory_backend import MemoryMatrix, available_threads
 from lrcore.engine.run import Progress, Run
 from lrcore.engine.sources import View
 from lrcore.result import Result
-from lrcore.solver.request import make_request, parse_params, whole_number
+from lrcore.solver.request import Reading, make_request, parse_params, whole_number
 from lrcore.solver.solve import solve
 from lrcore.uses import clustering, tracking
 
@@ -25,32 +27,40 @@ def decompose(
     max_iter: int | None = None,
     tol: float | None = None,
     progress: Callable[[Progress], object] | None = None,
+    sample_axis: SampleAxis = None,
+    unstored: str | None = None,
     **params: Any,
 ) -> Result:
     """Split a matrix into a low-rank part and sparse outliers.
 
     Args:
         data: Samples x features, with NaN for gaps; further axes are unfolded into the features.
-            A NumPy, masked, pandas or xarray array, or a SciPy sparse matrix of observed entries.
-        method: `auto`, `l1_filter`, `pcp`, `arg_a`, `arg_d`, `arg_ad`, `facten`, `cwm` or `route`.
+            A NumPy, masked or Dask array, a DataFrame, a DataArray, a Dataset of variables over
+            the same samples, or a SciPy sparse matrix.
+        method: `auto`, `l1_filter`, `pcp`, `arg_a`, `arg_d`, `arg_ad`, `facten`, `cwm`, `route`
+            or `scene`.
         rank: Estimated if not given.
         mask: True where an entry is observed.
         seed: Fixes every random choice.
         max_iter, tol: Limits for the method's iteration; each method has its own defaults.
         progress: Called with a `Progress` as the work goes on. Raise from it to cancel.
+        sample_axis: The axis or axes that give the rows, by number or name. If left out it is the
+            first, with a warning where another seems meant.
+        unstored: What a sparse matrix's absent entries are: "missing" or "zero". If left out they
+            are missing, with a warning where zeros seem meant.
         **params: The method's own parameters, and `scale_columns`.
 
     Raises:
         InputError: A `ValueError` that names the cause and the remedy.
     """
-    source = as_source(data, mask)
+    source, layout, observed, reading = _read(data, mask, sample_axis, unstored)
     params = {"max_iter": max_iter, "tol": tol, **params}
-    request = make_request(source.full_shape, source.entries, method, rank, seed, params)
+    request = make_request(layout.stacked, source.entries, method, rank, seed, params, reading)
     matrix = MemoryMatrix(View(source, request.turned(source.shape)), available_threads())
-    result = solve(matrix, source.full_shape, request, Run(request.seed, progress))
+    found = solve(matrix, layout, request, Run(request.seed, progress))
     if progress:
-        progress(Progress("done", result.iterations, 1.0))
-    return Result._of(result, data, mask)
+        progress(Progress("done", found.iterations, 1.0))
+    return Result._of(found, layout, observed, reading.unstored)
 
 
 def cluster(
@@ -61,6 +71,8 @@ def cluster(
     rank: int | None = None,
     mask: Any = None,
     seed: int = 0,
+    sample_axis: SampleAxis = None,
+    unstored: str | None = None,
     **params: Any,
 ) -> Array:
     """Group the rows by the subspace that they lie in, despite outliers and gaps.
@@ -69,11 +81,11 @@ def cluster(
     `rank` is that of all the subspaces together; the other arguments are those of `decompose`.
     Reasons to doubt the labels are issued as `UserWarning`s.
     """
-    source = as_source(data, mask)
-    request = make_request(source.full_shape, source.entries, method, rank, seed, params)
-    clustering.check(source.full_shape, n_clusters)
+    source, layout, _, reading = _read(data, mask, sample_axis, unstored)
+    request = make_request(layout.stacked, source.entries, method, rank, seed, params, reading)
+    clustering.check(layout.stacked, n_clusters)
     matrix = MemoryMatrix(View(source, request.turned(source.shape)), available_threads())
-    found = clustering.cluster(matrix, source.full_shape, request, n_clusters, Run(request.seed))
+    found = clustering.cluster(matrix, layout, request, n_clusters, Run(request.seed))
     _issue(found.result.warnings)
     return found.labels
 
@@ -91,13 +103,25 @@ def track(
     `box` is (x, y, width, height) in the first frame, x and y being its top left corner. Returns
     such a box for each frame. Reasons to doubt the track are issued as `UserWarning`s.
     """
-    source = as_source(frames)
+    source, layout, _, _ = _read(frames)
     checked = parse_params(tracking.TrackParams, "track", params)
-    tracking.check(source.full_shape, box)
+    tracking.check(layout.stacked, box)
     run = Run(whole_number("seed", seed, 0), progress)
-    found = tracking.track(MemoryMatrix(View(source)), source.full_shape, box, checked, run)
+    with labelled_errors(layout):
+        found = tracking.track(MemoryMatrix(View(source)), layout.stacked, box, checked, run)
     _issue(run.warnings)
     return found.boxes
+
+
+def _read(
+    data: Any, mask: Any = None, sample_axis: SampleAxis = None, unstored: str | None = None
+) -> tuple[Source, Layout, Array | None, Reading]:
+    values, layout = unpack(data, sample_axis)
+    observed = observed_of(mask, data, layout, sample_axis)
+    with labelled_errors(layout):
+        source = as_source(values, layout, observed, unstored)
+    unstored = None if source.stored_entries is None else unstored
+    return source, layout, observed, Reading(sample_axis is not None, mask is not None, unstored)
 
 
 def _issue(messages: list[str]) -> None:

@@ -1,102 +1,146 @@
-"""The result of a decomposition."""
+"""The result of decomposing data in memory, and the answers that it gives in the data's form."""
 
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lrcore.containers.unpacking import as_source, column_labels
-from lrcore.engine.blocks import Array, cut, tiles
-from lrcore.engine.linalg import entries_of
-from lrcore.engine.memory_backend import MemoryMatrix, available_threads, in_threads, serial_blas
+from lrcore.containers import alignment
+from lrcore.containers.answers import Dims, anomaly_table, attrs_for, xarray_coordinates
+from lrcore.containers.layout import Coordinate, Layout, labelled_errors
+from lrcore.containers.packing import like
+from lrcore.containers.unpacking import as_source, is_dataset, unpack
+from lrcore.engine.blocks import Array
+from lrcore.engine.memory_backend import MemoryMatrix, available_threads, serial_blas
 from lrcore.engine.run import Run
 from lrcore.engine.sources import View
 from lrcore.errors import InputError
-from lrcore.scene.split import on_objects, with_halo, within
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.decomposition import Subspace as Subspace  # Pickles look for it here.
 from lrcore.solver.request import parse_params
+from lrcore.solver.small_parts import FORMAT_VERSION, small_arrays, summarise
+from lrcore.solver.splitting import Splitter
 from lrcore.uses import projection
-
-TILE_PIXELS = 1 << 20
+from lrcore.uses.pca import Pca, pca_of
+from lrcore.version import __version__
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Decomposition):
-    """A decomposition of data in memory. Its attributes are those of `Decomposition`."""
+    """The low-rank part as `u * s @ vt`, and how it was found: see `Decomposition`'s attributes.
+
+    It holds no copy of the data, so methods that need the data are given it again.
+    """
 
     _mask: Array | None = None
-    _labels: list[str] | None = None
+    _unstored: str | None = None
+    _own_layout: Layout | None = None
+    _labels: list[str] | None = None  # All that the first release kept of the layout.
 
     @classmethod
-    def _of(cls, found: Decomposition, data: Any, mask: Any) -> "Result":
-        observed = None if mask is None else np.asarray(mask, bool)
-        return cls(**vars(found), _mask=observed, _labels=column_labels(data))
+    def _of(
+        cls, found: Decomposition, layout: Layout, mask: Array | None, unstored: str | None
+    ) -> "Result":
+        fields: dict[str, Any] = vars(found) | {"shape": layout.shape}
+        return cls(**fields, _mask=mask, _unstored=unstored, _own_layout=layout)
 
     def low_rank(self) -> Array:
         """In the input's shape, with the gaps filled."""
-        return np.asarray(self.u * self.s @ self.vt).reshape(self.shape)
+        return self._layout.fold(np.asarray(self.u * self.s @ self.vt))
 
     def sparse(self, data: Any) -> Any:
         """The residual at the outliers; 0 elsewhere, and at gaps. Sparse data gives a COO array."""
-        source = self._source(data)
-        if self._objects:
-            values = source.read(slice(None), slice(None))
-            fit = self.low_rank().reshape(values.shape)
-            return on_objects(values, fit, self.foreground(data)).reshape(self.shape)
-        if source.entries is None:
-            return self._by_tiles(source, "sparse")
-        coo = source.read(slice(None), slice(None)).tocoo()
-        fit = entries_of(self.u * self.s, np.ascontiguousarray(self.vt.T), coo.row, coo.col)
-        residual = (coo.data - fit).astype(self.u.dtype)
-        far = np.abs(residual) > self._threshold.at(coo.row, coo.col, fit)
-        return sparse.coo_array((residual[far], (coo.row[far], coo.col[far])), shape=coo.shape)
+        with self._splitting(data) as splitter:
+            if splitter.view.stored_entries is None:
+                return self._layout.fold(splitter.whole("sparse"))
+            found = splitter.anomalies()
+        where = tuple(self._layout.positions(found.rows, found.columns))
+        return sparse.coo_array((found.value - found.expected, where), shape=self.shape)
+
+    def cleaned(self, data: Any) -> Any:
+        """The data with its outliers and gaps replaced by the fit, in the same kind of container.
+
+        A row or column that was never observed stays NaN. A column whose sound entries are never
+        negative gets no negative fills. A sparse matrix stays sparse, so its gaps stay too.
+        """
+        with self._splitting(data) as splitter:
+            if splitter.view.stored_entries is None:
+                return like(data, self._layout.fold(splitter.whole("cleaned")), self._layout)
+            rows, columns, values = splitter.cleaned_entries()
+        where = tuple(self._layout.positions(rows, columns))
+        return type(data)(sparse.coo_array((values, where), shape=self.shape))
+
+    def anomalies(self, data: Any) -> Any:
+        """A DataFrame of the outliers, strongest first: each one's labels on every axis, then
+        `value`, `expected`, and `score`, their distance in deviations of that entry's noise."""
+        with self._splitting(data) as splitter:
+            return anomaly_table(splitter.anomalies().strongest(), self._layout_of(data))
 
     def foreground(self, data: Any) -> Array:
-        """`scene` only: true on the objects, as frames x height x width."""
+        """`scene` only: true on the objects, in the input's shape but for its channels."""
         if self._objects is None:
             raise InputError(f"`{self.method}` finds no objects. Use method='scene'.")
-        source = self._source(data)
-
-        def find(frames: slice) -> Array:
-            assert self._objects
-            read = with_halo(frames, self.shape[0])
-            return self._objects.part(read).find(
-                source.read(read, slice(None)), within(frames, read)
-            )
-
-        parts = list(cut(self.shape[0], max(TILE_PIXELS // source.shape[1], 16)))
-        with serial_blas():
-            return np.concatenate(in_threads(find, parts, available_threads()))
+        with self._splitting(data) as splitter:
+            return self._layout.without_channels().fold(splitter.foreground(self._objects))
 
     def weights(self, data: Any) -> Array:
         """`route` only: each entry's weight, from 0 for an outlier or a gap to 1 for an inlier."""
         if self._weighting is None:
             raise InputError(f"`{self.method}` gives no weights. Use method='route'.")
-        return self._by_tiles(self._source(data), "weights")
+        with self._splitting(data) as splitter:
+            return self._layout.fold(splitter.whole("weights"))
+
+    def to_xarray(self, data: Any) -> Any:
+        """The Dataset that a job would have stored."""
+        import xarray
+
+        layout = self._layout_of(data)
+        dims, parts = Dims.of(layout), {}
+        if not sparse.issparse(data):
+            parts = {"low_rank": self.low_rank(), "sparse": self.sparse(data)}
+            parts |= {"weights": self.weights(data)} if self._weighting else {}
+            parts |= {"foreground": self.foreground(data)} if self._objects else {}
+        outputs = ["row_score", *(["components"] if layout.features[1:] else [])]
+        arrays: dict[str, Any] = small_arrays(self, layout, outputs)
+        for name, values in parts.items():
+            own = dims.image if name == "foreground" else dims.full
+            arrays[name] = (own, values, attrs_for(name, layout.attrs))
+        summary = summarise(self) | {"shape": list(self.shape)}
+        about = {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "summary": summary,
+        }
+        attrs = (dict(data.attrs) if is_dataset(data) else {}) | {"lrcore": about}
+        return xarray.Dataset(arrays, xarray_coordinates(layout), attrs)
+
+    def pca(self) -> Pca:
+        """`mean`, `components`, `scores` and `explained_variance_ratio` of the low-rank part."""
+        return pca_of(self, self._layout)
+
+    def scores(self, new_rows: Any, *, mask: Any = None) -> Array:
+        """New samples' coordinates along `vt`, fitted to their inliers. Compare with `u * s`."""
+        matrix, layout, _ = self._new_samples(new_rows, mask)
+        with serial_blas(), labelled_errors(layout):
+            found = matrix.sum(projection.project_step, self._own_subspace())[0].values
+        return np.pad(found, ((0, 0), (0, self.rank - found.shape[1]))).astype(matrix.dtype)
 
     def project(
         self, new_rows: Any, *, mask: Any = None, update: bool = False, **params: Any
     ) -> "Result":
         """Split new samples against this subspace, without a refit.
 
-        With `update`, the subspace follows the samples batch by batch (see `batch_size` and
-        `forget`), and the result's `project` carries on from where it got to.
+        The new result has a basis of its own, so its `u` cannot be compared with this one's; use
+        `scores` for that. With `update`, the subspace follows the samples batch by batch (see
+        `batch_size` and `forget`), and the result's `project` carries on from where it got to.
         """
-        data, subspace = new_rows, self._subspace()
-        if np.ndim(data) == 1:
-            data, mask = (
-                part if part is None else np.asanyarray(part)[None] for part in (data, mask)
-            )
-        source = as_source(data, mask)
         checked = parse_params(projection.ProjectParams, "project", {"update": update, **params})
-        projection.check(source.full_shape, source.entries, len(subspace.basis))
-        projection.check_shapes(source.full_shape[1:], self.shape[1:])
-        projection.check_alike("column labels", column_labels(data), self._labels)
-        matrix = MemoryMatrix(View(source), available_threads())
-        result = projection.project(matrix, source.full_shape, subspace, checked, Run())
-        return self._of(result, data, mask)
+        matrix, layout, observed = self._new_samples(new_rows, mask)
+        found = projection.project(matrix, layout, self._subspace(), checked, Run())
+        return self._of(found, layout, observed, self._unstored)
 
     def __repr__(self) -> str:
         return (
@@ -105,18 +149,45 @@ class Result(Decomposition):
             f"{len(self.warnings)} warnings>"
         )
 
-    def _source(self, data: Any) -> Any:
-        if np.shape(data) != self.shape:
-            raise InputError(
-                f"The data has shape {np.shape(data)}, but this result is for {self.shape}. "
-                "Give the data that was decomposed, or use `project` for new samples."
-            )
-        return as_source(data, self._mask)
+    @property
+    def _layout(self) -> Layout:
+        if self._own_layout or not self._labels:
+            return self._own_layout or Layout(self.shape)
+        names = Layout(self.shape).dims
+        labels = {names[-1]: Coordinate(names[-1:], self._labels, {})}
+        return Layout(self.shape, names=names, coordinates=labels)
 
-    def _by_tiles(self, source: Any, name: str) -> Array:
-        out, everything = np.empty(source.shape, self.u.dtype), slice(0, source.shape[1])
-        for tile in tiles(len(out), out.shape[-1], self.rank):
-            data = np.ascontiguousarray(source.read(tile, everything))
-            low_rank = self.u[tile] * self.s @ self.vt
-            out[tile] = self._judge().part(tile, everything).outputs(data, low_rank, [name])[name]
-        return out.reshape(self.shape)
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return self._layout.features
+
+    def _unpacked(self, data: Any) -> tuple[Any, Layout]:
+        own = self._layout
+        if is_dataset(data):
+            values, layout = unpack(*alignment.as_samples(data, own))
+        else:
+            values, layout = unpack(data)
+        alignment.check_same(layout, own)
+        return values, replace(layout, sample_axes=own.sample_axes)
+
+    def _layout_of(self, data: Any) -> Layout:
+        """The data's own labels, or else those that were decomposed."""
+        layout = self._unpacked(data)[1]
+        return layout if layout.names else self._layout
+
+    @contextlib.contextmanager
+    def _splitting(self, data: Any) -> Iterator[Splitter]:
+        values, layout = self._unpacked(data)
+        with labelled_errors(layout):
+            yield Splitter(self, View(as_source(values, layout, self._mask, self._unstored)))
+
+    def _new_samples(self, data: Any, mask: Any) -> tuple[MemoryMatrix, Layout, Array | None]:
+        data, sample_axis = alignment.as_samples(data, self._layout)
+        values, layout = unpack(data, sample_axis)
+        alignment.check_features(layout, self._layout)
+        mask = None if mask is None else alignment.as_samples(mask, self._layout)[0]
+        observed = alignment.observed_of(mask, data, layout, sample_axis)
+        with labelled_errors(layout):
+            source = as_source(values, layout, observed, self._unstored)
+        projection.check(source.entries)
+        return MemoryMatrix(View(source), available_threads()), layout, observed

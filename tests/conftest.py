@@ -5,7 +5,7 @@ from distributed import Client
 
 from benchmarks.problems import DATA, exact
 from benchmarks.processes import Service, started
-from workers.cluster.connecting import local_cluster
+from workers.clusters.connecting import local_cluster
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -2,23 +2,21 @@
 
 import contextlib
 import os
-import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array
 import numpy as np
-import zarr
 from distributed import Client
 
+from lrcore.containers.unpacking import is_data_array, is_dataset
 from lrcore.engine.run import Progress
-from lrcore.engine.sources import unfolded_shape, working_dtype
 from lrcore.errors import InputError
-from workers.cluster.connecting import some_client
+from workers.clusters.connecting import current_client, local_client
+from workers.importing.dask_arrays import ArrayInput
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec, parse_spec
-from workers.jobs.validation import inspect
-from workers.storage import locations, results
+from workers.jobs.validation import inspect, unread
 
 Location = str | os.PathLike[str]
 Report = Callable[[Progress], object] | None
@@ -44,14 +42,15 @@ def decompose(
     progress: Report = None,
     **options: Any,
 ) -> Summary:
-    """Split a Zarr array, or a Dask array, and write the result as a Zarr group.
+    """Split an array, and write the result as a Zarr group.
 
     Args:
-        input, output: Paths or s3:// URLs that the workers can reach too.
+        input: A Zarr store or a file that `lrcore convert` reads; or a Dask array, a DataArray or
+            a Dataset, which is stored once beside the output.
+        output: A path or URL that the workers can reach too.
         client: By default the current one; if there is none, a local cluster is started.
         progress: Called with a `lrcore.Progress`. Raise from it to cancel.
-        **options: `variable`, `sample_axis`, `mask`, `missing_value`, `seed`, `outputs` and
-            `overwrite`, as in a REST job; and the method's parameters.
+        **options: Any other field of a REST job, and the method's parameters.
     """
     return _run("decompose", input, output, client, progress, method=method, rank=rank, **options)
 
@@ -112,18 +111,19 @@ def _run(
         "params": fields.get("params", {}) | plain,
     }
     with contextlib.ExitStack() as stack:
-        target = locations.resolve(output)
-        if isinstance(data, dask.array.Array):
-            results.check_output(target, fields.get("overwrite", False))
-            client = stack.enter_context(some_client(client))
-            data = stack.enter_context(_stored(data, target, client))
-        elif not isinstance(data, str | os.PathLike):
+        client = client or current_client()
+        if isinstance(data, str | os.PathLike):
+            job = inspect(parse_spec(fields | {"input": os.fspath(data)}))
+        elif _is_array(data):
+            client = client or stack.enter_context(local_client())
+            spec = parse_spec(fields | {"input": type(data).__name__})
+            job = unread(spec, ArrayInput(data, spec.variable, spec.sample_axis, client).store)
+        else:
             raise InputError(
-                "The input must be a location or a Dask array. "
-                "For data in memory, use `lrcore.decompose`."
+                "The input must be a location, a Dask array, or an xarray object. "
+                "For other data in memory, use `lrcore.decompose`."
             )
-        job = inspect(parse_spec(fields | {"input": os.fspath(data)}))
-        summary = execute(job, stack.enter_context(some_client(client)), progress=progress)
+        summary = execute(job, client or local_client, progress=progress)
     if progress:
         progress(Progress("done", summary["iterations"], 1.0))
     return Summary(summary, output=job.output)
@@ -132,26 +132,10 @@ def _run(
 def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, tuple | list):
+        return list(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
 
 
-@contextlib.contextmanager
-def _stored(array: Any, output: str, client: Client) -> Iterator[str]:
-    """Computed once into Zarr, since every pass would otherwise run its graph again."""
-    if np.isnan(array.shape).any():
-        raise InputError("The Dask array's shape is unknown. Call compute_chunk_sizes() first.")
-    unfolded_shape(array.shape)
-    dtype = working_dtype(array.dtype)
-    if isinstance(array._meta, np.ma.MaskedArray):
-        array = dask.array.ma.filled(array.astype(dtype), np.nan)
-    parent, _, name = output.rpartition("/")
-    location = f"{parent}/.{name}.input-{secrets.token_hex(4)}"
-    try:
-        regular = array.rechunk(array.chunksize)
-        stored: Any = zarr.create_array(
-            location, shape=array.shape, chunks=regular.chunksize, dtype=array.dtype
-        )
-        dask.array.store(regular, stored, lock=False, scheduler=client)
-        yield location
-    finally:
-        locations.remove(location)
+def _is_array(data: Any) -> bool:
+    return isinstance(data, dask.array.Array) or is_data_array(data) or is_dataset(data)

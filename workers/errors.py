@@ -1,6 +1,17 @@
 """What can go wrong with a job, beyond its data."""
 
+from importlib import import_module
+from typing import Any
+
 from lrcore.errors import InputError
+
+
+def extra(module: str) -> Any:
+    """Imports a library that only some file formats need."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(f"This file needs {module}. Install lrcore's `convert` extra.") from error
 
 
 class NotFound(InputError):
@@ -13,6 +24,10 @@ class Forbidden(InputError):
 
 class Conflict(InputError):
     """The output is taken."""
+
+
+class NewerCheckpoint(InputError):
+    """A later release wrote the checkpoint, so it is left as it is."""
 
 
 class WorkersKilled(RuntimeError):

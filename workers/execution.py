@@ -1,3 +1,3 @@
 """For `dask worker --preload=workers.execution`: imports all that a job's tasks need."""
 
-import workers.jobs.lifecycle  # noqa: F401
+import workers.jobs.on_cluster  # noqa: F401

@@ -17,6 +17,7 @@ State = MutableMapping[str, Array]
 T = TypeVar("T")
 
 TILE_ENTRIES = 1 << 16
+EXPANDED_ENTRIES = 1 << 20  # Of a block that is made dense only while a step runs on it.
 
 
 class PerRow(NamedTuple):
@@ -81,8 +82,12 @@ class Source(Protocol):
     def entries(self) -> int | None:
         """How many entries are stored, if only the observed ones are; otherwise None."""
 
+    @property
+    def stored_entries(self) -> int | None:
+        """How many a sparse matrix stores. The rest are gaps, or zeros if `entries` is None."""
+
     def read(self, rows: Index, columns: Index) -> Any:
-        """A submatrix in the form of `Block.data`."""
+        """A submatrix: floats with NaN for gaps, or a CSR array of what is stored."""
 
 
 class Matrix(Protocol):

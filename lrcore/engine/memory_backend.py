@@ -12,7 +12,16 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
-from lrcore.engine.blocks import Array, Block, State, Window, combine, cut, for_rows
+from lrcore.engine.blocks import (
+    EXPANDED_ENTRIES,
+    Array,
+    Block,
+    State,
+    Window,
+    combine,
+    cut,
+    for_rows,
+)
 from lrcore.engine.sources import ArraySource, View
 
 T = TypeVar("T")
@@ -78,6 +87,8 @@ class MemoryMatrix:
         size = height * width if view.entries is None else view.entries
         count = max(1, min(threads, size // ENTRIES_PER_THREAD))
         count *= 1 + size // (count * BLOCK_ENTRIES)
+        if view.entries is None and view.stored_entries is not None:
+            block_rows = block_rows or min(max(EXPANDED_ENTRIES // width, 32), -(-height // count))
         self._spans = list(cut(height, block_rows or -(-height // count)))
         self._states: list[State] = [{} for _ in self._spans]
         self._data: dict[int, Any] = {}
@@ -93,7 +104,14 @@ class MemoryMatrix:
             block = Block(rows, partial(self._load, number), self._states[number])
             return step(block, *for_rows(shared, rows))
 
-        total: T = combine(in_threads(apply, range(len(self._spans)), self.threads))
+        def add_up(numbers: slice) -> T:
+            total = apply(numbers.start)
+            for number in range(numbers.start + 1, numbers.stop):
+                total = combine([total, apply(number)])
+            return total
+
+        shares = list(cut(len(self._spans), -(-len(self._spans) // self.threads)))
+        total: T = combine(in_threads(add_up, shares, self.threads))
         return total
 
     def map(self, windows: Sequence[Window]) -> list[Any]:
@@ -117,5 +135,7 @@ class MemoryMatrix:
 
     def _load(self, number: int) -> Any:
         if number not in self._data:
-            self._data[number] = self._view.read(self._spans[number], slice(0, self.shape[1]))
-        return self._data[number]
+            self._data[number] = self._view.read_stored(
+                self._spans[number], slice(0, self.shape[1])
+            )
+        return self._view.expanded(self._data[number])

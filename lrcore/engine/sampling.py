@@ -66,12 +66,12 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
     if not observed:
         raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
     values = values.astype(np.float64)
-    step = _step(values, j)
+    step = _step(values, i, j)
     counts = bool(step and np.mean(values < 0) < 0.1 * np.mean(values > 0))
     return Survey(rows[i], columns[j], values, _typical_size(sizes), step, counts)
 
 
-def _step(values: Array, columns: Array) -> float:
+def _step(values: Array, rows: Array, columns: Array) -> float:
     """The spacing of the grid that most values lie on; or, for amounts that are mostly zero, the
     size of the small ones. Ties in such data do not show that it has no noise."""
     levels, repeats = np.unique(values, return_counts=True)
@@ -82,7 +82,23 @@ def _step(values: Array, columns: Array) -> float:
         even = np.mean(np.abs(gaps - step) < 0.02 * step) > 0.5
         if even and repeats[repeats >= 3].sum() > 0.5 * len(values):
             return step
-    values = values[(np.bincount(columns, values != 0) > 0)[columns]]
+    for amounts, lines in (
+        (values, columns),
+        *((_above_floor(values, at), at) for at in (columns, rows)),
+    ):
+        if step := _small_amount(amounts[(np.bincount(lines, amounts != 0) > 0)[lines]]):
+            return step
+    return 0.0
+
+
+def _above_floor(values: Array, lines: Array) -> Array:
+    """Standardising moves each feature's zero to a negative level of its own."""
+    floors = np.zeros(lines.max(initial=0) + 1)
+    np.minimum.at(floors, lines, values)
+    return np.asarray(values - floors[lines]) * (np.mean(floors < 0) > 0.9)
+
+
+def _small_amount(values: Array) -> float:
     positive = values[values > 0]
     if len(values) / 2 > len(positive) > max(len(values) / 8, 8 * int(np.sum(values < 0))):
         return float(np.quantile(positive, 0.25))

@@ -21,7 +21,7 @@ def working_dtype(dtype: Any) -> np.dtype[Any]:
     return np.dtype(np.float32 if narrow else np.float64)
 
 
-def unfolded_shape(shape: tuple[int, ...], sample_axis: int = 0) -> tuple[int, int]:
+def unfolded_shape(shape: tuple[int, ...]) -> tuple[int, int]:
     if len(shape) < 2:
         raise InputError(
             f"The data has shape {shape}, but a matrix needs two or more dimensions. "
@@ -29,32 +29,31 @@ def unfolded_shape(shape: tuple[int, ...], sample_axis: int = 0) -> tuple[int, i
         )
     if 0 in shape:
         raise InputError(f"The data has shape {shape}, so it is empty. Give it some entries.")
-    return shape[sample_axis], math.prod(shape) // shape[sample_axis]
+    return shape[0], math.prod(shape[1:])
 
 
 def indices(index: Index, length: int) -> Array:
     return np.arange(*index.indices(length)) if isinstance(index, slice) else index
 
 
-def refuse_infinite(
-    values: Array, rows: Index, columns: Index, shape: tuple[int, ...], sample_axis: int = 0
-) -> None:
-    """Raise if a window of the unfolded array is infinite somewhere, saying where."""
-    if not values.size or not np.isinf(values).any():
-        return
-    i, j = np.argwhere(np.isinf(values))[0]
-    height, width = unfolded_shape(shape, sample_axis)
-    others = shape[:sample_axis] + shape[sample_axis + 1 :]
-    where = [int(k) for k in np.unravel_index(indices(columns, width)[j], others)]
-    where.insert(sample_axis, int(indices(rows, height)[i]))
-    raise infinite_value(tuple(where))
+def refuse_infinite(values: Array, rows: Index, columns: Index, shape: tuple[int, int]) -> None:
+    """Raise if a window of the matrix is infinite somewhere, saying where."""
+    if values.size and np.isinf(values).any():
+        i, j = np.argwhere(np.isinf(values))[0]
+        raise InfiniteValue(int(indices(rows, shape[0])[i]), int(indices(columns, shape[1])[j]))
 
 
-def infinite_value(where: tuple[int, ...]) -> InputError:
-    return InputError(
-        f"The data has an infinite value at index {where}. "
-        "Replace infinite values by NaN, or mask them, to treat them as missing."
-    )
+class InfiniteValue(InputError):
+    """Its arguments are a row and a column of the unfolded input."""
+
+    def __str__(self) -> str:
+        return self.at(f"index {self.args}")
+
+    def at(self, place: str) -> str:
+        return (
+            f"The data has an infinite value at {place}. "
+            "Replace infinite values by NaN, or mask them, to treat them as missing."
+        )
 
 
 def take(array: Any, rows: Index, columns: Index) -> Any:
@@ -73,12 +72,11 @@ def _columns(array: Array, columns: Array) -> Array:
 class ArraySource:
     """An array of two or more dimensions, unfolded so that its first axis gives the rows."""
 
-    entries = None
+    entries = stored_entries = None
 
     def __init__(self, data: Array, observed: Array | None = None):
         self.dtype = working_dtype(data.dtype)
         self.shape = unfolded_shape(data.shape)
-        self.full_shape: tuple[int, ...] = data.shape
         self._data = data.reshape(self.shape)
         self._observed = None if observed is None else observed.reshape(self.shape)
 
@@ -87,36 +85,41 @@ class ArraySource:
         if self._observed is not None:
             values = np.where(take(self._observed, rows, columns), values, np.nan)
         if self._data.dtype.kind == "f":
-            refuse_infinite(values, rows, columns, self.full_shape)
+            refuse_infinite(values, rows, columns, self.shape)
         return values
 
 
 class EntrySource:
-    """A matrix given as its observed entries. A stored zero is observed; a stored NaN is not."""
+    """A matrix given as its observed entries. A stored zero is observed; a stored NaN is not.
 
-    def __init__(self, data: Any):
+    With `zeros`, what is not stored is observed too, as 0.
+    """
+
+    def __init__(self, data: Any, zeros: bool = False):
         if data.ndim != 2:
             raise InputError("Sparse data must have two dimensions. Reshape it first.")
         self.shape = unfolded_shape(data.shape)
-        self.full_shape: tuple[int, ...] = self.shape
         self.dtype = working_dtype(data.dtype)
         coo = data.tocoo()
-        self._csr = entries_to_csr(coo.row, coo.col, coo.data.astype(self.dtype), self.shape)
-        self.entries: int = self._csr.nnz
+        self._csr = entries_to_csr(coo.row, coo.col, coo.data.astype(self.dtype), self.shape, zeros)
+        self.stored_entries: int = self._csr.nnz
+        self.entries = None if zeros else self.stored_entries
 
     def read(self, rows: Index, columns: Index) -> Any:
         return take(self._csr, rows, columns)
 
 
-def entries_to_csr(row: Array, col: Array, value: Array, shape: tuple[int, int]) -> Any:
+def entries_to_csr(
+    row: Array, col: Array, value: Array, shape: tuple[int, int], zeros: bool = False
+) -> Any:
     if np.isinf(value).any():
         first = np.isinf(value).argmax()
-        raise infinite_value((int(row[first]), int(col[first])))
-    if np.isnan(value).any():
+        raise InfiniteValue(int(row[first]), int(col[first]))
+    if not zeros and np.isnan(value).any():
         known = ~np.isnan(value)
         row, col, value = row[known], col[known], value[known]
     csr = sparse.coo_array((value, (row, col)), shape=shape).tocsr()
-    if csr.nnz != len(value):
+    if not zeros and csr.nnz != len(value):
         raise InputError(
             f"{len(value) - csr.nnz} entries repeat a position that is already given. "
             "Give each (row, col) once: sum or average the repeats first."
@@ -152,11 +155,22 @@ class View:
     def entries(self) -> int | None:
         return self.source.entries
 
+    @property
+    def stored_entries(self) -> int | None:
+        return self.source.stored_entries
+
     def transposed(self) -> "View":
         factors = self.factors and (self.factors[1], self.factors[0])
         return replace(self, turned=not self.turned, factors=factors)
 
     def read(self, rows: Index, columns: Index) -> Any:
+        return self.expanded(self.read_stored(rows, columns))
+
+    def expanded(self, stored: Any) -> Any:
+        """With the zeros that a sparse matrix leaves out, if that is what they are."""
+        return stored.toarray() if self.entries is None and sparse.issparse(stored) else stored
+
+    def read_stored(self, rows: Index, columns: Index) -> Any:
         if self.turned:
             values = self.source.read(columns, rows).T
         else:

@@ -155,6 +155,6 @@ def _tally(grid: Grid, background: Background, totals: Array) -> Tally:
     noise = background.law.noise[None, ..., :1].repeat(grid.channels, axis=3)
     usual = float(np.median(noise))
     columns = grid.repeat(noise / usual).ravel().astype(float)
-    threshold = Threshold(np.full(len(totals), 4 * usual), columns, 0.0)
+    threshold = Threshold(np.full(len(totals), 4 * usual), columns, 0.0, deviations=4.0)
     deviation = float(np.median(totals[:, NOISE]))
     return Tally(threshold, deviation, totals[:, :NOISE], np.empty((len(columns), 0)))

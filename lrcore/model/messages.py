@@ -1,9 +1,11 @@
 """The warnings: every way we know for an answer to be doubtful, said in the user's terms."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import entries_of
 from lrcore.engine.sampling import Survey
@@ -17,11 +19,32 @@ LEAST_SPARE = 0.25
 CLEAR_LEFTOVER = 1.3
 
 
+class Side(NamedTuple):
+    """The input's rows, or its columns."""
+
+    noun: str
+    name: Callable[[int], str]
+
+    def listed(self, numbers: Array) -> str:
+        if len(numbers) == 1:
+            return f"{self.noun} {self.name(numbers[0])}"
+        more = ", ..." if len(numbers) > 5 else ""
+        return f"{len(numbers)} {self.noun}s ({', '.join(map(self.name, numbers[:5]))}{more})"
+
+
+Sides = tuple[Side, Side]
+
+
+def sides_of(layout: Layout, turned: bool = False) -> Sides:
+    """What the rows and the columns of the matrix that the methods see are to the user."""
+    rows, columns = Side("row", layout.name_row), Side("column", layout.name_column)
+    return (columns, rows) if turned else (rows, columns)
+
+
 def warnings_for(
-    estimate: Estimate, tally: Tally, survey: Survey, rank: int | None, turned: bool
+    estimate: Estimate, tally: Tally, survey: Survey, rank: int | None, sides: Sides
 ) -> Iterator[str]:
-    """`rank` is the one that the user asked for; `turned` swaps rows and columns."""
-    names = ("column", "row") if turned else ("row", "column")
+    """`rank` is the one that the user asked for."""
     exact = tally.deviation <= 100 * estimate.noise.floor
     if not estimate.stable:
         yield (
@@ -59,18 +82,16 @@ def warnings_for(
             "Entries of exactly 0 amid large values passed for noise, and pull the low-rank part "
             "down. If they are dropouts, mask them, or set `missing_value` to 0."
         )
-    for name, lines, totals in zip(
-        names, tally.unexplained(), (tally.rows, tally.columns), strict=True
+    for side, lines, totals in zip(
+        sides, tally.unexplained(), (tally.rows, tally.columns), strict=True
     ):
         if _is_beyond_chance(lines, totals):
-            yield from _unexplained(name, lines)
+            yield from _unexplained(side, lines)
 
 
-def inspection_warnings(findings: Findings, turned: bool) -> Iterator[str]:
-    lines = (findings.rows, findings.columns)[:: -1 if turned else 1]
-    places = [
-        _listed(name, at) for name, at in zip(("row", "column"), lines, strict=True) if at.size
-    ]
+def inspection_warnings(findings: Findings, sides: Sides) -> Iterator[str]:
+    found = zip(sides, (findings.rows, findings.columns), strict=True)
+    places = [side.listed(at) for side, at in found if at.size]
     if places:
         yield (
             f"In {' and '.join(places)}, and perhaps others, nearly all the entries that carry "
@@ -96,34 +117,33 @@ def _hides_dropouts(estimate: Estimate, tally: Tally, survey: Survey) -> bool:
     return bool(zeros >= max(4, 0.02 * len(ratios)) and np.sum(ratios < 0.6) < 1.3 * zeros)
 
 
-def notes_for(estimate: Estimate, tally: Tally, turned: bool) -> Iterator[str]:
+def notes_for(estimate: Estimate, tally: Tally, sides: Sides) -> Iterator[str]:
     """Facts about the data, which are no reason to doubt the rest of the answer."""
-    names = ("column", "row") if turned else ("row", "column")
-    for name, lines, strange in zip(
-        names, (tally.rows, tally.columns), tally.unexplained(), strict=True
+    for side, lines, strange in zip(
+        sides, (tally.rows, tally.columns), tally.unexplained(), strict=True
     ):
         if not _is_beyond_chance(strange, lines):
-            yield from _unexplained(name, strange)
+            yield from _unexplained(side, strange)
         thin = np.flatnonzero(lines[:, OBSERVED] < estimate.rank)
         if thin.size:
             yield (
-                f"Fewer observations than the rank in {_listed(name, thin)}. "
+                f"Fewer observations than the rank in {side.listed(thin)}. "
                 "The values filled in there lean on the other "
-                f"{name}s."
+                f"{side.noun}s."
             )
 
 
-def projection_warnings(tally: Tally) -> Iterator[str]:
+def projection_warnings(tally: Tally, sides: Sides) -> Iterator[str]:
     if tally.outlier_share > 0.4:
         yield (
             f"{tally.outlier_share:.0%} of the entries are outliers: these samples do not lie in "
             "the subspace. Decompose them afresh, or set `update`."
         )
     rows, columns = tally.unexplained()
-    yield from _unexplained("row", rows)
+    yield from _unexplained(sides[0], rows)
     if columns.size and len(tally.rows) >= 20:
         yield (
-            f"The subspace does not explain {_listed('column', columns)}. Those features have "
+            f"The subspace does not explain {sides[1].listed(columns)}. Those features have "
             "changed, or are in another order than in the data that was decomposed."
         )
 
@@ -135,20 +155,13 @@ def _is_beyond_chance(unexplained: Array, totals: Array) -> bool:
     )
 
 
-def _unexplained(name: str, lines: Array) -> Iterator[str]:
+def _unexplained(side: Side, lines: Array) -> Iterator[str]:
     if lines.size:
         yield (
-            f"The low-rank part does not explain {_listed(name, lines)}: most entries are "
+            f"The low-rank part does not explain {side.listed(lines)}: most entries are "
             "outliers. The data there is corrupt, or holds a component of its own."
         )
 
 
 def row_scores(lines: Array) -> Array:
     return np.asarray(np.sqrt(lines[:, SQUARES] / np.maximum(lines[:, OBSERVED], 1)))
-
-
-def _listed(name: str, numbers: Array) -> str:
-    if len(numbers) == 1:
-        return f"{name} {numbers[0]}"
-    more = ", ..." if len(numbers) > 5 else ""
-    return f"{len(numbers)} {name}s ({', '.join(map(str, numbers[:5]))}{more})"

@@ -30,14 +30,15 @@ class Threshold(NamedTuple):
     columns: Array
     relative: float
     per_level: tuple[Array, Array] | None = None
+    deviations: float | None = None  # Of each entry's noise, that its limit stands for.
 
     def transposed(self) -> "Threshold":
         levels = self.per_level and (self.per_level[1], self.per_level[0])
-        return Threshold(self.columns, self.rows, self.relative, levels)
+        return self._replace(rows=self.columns, columns=self.rows, per_level=levels)
 
     def part(self, rows: Index, columns: Index) -> "Threshold":
         levels = self.per_level and (self.per_level[0][rows], self.per_level[1][columns])
-        return Threshold(self.rows[rows], self.columns[columns], self.relative, levels)
+        return self._replace(rows=self.rows[rows], columns=self.columns[columns], per_level=levels)
 
     def at(self, rows: Array, columns: Array, low_rank: Array) -> Array:
         """For single entries."""
@@ -97,7 +98,8 @@ def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
             (residuals / (rows[survey.rows] * columns[survey.columns]))[varying]
         )
         deviation = seen if seen > 1.25 * claimed else claimed * _clipped_tails(noise)
-    spread = deviation * (30 if deviation < 100 * noise.floor and matrix.dtype != np.float32 else 1)
+    slack = 30 if deviation < 100 * noise.floor and matrix.dtype != np.float32 else 1
+    spread = deviation * slack
     cutoff = _cutoff(noise, matrix.entries or len(u) * len(v))
     # Data in steps may always be off by one or two of them.
     coarse = STEP_SHARE * noise.step / spread
@@ -108,7 +110,7 @@ def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
     # Data that was once rounded to float32 has errors in proportion to each entry.
     relative = min(5e-7, 20 * deviation / noise.magnitude)
     levels = (per_level(u, v, noise), per_level(v, u, noise)) if noise.counts else None
-    threshold = Threshold(cutoff * spread * rows, columns, relative, levels)
+    threshold = Threshold(cutoff * spread * rows, columns, relative, levels, cutoff * slack)
     if matrix.entries is None:  # The product is made in this type, so no more need be sent.
         u, v = (factor.astype(matrix.dtype, copy=False) for factor in (u, v))
     own = np.stack([threshold.rows, *(levels[:1] if levels else ())], axis=1)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, Index
+from lrcore.engine.blocks import Array
 from lrcore.methods.base import Weighting
-from lrcore.methods.route import weights_of
 from lrcore.model.outlier_rule import Threshold
 from lrcore.scene.split import Objects
+from lrcore.solver.judge import Judge
 
 
 class Subspace(NamedTuple):
@@ -22,28 +22,6 @@ class Subspace(NamedTuple):
     weight: float  # How many samples it stands for, after forgetting.
 
 
-class Judge(NamedTuple):
-    """Makes the full-size outputs for the matrix, or a window of it."""
-
-    threshold: Threshold
-    weighting: Weighting | None
-    units: Array
-    sample_shape: tuple[int, ...]
-
-    def part(self, rows: Index, columns: Index) -> "Judge":
-        threshold = self.threshold.part(rows, columns)
-        return self._replace(threshold=threshold, units=self.units[columns])
-
-    def outputs(self, data: Array, low_rank: Array, names: list[str]) -> dict[str, Array]:
-        made = {"low_rank": low_rank}
-        if "sparse" in names:
-            made["sparse"] = self.threshold.sparse(data, low_rank)
-        if self.weighting and "weights" in names:
-            seen, fit = ((part / self.units).astype(low_rank.dtype) for part in (data, low_rank))
-            made["weights"] = weights_of(seen, fit, self.weighting, self.sample_shape)
-        return {name: made[name] for name in names}
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Decomposition:
     """The low-rank part as `u * s @ vt`, and how it was found.
@@ -51,7 +29,7 @@ class Decomposition:
     Attributes:
         u, s, vt: Shapes (samples, rank), (rank,) and (rank, features); `u` and `vt` are
             orthonormal, and `s` descends.
-        shape: The input's, with the samples first.
+        shape: The input's. Below `lrcore.Result`, its samples come first.
         method: The method that gave the answer, which may have taken over from the one asked for.
         history: One figure for each iteration: the cost for the ARG methods and `cwm`, the
             constraints' relative gap for `pcp`, `facten` and `route`, and otherwise the
@@ -82,6 +60,7 @@ class Decomposition:
     _units: Array
     _weighting: Weighting | None = None
     _objects: Objects | None = None
+    _unseen: Array | None = None  # The features that were never observed.
     _followed: Subspace | None = None  # Where an updating projection got to.
 
     @property
@@ -98,8 +77,9 @@ class Decomposition:
         return "converged" if self.converged else "max_iter"
 
     def _subspace(self) -> Subspace:
-        if self._followed:
-            return self._followed
+        return self._followed or self._own_subspace()
+
+    def _own_subspace(self) -> Subspace:
         count, used = len(self.u), self.s > 0
         return Subspace(
             self.vt[used].T.astype(np.float64), self.s[used] / np.sqrt(count, dtype=np.float64),
@@ -107,4 +87,12 @@ class Decomposition:
         )  # fmt: skip
 
     def _judge(self) -> Judge:
-        return Judge(self._threshold, self._weighting, self._units, self.shape[1:])
+        threshold = self._threshold
+        if not threshold.deviations:  # The first release did not record it.
+            usual = float(np.median(threshold.rows))
+            threshold = threshold._replace(deviations=usual / (self.noise_scale or usual or 1))
+        return Judge(threshold, self._weighting, self._units, self._sample_shape)
+
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        return self.shape[1:]

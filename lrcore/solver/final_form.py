@@ -53,6 +53,7 @@ def finish(
         _weighting=fit.weighting,
         _objects=fit.objects,
         _units=units,
+        _unseen=np.flatnonzero(features[:, OBSERVED] == 0) if features.size else None,
     )
 
 

@@ -12,11 +12,20 @@ from lrcore.methods.base import Params
 from lrcore.scene.recognition import is_image_stack
 
 
+class Reading(NamedTuple):
+    """What the user said about how to read the data."""
+
+    axis_given: bool = False
+    masked: bool = False
+    unstored: str | None = None
+
+
 class Request(NamedTuple):
     method: str
     rank: int | None
     seed: int
     params: Params
+    reading: Reading = Reading()
 
     def turned(self, shape: tuple[int, int]) -> bool:
         """Whether the methods see the transpose, so that blocks are cut along the long side."""
@@ -25,17 +34,19 @@ class Request(NamedTuple):
 
 def make_request(
     shape: tuple[int, ...], entries: int | None, method: str, rank: Any, seed: Any,
-    params: dict[str, Any],
+    params: dict[str, Any], reading: Reading = Reading(),  # noqa: B008
 ) -> Request:  # fmt: skip
     """`shape` has the samples first. `entries` is not None if only observed entries are stored."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise InputError(f"There is no method {method!r}. Choose from: {', '.join(METHODS)}.")
+    checked = method_params(method, params)
+    if reading.unstored == "zero" and METHODS[method].full_states:
+        raise InputError(
+            f"`{method}` keeps dense arrays of the matrix's size. Use `auto`, or make it dense."
+        )
     if entries is not None and method != "auto" and not METHODS[method].takes_entries:
         raise InputError(
             f"`{method}` needs a dense array, with NaN for gaps. "
             "For a matrix given as its observed entries, use `cwm`."
         )
-    checked = parse_params(METHODS[method].params, method, params)
     if checked.needs_whole_samples and len(shape) < 3:
         raise InputError(
             "`median_filter` needs a stack of images. Give the data as frames x height x width."
@@ -53,7 +64,13 @@ def make_request(
                 f"A {height} x {width} matrix cannot have rank {rank}. "
                 f"Give a rank from 1 to {min(height, width)}, or leave it out."
             )
-    return Request(method, rank, whole_number("seed", seed, 0), checked)
+    return Request(method, rank, whole_number("seed", seed, 0), checked, reading)
+
+
+def method_params(method: str, params: dict[str, Any]) -> Any:
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from: {', '.join(METHODS)}.")
+    return parse_params(METHODS[method].params, method, params)
 
 
 def parse_params(model: Any, owner: str, params: dict[str, Any]) -> Any:

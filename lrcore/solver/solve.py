@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lrcore.containers.layout import Layout, labelled_errors
 from lrcore.engine.blocks import Matrix
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Run
@@ -14,6 +15,7 @@ from lrcore.model import messages
 from lrcore.model.outlier_patterns import inspect
 from lrcore.model.outlier_rule import Tally, tally
 from lrcore.scene.recognition import RULE, is_plainly_video, may_be_video
+from lrcore.solver import misreadings
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.final_form import finish
 from lrcore.solver.request import Request
@@ -21,13 +23,14 @@ from lrcore.solver.scaling import prepare
 
 
 def solve(
-    matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run, memory: float = math.inf
+    matrix: Matrix, layout: Layout, request: Request, run: Run, memory: float = math.inf
 ) -> Decomposition:
-    """`matrix` is the unfolded input of that `shape`, transposed if the request says so."""
-    with serial_blas():
+    """`matrix` is the unfolded input, transposed if the request says so."""
+    shape, turned = layout.stacked, request.turned(layout.unfolded)
+    with serial_blas(), labelled_errors(layout):
+        _check_reading(matrix, layout, request, run)
         if _is_for_scene(matrix, shape, request, run):
             return _solve_scene(matrix, shape, request, run, memory)
-        turned = request.turned((shape[0], math.prod(shape[1:])))
         most_rank = _rank_of_scene(matrix, shape, request, run, memory)
         survey, units = prepare(matrix, run, turned, request.params.scale_columns)
         problem = Problem(
@@ -35,8 +38,19 @@ def solve(
             memory=memory, turned=turned, most_rank=most_rank,
         )  # fmt: skip
         fit = _fit(problem, request)
-        checked = _check(problem, fit)
+        checked = _check(problem, fit, messages.sides_of(layout, turned))
+        gappy = matrix.entries is not None
+        for message in misreadings.value_warnings(survey, checked, request.reading, gappy):
+            run.warn(message)
         return finish(fit, checked, units, request, run, shape, matrix.dtype, turned)
+
+
+def _check_reading(matrix: Matrix, layout: Layout, request: Request, run: Run) -> None:
+    for message in misreadings.shape_warnings(layout):
+        run.warn(message)
+    if len(layout.shape) > 2 and not run.recall("survey"):
+        for message in run.once("axes", lambda: misreadings.axis_warnings(matrix, layout, request)):
+            run.warn(message)
 
 
 def _fit(problem: Problem, request: Request) -> Fit:
@@ -47,16 +61,16 @@ def _fit(problem: Problem, request: Request) -> Fit:
     return METHODS["cwm"].solve(problem, params)._replace(method="cwm")
 
 
-def _check(problem: Problem, fit: Fit) -> Tally:
+def _check(problem: Problem, fit: Fit, sides: messages.Sides) -> Tally:
     """Hold every entry against the fit, and say what there is to doubt."""
-    matrix, run, turned, estimate = problem.matrix, problem.run, problem.turned, fit.estimate
+    matrix, run, estimate = problem.matrix, problem.run, fit.estimate
     checked = fit.tally or run.once("assess", lambda: tally(matrix, problem.survey, estimate))
-    for message in messages.warnings_for(estimate, checked, problem.survey, problem.rank, turned):
+    for message in messages.warnings_for(estimate, checked, problem.survey, problem.rank, sides):
         run.warn(message)
     findings = run.once("inspect", lambda: inspect(matrix, estimate, checked, run.random(12)))
-    for message in messages.inspection_warnings(findings, turned):
+    for message in messages.inspection_warnings(findings, sides):
         run.warn(message)
-    for message in messages.notes_for(estimate, checked, turned):
+    for message in messages.notes_for(estimate, checked, sides):
         run.note(message)
     return checked
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 from scipy.cluster.vq import kmeans, vq
 
+from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Run
@@ -42,13 +43,13 @@ def check(shape: tuple[int, ...], n_clusters: Any) -> None:
 
 
 def cluster(
-    matrix: Matrix, shape: tuple[int, ...], request: Request, n_clusters: int, run: Run,
+    matrix: Matrix, layout: Layout, request: Request, n_clusters: int, run: Run,
     memory: float = math.inf,
 ) -> Clustered:  # fmt: skip
-    result = solve(matrix, shape, request, run, memory)
+    shape, result = layout.shape, solve(matrix, layout, request, run, memory)
     if not result.s.any():
         raise InputError("The data shows no subspaces to cluster by. Check it, or give `rank`.")
-    turned = request.turned((shape[0], math.prod(shape[1:])))
+    turned = request.turned(layout.unfolded)
     used = result.s > 0
     points = (result.u[:, used] * result.s[used]).astype(np.float64)
     noisy = result.noise_scale > 1e-6 * result.s[0] / math.sqrt(math.prod(shape))

@@ -3,14 +3,13 @@
 This is section 5.1 of the l1 filtering paper; the update is an incremental SVD with forgetting.
 """
 
-import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, Field
 
+from lrcore.containers.layout import Layout, labelled_errors
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window, cut
 from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.memory_backend import serial_blas
@@ -46,37 +45,20 @@ class Followed(NamedTuple):
     fits: list[Regression]  # Of each batch, in as much of the span as there was then.
 
 
-def check(shape: tuple[int, ...], entries: int | None, features: int) -> None:
+def check(entries: int | None) -> None:
     if entries is not None:
-        raise InputError("`project` needs a dense array, with NaN for gaps.")
-    if math.prod(shape[1:]) != features:
         raise InputError(
-            f"Each new sample has {math.prod(shape[1:])} values, but the subspace is one of "
-            f"{features}. Give samples like those that were decomposed, one to a row."
+            'New samples must be dense, with NaN for gaps; or set `unstored` to "zero".'
         )
-
-
-def check_alike(what: str, new: Any, earlier: Any) -> None:
-    """Features are matched by position, so whatever describes them on both sides must agree."""
-    if new is not None and earlier is not None and not np.array_equal(new, earlier):
-        raise InputError(
-            f"The new samples differ in their {what} from those that were decomposed. "
-            "Give the same features, in the same order."
-        )
-
-
-def check_shapes(new: Sequence[int], earlier: Sequence[int]) -> None:
-    """Of one sample. A flat sample may stand for one of any shape."""
-    if len(new) > 1 and len(earlier) > 1:
-        check_alike("shape", new, earlier)
 
 
 def project(
-    matrix: Matrix, shape: tuple[int, ...], subspace: Subspace, params: ProjectParams, run: Run
+    matrix: Matrix, layout: Layout, subspace: Subspace, params: ProjectParams, run: Run
 ) -> Decomposition:
     """`matrix` has the samples as its rows."""
     height, width = matrix.shape
-    with serial_blas():
+    shape = layout.stacked
+    with serial_blas(), labelled_errors(layout):
         followed = None
         if params.update and subspace.sizes.size:
             followed, v, (u, scales) = _follow(matrix, subspace, params, run)
@@ -97,7 +79,7 @@ def project(
         noise = Noise(rows, columns, floor, magnitude, exact=usual < 100 * floor)
         estimate = Estimate(u, v / units[:, None], noise)
         checked = run.once("assess", lambda: tally(matrix, None, estimate))
-        for message in messages.projection_warnings(checked):
+        for message in messages.projection_warnings(checked, messages.sides_of(layout)):
             run.warn(message)
         request = Request("project", None, run.seed, Params())
         result = finish(Fit(estimate), checked, units, request, run, shape, matrix.dtype, False)

@@ -22,6 +22,10 @@ def split_video(frames: Any, **options: Any) -> SplitVideo:
 
     `frames` is frames x height x width, with or without channels. `options` go to `decompose`.
     """
+    if "sample_axis" in options:
+        raise InputError(
+            "`split_video` takes the frames first. Move that axis, or use `decompose`."
+        )
     if np.ndim(frames) not in (3, 4):
         raise InputError(f"The data has shape {np.shape(frames)}. Give frames x height x width.")
     if options.get("method", "auto") == "auto":

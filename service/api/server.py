@@ -18,7 +18,7 @@ from service.jobs.cluster_link import ClusterLink
 from service.jobs.database import JobStore
 from service.jobs.runner import Runner
 from service.settings import Settings, is_loopback
-from workers.cluster import allocator
+from workers.clusters import allocator
 from workers.storage import locations
 
 

@@ -1,6 +1,7 @@
 """The command line's arguments. Nothing heavy is imported until a command needs it."""
 
 import argparse
+import csv
 import json
 import os
 import signal
@@ -12,8 +13,10 @@ from typing import Any, NoReturn
 import lrcore
 
 FAILED, BAD_INPUT, UNREACHABLE, CANCELLED, INTERRUPTED = 1, 2, 3, 4, 130
-METHODS = "auto (default), l1_filter, pcp, arg_a, arg_d, arg_ad, facten, cwm or route"
-FILES = "Zarr, .npy, .npz, .mat, HDF5, NetCDF, CSV, TSV, a video, or images"
+METHODS = "auto (default), l1_filter, pcp, arg_a, arg_d, arg_ad, facten, cwm, route or scene"
+FILES = "Zarr, CSV, Excel, Parquet, NetCDF, HDF5, AnnData, NumPy, MATLAB, .mtx, a video or images"
+EXPORTS = ".csv, .tsv, .parquet, .xlsx, .nc, .npy, .tif, .mp4, .mov, .mkv or .avi"
+PARTS = "cleaned (default), low_rank, sparse, anomalies or foreground"
 
 
 class Parser(argparse.ArgumentParser):
@@ -69,7 +72,9 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
         local = command(kind, "local_commands:run_here", summary, kind=kind)
         local.add_argument("input", help=FILES)
         _job_arguments(local, kind)
-        _table_arguments(local)
+        if kind != "track":
+            local.add_argument("--export", metavar="FILE", help=f"also write a part as {EXPORTS}")
+            local.add_argument("--part", help=f"to export: {PARTS}")
         local.add_argument("--report", metavar="FILE.html", help="also write the result's view")
         local.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster")
         local.add_argument("--workers", type=int, metavar="N", help="local workers to start")
@@ -80,19 +85,21 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
     )
     convert.add_argument("input", help=FILES.removeprefix("Zarr, "))
     convert.add_argument("output", help="the Zarr store to make")
-    convert.add_argument("--variable", help="which array, if the file holds several")
-    convert.add_argument(
-        "--missing-value", type=float, metavar="X", help="a value that marks a gap"
-    )
     convert.add_argument("--overwrite", action="store_true", help="replace an earlier conversion")
-    _table_arguments(convert)
+    _reading_arguments(convert)
+
+    export = command("export", "local_commands:export", "write a part of a result as a file")
+    export.add_argument("result", help="a job's output")
+    export.add_argument("file", help=EXPORTS)
+    export.add_argument("--part", default="cleaned", help=PARTS)
+    export.add_argument("--overwrite", action="store_true", help="replace the file")
 
     serve = command("serve", "local_commands:serve", "start the REST service and its web page")
     if "serve" in argv:
         _serve_arguments(serve)
 
     submit = command("submit", "service_commands:submit", "send a job to a service")
-    submit.add_argument("input", help="a Zarr store, from the service's data root")
+    submit.add_argument("input", help="a Zarr store or a file, from the service's data root")
     submit.add_argument("--kind", choices=["decompose", "project", "cluster", "track"])
     _job_arguments(submit, None)
     submit.add_argument("--idempotency-key", metavar="KEY", help="makes a repeat safe")
@@ -135,20 +142,30 @@ def _job_arguments(parser: Any, kind: str | None) -> None:
             "--outputs",
             type=_listed,
             metavar="A,B",
-            help="low_rank, sparse, row_score, weights; or factors",
+            help="low_rank, sparse, cleaned, row_score, components and others; or factors",
         )
     add("--param", type=_setting, action="append", metavar="NAME=VALUE", help="of the method")
-    add("--variable", metavar="V", help="which array, if the input holds several")
-    add("--sample-axis", type=_value, metavar="AXIS", help="gives the rows; a number or a name")
     add("--mask", metavar="ZARR", help="true where the data is observed")
-    add("--missing-value", type=float, metavar="X", help="a value that marks a gap")
     add("--seed", type=int, metavar="N", help="fixes every random choice")
     add("--overwrite", action="store_const", const=True, help="replace an earlier result")
     add("--json", dest="as_json", action="store_true", help="print JSON")
+    _reading_arguments(parser)
 
 
-def _table_arguments(parser: Any) -> None:
+def _reading_arguments(parser: Any) -> None:
+    add = parser.add_argument_group("reading the input").add_argument
+    add(
+        "--variable",
+        action="append",
+        metavar="V",
+        help="which array or sheet; repeat to join several",
+    )
+    add("--sample-axis", type=_listed, metavar="AXIS,...", help="gives the rows; numbers or names")
+    add("--missing-value", type=float, metavar="X", help="a value that marks a gap")
+    add("--unstored", choices=["missing", "zero"], help="what a sparse matrix's absent entries are")
+    add("--pivot", type=_names, metavar="ROW,COLUMN,VALUE", help="for a table with a row a reading")
     add = parser.add_argument_group("tables, where the file leaves doubt").add_argument
+    add("--label-columns", type=int, metavar="N", help="how many leading columns are labels")
     add("--separator", metavar="C", help="between cells; `tab` and `space` name those")
     add("--decimal", choices=[".", ","], metavar="C", help="the decimal mark")
     add("--encoding", metavar="NAME", help="such as cp1252")
@@ -177,6 +194,10 @@ def _listed(text: str) -> list[Any]:
     return [_value(item.strip()) for item in text.split(",")]
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text]), [])]
+
+
 def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
@@ -187,6 +208,9 @@ def _setting(text: str) -> tuple[str, Any]:
 def job_fields(options: dict[str, Any]) -> dict[str, Any]:
     """A request's fields from a command's options."""
     fields = {name: value for name, value in options.items() if value is not None}
+    for name in ("variable", "sample_axis"):
+        if len(fields.get(name, ())) == 1:
+            fields[name] = fields[name][0]
     params = dict(fields.pop("param", []))
     for name in ("max_iter", "tol", "scale_columns", "update"):
         if name in fields:

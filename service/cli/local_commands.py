@@ -3,9 +3,10 @@
 import contextlib
 import json
 import os
+import shlex
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pydantic import ValidationError
@@ -14,8 +15,6 @@ from lrcore.engine.run import Progress
 from lrcore.errors import InputError
 from service.cli.arguments import job_fields
 from service.terminal import print_summary, progress_bar
-
-TABLE_OPTIONS = ("separator", "decimal", "encoding", "header")
 
 
 def serve(**options: Any) -> None:
@@ -31,95 +30,122 @@ def serve(**options: Any) -> None:
 
 
 def convert(input: str, output: str, overwrite: bool, **options: Any) -> None:
-    from workers.importing.conversion import Options, convert
+    from workers.importing.conversion import convert
+    from workers.importing.loaded import Options
 
     with progress_bar() as show:
-        made = convert(input, output, Options(**options), overwrite, show)
+        made = convert(input, output, Options(**job_fields(options)), overwrite, show)
     print(f"{output}: {' x '.join(map(str, made.shape))}, {made.dtype}")
-    _print_notes(made.notes)
+    _remark("note", made.notes)
+    _remark("warning", made.warnings)
+
+
+def export(result: str, file: str, part: str, overwrite: bool) -> None:
+    from workers.exporting.export import export
+    from workers.storage import locations
+    from workers.storage.stored_result import StoredResult
+
+    stored = StoredResult(locations.resolve(result))
+    export(stored, file, part, overwrite)
+    print(f"{part}: {file}")
+    _remark("warning", stored.summary["warnings"])
 
 
 def run_here(
     report: str | None, scheduler: str | None, workers: int | None, memory_limit: str | None,
-    as_json: bool, **options: Any,
+    as_json: bool, export: str | None = None, part: str | None = None, **options: Any,
 ) -> None:  # fmt: skip
-    from service.page.report import write_report
+    from workers.exporting.export import export as write_part
     from workers.jobs.lifecycle import execute
-    from workers.jobs.planning import is_small
     from workers.jobs.spec import parse_spec
     from workers.jobs.validation import inspect
-    from workers.storage import locations, results
+    from workers.storage.stored_result import StoredResult
 
-    table = {name: options.pop(name) for name in TABLE_OPTIONS}
-    fields = job_fields(options)
-    spec = parse_spec(fields)
-    if locations.overlap(locations.resolve(spec.input), locations.resolve(spec.output)):
-        raise InputError(
-            "The output would overwrite, hold or lie inside the input. Choose another."
-        )
-    results.check_output(locations.resolve(spec.output), spec.overwrite)
+    spec = _ready_to_export(parse_spec(job_fields(options)), export, part)
     if report and (
         not report.endswith((".html", ".htm")) or not os.path.isdir(os.path.dirname(report) or ".")
     ):
         raise InputError("--report must name an .html file in a folder that exists.")
-    with _as_zarr(fields, table) as readable:
-        job = replace(inspect(parse_spec(readable)), spec=spec)
-        with (
-            _client(scheduler, workers, memory_limit, is_small(job)) as client,
-            progress_bar() as show,
-        ):
-            summary = execute(job, client, progress=show) | {"output": spec.output}
-            show(Progress("done", 0, 1.0))
+    job = inspect(spec)
+    with _cluster(scheduler, workers, memory_limit) as cluster, progress_bar() as show:
+        summary = execute(job, cluster, progress=show) | {"output": spec.output}
+        show(Progress("done", 0, 1.0))
+    result = StoredResult(job.output)
+    _remark("note", [*result.origin.get("notes", ()), *_about_the_name(spec.output)])
     if as_json:
         print(json.dumps(summary, indent=2))
     else:
         print_summary(summary)
+    if export:
+        write_part(result, export, part or "cleaned", spec.overwrite)
+        print(f"{part or 'cleaned'}: {export}", file=sys.stderr if as_json else sys.stdout)
     if report:
+        from service.page.report import write_report
+
         write_report(job.output, report)
 
 
-@contextlib.contextmanager
-def _as_zarr(fields: dict[str, Any], table: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The job's fields, with an input that is not Zarr converted for as long as it runs."""
-    from workers.importing.conversion import Options, convert, needs_converting
+def _ready_to_export(spec: Any, file: str | None, part: str | None) -> Any:
+    """Refuses before the job what would fail after it, and has the job store what is needed."""
+    from workers.exporting.export import check_export
     from workers.storage import locations
 
-    if not needs_converting(fields["input"]):
-        yield fields
-        return
-    # Beside the output, where the workers can reach it.
-    parent, _, name = locations.resolve(fields["output"]).rpartition("/")
-    converted = f"{parent}/.{name}.input-{os.getpid()}"
-    try:
-        with progress_bar() as show:
-            options = Options(fields.get("variable"), fields.get("missing_value"), **table)
-            _print_notes(convert(fields["input"], converted, options, False, show).notes)
-        yield fields | {"input": converted, "variable": None}
-    finally:
-        locations.remove(converted)
+    if not file:
+        if part:
+            raise InputError("--part says what to export. Give --export FILE too.")
+        return spec
+    part = part or "cleaned"
+    check_export(file, part, spec.overwrite)
+    if any(
+        locations.overlap(*map(locations.resolve, (file, other)))
+        for other in (spec.input, spec.output)
+    ):
+        raise InputError("The export would overwrite the input or the output. Choose another name.")
+    if part == "foreground" and spec.method not in ("auto", "scene"):
+        raise InputError(
+            "Only `scene` gives a `foreground`. Choose that method, or another --part."
+        )
+    if part == "foreground" and spec.kind == "decompose" and spec.method == "auto":
+        spec = spec.model_copy(update={"params": {"video": True} | spec.params})
+    if part == "low_rank" or (spec.outputs is None and spec.kind != "cluster"):
+        return spec
+    outputs = [*(spec.outputs or ["row_score"]), "sparse" if part == "anomalies" else part]
+    return spec.model_copy(update={"outputs": outputs})
+
+
+def _about_the_name(output: str) -> list[str]:
+    from workers.exporting.export import WRITERS, suffix_of
+
+    if suffix_of(output) not in WRITERS:
+        return []
+    name, other = shlex.quote(output), shlex.quote("-export".join(os.path.splitext(output)))
+    return [
+        f"{output} is a Zarr folder, not a .{suffix_of(output)} file. For such a file, run "
+        f"`lrcore export {name} {other}`; next time, give `out.zarr --export {name}`."
+    ]
 
 
 @contextlib.contextmanager
-def _client(
-    scheduler: str | None, workers: int | None, memory: str | None, small: bool
-) -> Iterator[Any]:
-    from distributed import Client
-
-    from workers.cluster.connecting import connect, local_cluster
-
+def _cluster(scheduler: str | None, workers: int | None, memory: str | None) -> Iterator[Any]:
+    """A client of the given scheduler, or a way to start a local cluster if one is needed."""
     if workers is not None and (scheduler or workers < 1):
         raise InputError("--workers must be at least 1, and cannot go with --scheduler.")
-    if scheduler:
-        with connect(scheduler) as client:
-            yield client
-    else:
-        with (
-            local_cluster(1 if small else workers, memory) as cluster,
-            Client(cluster, set_as_default=False) as client,
-        ):
-            yield client
+    if not (scheduler or memory):
+        yield partial(_local_client, workers, memory)
+        return
+    from workers.clusters.connecting import check_memory, connect
+
+    check_memory(memory)
+    with connect(scheduler) if scheduler else contextlib.nullcontext() as client:
+        yield client or partial(_local_client, workers, memory)
 
 
-def _print_notes(notes: list[str]) -> None:
-    for note in notes:
-        print(f"note: {note}", file=sys.stderr)
+def _local_client(workers: int | None, memory: str | None) -> Any:
+    from workers.clusters.connecting import local_client
+
+    return local_client(workers, memory)
+
+
+def _remark(kind: str, messages: list[str]) -> None:
+    for message in messages:
+        print(f"{kind}: {message}", file=sys.stderr)

@@ -9,8 +9,8 @@ from distributed import Client, LocalCluster
 
 from service.models import ClusterInfo, WorkerInfo
 from service.settings import Settings
-from workers.cluster.connecting import connect, local_cluster
-from workers.cluster.versions import version_warnings, worker_versions
+from workers.clusters.connecting import connect, local_cluster
+from workers.clusters.versions import version_warnings, worker_versions
 
 log = logging.getLogger("lrcore")
 WATCH_SECONDS = 1.0

@@ -1,6 +1,7 @@
 """Takes jobs from the store and runs them, several at once."""
 
 import logging
+import os
 import threading
 import time
 from dataclasses import dataclass, field
@@ -13,17 +14,19 @@ from service.jobs.database import JobStore, Record
 from service.models import LIVE
 from service.problems import problem_of
 from service.settings import Settings
-from workers.cluster.partitioning import Resources
+from workers.clusters.partitioning import Resources
 from workers.errors import ClusterLost, Paused
+from workers.jobs.job import Job, Limits
 from workers.jobs.lifecycle import discard, execute
 from workers.jobs.planning import is_small, make_plan
 from workers.jobs.spec import Spec
-from workers.jobs.validation import Limits, inspect
+from workers.jobs.validation import inspect
 from workers.storage import results
 
 log = logging.getLogger("lrcore")
 # A job that is running at this many crashes may well be their cause.
 MOST_INTERRUPTIONS = 25
+SMALL_FILE = 2 << 20
 NO_SCHEDULER = "waiting for the scheduler"
 
 
@@ -65,14 +68,14 @@ class Runner:
             return known, False
         job = inspect(spec, settings.roots, self._limits, (settings.state_dir,))
         results.check_output(job.output, spec.overwrite)
-        if workers := self._link.info.workers:
+        if isinstance(job, Job) and (workers := self._link.info.workers):
             described = {w.address: (w.threads, w.memory_limit) for w in workers}
             make_plan(job, Resources.of(described))
-        small = is_small(job, times=4)
+        small = is_small(job, times=4) if isinstance(job, Job) else _is_small_file(job.reads[0])
         record, new = self._store.add(
             request, job.output, job.reads, small, key, settings.max_queue
         )
-        log.info("job %s: accepted, %s of %d x %d", record.id, spec.kind, *job.source.shape)
+        log.info("job %s: accepted, to %s", record.id, spec.kind)
         with self._changed:
             self._changed.notify_all()
         return record, new
@@ -172,8 +175,13 @@ class Runner:
         if not (client := self._link.client):
             raise ClusterLost
         log.info("job %s: started", record.id)
-        return execute(job, client, record.id, report, self._settings.checkpoint_seconds)
+        seconds = self._settings.checkpoint_seconds
+        return execute(job, client, record.id, report, seconds, convert_on_worker=True)
 
     def _interrupted(self, record: Record) -> None:
         log.warning("job %s: interrupted; it will resume from its last checkpoint", record.id)
         self._store.move(record.id, ["running"], "queued", interruptions=record.interruptions + 1)
+
+
+def _is_small_file(location: str) -> bool:
+    return os.path.isfile(location) and os.path.getsize(location) < SMALL_FILE

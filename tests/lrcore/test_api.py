@@ -104,7 +104,7 @@ def with_infinity():
         (np.full((3, 3), np.nan), {}, "Every entry is missing"),
         (with_infinity(), {}, r"infinite value at index \(1777, 13, 5\)"),
         (pd.DataFrame({"a": [1], "when": ["x"]}), {}, "not numbers: when"),
-        (xr.Dataset({"a": (("x", "y"), np.eye(2))}), {}, "Pick one variable: a"),
+        (xr.Dataset({"a": ("x", ["p", "q"])}), {}, "no numeric arrays"),
         (np.eye(4), {"rank": 5}, "from 1 to 4"),
         (np.eye(4), {"rank": 0}, "at least 1"),
         (np.eye(4), {"rank": 1.5}, "whole number"),

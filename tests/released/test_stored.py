@@ -25,8 +25,8 @@ from service.jobs.database import JobStore
 from service.models import JobResult
 from service.page.report import view_of
 from tests.lrcore.checks import MATRIX_METHODS
-from workers.cluster.connecting import local_cluster
-from workers.cluster.partitioning import Plan
+from workers.clusters.connecting import local_cluster
+from workers.clusters.partitioning import Plan
 from workers.errors import Paused
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec
@@ -45,7 +45,7 @@ def checkpointing_in(folder):
     with (
         contextlib.chdir(folder),
         mock.patch(
-            "workers.jobs.lifecycle.make_plan", return_value=Plan("streaming", 10**6, 20, 0)
+            "workers.jobs.on_cluster.make_plan", return_value=Plan("streaming", 10**6, 20, 0)
         ),
         mock.patch("workers.jobs.lifecycle._fingerprint", return_value="unchanged"),
     ):

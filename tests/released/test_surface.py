@@ -32,4 +32,4 @@ def test_imports_that_compose_files_and_copied_examples_make():
     from lrcore.vision.scenes import lit_sphere, moving_scene  # noqa: F401
     from service.cli import main  # noqa: F401
 
-    assert _import_module("workers.execution").workers.jobs.lifecycle.execute
+    assert _import_module("workers.execution").workers.jobs.on_cluster.compute_there

@@ -14,9 +14,9 @@ import numpy as np
 import lrcore
 from lrcore.engine.blocks import Array
 from lrcore.engine.run import new_record
-from lrcore.errors import InputError
 from workers.checkpoints import first_format, records
-from workers.cluster.dask_backend import DaskMatrix
+from workers.clusters.dask_backend import DaskMatrix
+from workers.errors import NewerCheckpoint
 from workers.storage import locations
 from workers.storage.workspace import Workspace, writing
 
@@ -62,10 +62,6 @@ def _current(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     return Checkpoint(
         header["request"], header["fingerprint"], header["block_rows"], states, record
     )
-
-
-class NewerCheckpoint(InputError):
-    pass
 
 
 class Checkpointer:

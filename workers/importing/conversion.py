@@ -1,101 +1,215 @@
 """Makes a Zarr array from the files that people have, a slab at a time."""
 
+import contextlib
+import hashlib
 import itertools
 import json
 import math
 import os
 import secrets
+import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
 
-from lrcore.engine.blocks import Array
 from lrcore.engine.run import Progress
 from lrcore.engine.sources import unfolded_shape, working_dtype
-from lrcore.errors import InputError
-from workers.importing import arrays, images, tables
-from workers.importing.loaded import Loaded, Options
+from lrcore.errors import Cancelled, InputError, TooLargeError
+from workers.errors import Forbidden, Paused
+from workers.importing.formats import kind_of, needs_converting, reader_for
+from workers.importing.hdf5 import refuse_outside_data
+from workers.importing.loaded import TABLE_OPTIONS, Loaded, Options, bands, remarks
+from workers.importing.several import read_several, read_zarr
 from workers.storage import locations
-from workers.storage.opening import METADATA
+from workers.storage.coordinates import add_coordinate
+from workers.storage.inputs import origin_of
+from workers.storage.locations import Roots
+from workers.storage.opening import ENTRY_ARRAYS, open_node
 from workers.storage.small_arrays import CHUNK_ENTRIES, add_array, portable
-from workers.storage.zarr_sources import LABELS
+from workers.storage.stored import LABELS, MARK
 
-MARK = "lrcore_convert"
 FORMAT_VERSION = 1
-READERS: dict[str, Any] = {
-    suffix: reader
-    for reader, suffixes in {
-        arrays.read_npy: ".npy",
-        arrays.read_npz: ".npz",
-        arrays.read_mat: ".mat",
-        arrays.read_hdf5: ".h5 .hdf5 .hdf .he5",
-        arrays.read_netcdf: ".nc .nc4 .cdf",
-        tables.read_table: ".csv .tsv .tab .txt .dat",
-        images.read_video: ".mp4 .avi .mov .mkv .webm .mpg .mpeg .m4v .wmv",
-        images.read_stack: " ".join(images.SUFFIXES),
-    }.items()
-    for suffix in suffixes.split()
-}
+_NOT_THE_FILES = (InputError, MemoryError, Cancelled, Paused)
+Report = Callable[[Progress], object]
 
 
 class Converted(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     notes: list[str]
-
-
-def needs_converting(location: str) -> bool:
-    path = Path(location)
-    if path.is_dir():
-        return not any((path / name).exists() for name in METADATA)
-    return path.is_file() and path.suffix.lower() != ".zip"
+    warnings: list[str]
 
 
 def convert(
-    source: str, target: str, options: Options, overwrite: bool,
-    progress: Callable[[Progress], object],
-) -> Converted:  # fmt: skip
-    path, target = Path(source), locations.resolve(target)
-    if not path.exists():
+    source: str, target: str, options: Options, overwrite: bool, progress: Report
+) -> Converted:
+    location, target = locations.resolve(source), locations.resolve(target)
+    if not locations.exists(location):
         raise InputError(f"There is no file {source}. Check the name.")
-    if not needs_converting(source):
+    if not needs_converting(location, options):
         raise InputError(f"{source} is a Zarr store already. Use it as it is.")
-    reader = images.read_folder if path.is_dir() else READERS.get(path.suffix.lower())
-    if not reader:
-        raise InputError(f"{source} is of no known kind. Give one of: {' '.join(READERS)}.")
     _check_target(target, overwrite)
-    # A folder is written aside and renamed; a bucket has no rename, so its array stays unmarked.
-    remote = locations.is_remote(target)
-    parent, _, name = target.rpartition("/")
-    staging = target if remote else f"{parent}/.{name}.partial-{secrets.token_hex(4)}"
-    if remote and locations.exists(target):
+    if locations.is_remote(target) and locations.exists(target):
         raise InputError("An array in a bucket cannot be replaced safely. Choose another output.")
+    with _aside(target) as staging, opening(location, options, None) as loaded:
+        return _write(loaded, staging, options, progress, None)
+
+
+def convert_for_job(
+    source: str, options: Options, roots: Roots, most: int | None, target: str, progress: Report
+) -> str:
+    """Returns a digest of the file and the options. A conversion that has it is not made again."""
+    digest = hashlib.sha256(f"{locations.fingerprint(source)} {options}".encode()).hexdigest()
+    with contextlib.suppress(InputError):
+        if origin_of(open_node(target, None)).get("digest") == digest:
+            return digest
+    locations.remove(target)
+
+    def report(now: Progress) -> None:
+        progress(now._replace(fraction=0.05 * now.fraction))
+
+    with _aside(target) as staging, opening(source, options, roots) as loaded:
+        loaded.origin["digest"] = digest
+        _write(loaded, staging, options, report, most)
+    return digest
+
+
+@contextlib.contextmanager
+def opening(source: str, options: Options, roots: Roots) -> Iterator[Loaded]:
+    reader = reader_for(source)
+    given = [name for name in TABLE_OPTIONS if getattr(options, name) is not None]
+    if given and kind_of(source) != "table":
+        raise InputError(f"`{given[0]}` is for tables, and {source} is not one. Leave it out.")
     try:
-        try:
-            with reader(path, options) as loaded:
-                converted = _write(loaded, staging, options, progress)
-        except (InputError, MemoryError):
+        with contextlib.ExitStack() as stack:
+            read: Any = partial(read_zarr, source, roots)
+            if reader:
+                read = partial(reader, _admitted(stack.enter_context(_local(source)), roots))
+            yield stack.enter_context(
+                read_several(read, options) if options.variables[1:] else read(options)
+            )
+    except Exception as error:  # Every format's library has errors of its own.
+        if isinstance(error, _NOT_THE_FILES) or (isinstance(error, OSError) and error.errno):
             raise
-        except Exception as error:  # Every format's library has errors of its own.
-            if isinstance(error, OSError) and error.errno:
-                raise
-            raise InputError(
-                f"{source} cannot be read ({error}). Check that it is whole, and of its kind."
-            ) from error
+        raise InputError(
+            f"{source} cannot be read ({error}). Check that it is whole, and of its kind."
+        ) from error
+
+
+@contextlib.contextmanager
+def _local(source: str) -> Iterator[Path]:
+    if not locations.is_remote(source):
+        yield Path(source)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, source.rpartition("/")[2])
+        locations.filesystem(source).get_file(source, str(path))
+        yield path
+
+
+def _admitted(path: Path, roots: Roots) -> Path:
+    if roots is not None and path.is_dir():
+        for file in path.iterdir():
+            if not locations.inside_any(locations.resolve(file), roots):
+                raise Forbidden(f"{file} is a link that leaves the data root. Copy it in.")
+    elif roots is not None and kind_of(path.name) in ("array", "netcdf"):
+        refuse_outside_data(path)
+    return path
+
+
+@contextlib.contextmanager
+def _aside(target: str) -> Iterator[str]:
+    """A folder is written aside and renamed. A bucket has no rename, so it is marked last."""
+    parent, _, name = target.rpartition("/")
+    remote = locations.is_remote(target)
+    staging = target if remote else f"{parent}/.{name}.partial-{secrets.token_hex(4)}"
+    try:
+        yield staging
         if not remote:
             if os.path.exists(target):
                 os.rename(target, f"{staging}-old")
             os.rename(staging, target)
-        return converted
     except BaseException:
         locations.remove(staging)
         raise
     finally:
-        if os.path.exists(target):
+        if not remote and os.path.exists(target):
             locations.remove(f"{staging}-old")
+
+
+def _write(
+    loaded: Loaded, location: str, options: Options, progress: Report, most: int | None
+) -> Converted:
+    if loaded.matrix is None:
+        node = _write_array(loaded, location, progress, most)
+        shape, dtype = node.shape, node.dtype
+    else:
+        node, shape, dtype = (
+            _write_entries(loaded, location),
+            loaded.matrix.shape,
+            loaded.matrix.dtype,
+        )
+    return Converted(shape, dtype, *remarks(describe(node, location, loaded, options), None))
+
+
+def _write_array(loaded: Loaded, location: str, progress: Report, most: int | None) -> Any:
+    slabs = iter(loaded.slabs)
+    first = next(slabs, np.empty((0, 0)))
+    unfolded_shape(first.shape)
+    working_dtype(first.dtype)
+    chunks = chunk_shape(loaded.length, first.shape[1:])
+    array = zarr.create_array(
+        location, shape=(0, *first.shape[1:]), chunks=chunks, dtype=first.dtype.newbyteorder("="),
+        dimension_names=loaded.dimensions,
+    )  # fmt: skip
+    for band in bands(itertools.chain([first], slabs), chunks[0]):
+        array.append(band)
+        if most and array.size > most:
+            raise TooLargeError(f"The file holds over {most:,} entries, the limit. Split it.")
+        done = array.shape[0]
+        progress(Progress("convert", done, done / loaded.length if loaded.length else 0.0))
+    return array
+
+
+def _write_entries(loaded: Loaded, location: str) -> Any:
+    entries = loaded.matrix.tocoo()
+    unfolded_shape(entries.shape)
+    working_dtype(entries.dtype)
+    if not entries.nnz:
+        raise InputError("The sparse matrix stores no entries. Check the file.")
+    group = zarr.create_group(location, attributes={"shape": list(map(int, entries.shape))})
+    for name, values in zip(ENTRY_ARRAYS, (entries.row, entries.col, entries.data), strict=True):
+        add_array(group, name, values, ("entry",))
+    loaded.origin["dimensions"] = loaded.dimensions
+    return group
+
+
+def describe(node: Any, location: str, loaded: Loaded, options: Options) -> dict[str, Any]:
+    """Store the labels and attributes. Returns the record of the origin, which goes last."""
+    attributes = dict(loaded.attributes)
+    if options.missing_value is not None:
+        marked: Any = node["value"].attrs if isinstance(node, zarr.Group) else attributes
+        marked["missing_value"] = [*marked.get("missing_value", []), options.missing_value]
+    if loaded.coordinates:
+        labels = zarr.create_group(f"{location}/{LABELS}")
+        for name, one in loaded.coordinates.items():
+            add_coordinate(labels, name.replace("/", "_"), one)
+        attributes["coordinates"] = " ".join(loaded.coordinates)
+        if "column" in loaded.coordinates and len(loaded.coordinates["column"].values) <= 10_000:
+            attributes["columns"] = list(map(str, loaded.coordinates["column"].values))
+    settings = {"sample_axis": options.sample_axis, "unstored": options.unstored}
+    origin = portable(
+        loaded.origin
+        | {key: value for key, value in settings.items() if value is not None}
+        | {"attrs": portable(loaded.origin.get("attrs", {})), "format_version": FORMAT_VERSION}
+        | {"notes": loaded.notes, "warnings": loaded.warnings}
+    )
+    node.update_attributes(portable(attributes) | {MARK: origin})
+    return origin
 
 
 def _check_target(target: str, overwrite: bool) -> None:
@@ -110,36 +224,6 @@ def _check_target(target: str, overwrite: bool) -> None:
         raise InputError(f"{target} exists. Give --overwrite, or choose another output.")
 
 
-def _write(
-    loaded: Loaded, location: str, options: Options, progress: Callable[[Progress], object]
-) -> Converted:
-    slabs = iter(loaded.slabs)
-    first = next(slabs, np.empty((0, 0)))
-    unfolded_shape(first.shape)
-    working_dtype(first.dtype)
-    chunks = chunk_shape(loaded.length, first.shape[1:])
-    array = zarr.create_array(
-        location, shape=(0, *first.shape[1:]), chunks=chunks, dtype=first.dtype.newbyteorder("="),
-        dimension_names=loaded.dimensions,
-    )  # fmt: skip
-    for band in _bands(itertools.chain([first], slabs), chunks[0]):
-        array.append(band)
-        done = array.shape[0]
-        progress(Progress("convert", done, done / loaded.length if loaded.length else 0.0))
-    attributes = loaded.attributes | {MARK: {"format_version": FORMAT_VERSION}}
-    if options.missing_value is not None:
-        attributes["missing_value"] = [*attributes.get("missing_value", []), options.missing_value]
-    if loaded.coordinates:
-        labels = zarr.create_group(f"{location}/{LABELS}")
-        for name, (dimension, values, described) in loaded.coordinates.items():
-            add_array(labels, name, np.asarray(values), (dimension,), portable(described))
-        attributes["coordinates"] = " ".join(loaded.coordinates)
-        if "column" in loaded.coordinates and len(loaded.coordinates["column"][1]) <= 10_000:
-            attributes["columns"] = list(map(str, loaded.coordinates["column"][1]))
-    array.update_attributes(portable(attributes))
-    return Converted(array.shape, array.dtype, loaded.notes)
-
-
 def chunk_shape(length: int | None, sample: tuple[int, ...]) -> tuple[int, ...]:
     """About a million entries, and many of both rows and columns: blocks may cut either way."""
     size = math.prod(sample)
@@ -150,17 +234,3 @@ def chunk_shape(length: int | None, sample: tuple[int, ...]) -> tuple[int, ...]:
         if chunks[axis] > 1:
             break
     return (rows, *chunks)
-
-
-def _bands(slabs: Iterator[Array], rows: int) -> Iterator[Array]:
-    """The same data, regrouped so that each write fills whole chunks."""
-    held, count = [], 0
-    for slab in slabs:
-        held.append(slab)
-        count += len(slab)
-        if count >= rows:
-            joined, count = np.concatenate(held), count % rows
-            yield joined[: len(joined) - count]
-            held = [joined[len(joined) - count :]]
-    if count:
-        yield np.concatenate(held)

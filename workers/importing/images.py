@@ -9,16 +9,20 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
+from lrcore.containers.layout import Coordinate
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
-from workers.importing.loaded import Loaded, Options, extra
+from workers.errors import extra
+from workers.importing.formats import IMAGES
+from workers.importing.loaded import Loaded, Options
 
-SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".gif", ".webp", ".tif", ".tiff")
+SUFFIXES = IMAGES.split()
 
 
 @contextmanager
 def read_video(path: Path, options: Options) -> Iterator[Loaded]:
     av = extra("av")
+    origin: dict[str, float] = {}
 
     def frames() -> Iterator[Array]:
         # Given as an open file, with no protocols, a playlist cannot lead anywhere else.
@@ -26,10 +30,13 @@ def read_video(path: Path, options: Options) -> Iterator[Loaded]:
             path.open("rb") as file,
             av.open(file, options={"protocol_whitelist": "none"}) as video,
         ):
+            origin["rate"] = float(video.streams.video[0].average_rate or 25)
             for frame in video.decode(video=0):
                 yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
 
-    yield _stack(frames, "frame")
+    loaded = _stack(frames, "frame")
+    loaded.origin = origin
+    yield loaded
 
 
 @contextmanager
@@ -55,7 +62,7 @@ def read_folder(path: Path, options: Options) -> Iterator[Loaded]:
         return first
 
     loaded = _stack(lambda: map(only_page, files), "image", names)
-    loaded.coordinates["frame"] = ("frame", names, {})
+    loaded.coordinates["frame"] = Coordinate(("frame",), names, {})
     yield loaded
 
 

@@ -2,36 +2,63 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lrcore.containers.layout import Coordinate, SampleAxis
 from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 
 SLAB_ENTRIES = 1 << 22
+TABLE_OPTIONS = ("separator", "decimal", "encoding", "header", "pivot", "label_columns")
 
 
 class Options(NamedTuple):
-    variable: str | None = None
+    variable: str | list[str] | None = None
     missing_value: float | None = None
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
+    pivot: list[str] | None = None
+    label_columns: int | None = None
+    sample_axis: SampleAxis = None
+    unstored: str | None = None
+
+    @property
+    def variables(self) -> list[str]:
+        given = self.variable
+        return [given] if isinstance(given, str) else list(dict.fromkeys(given or ()))
+
+    @property
+    def only_variable(self) -> str | None:
+        return next(iter(self.variables), None)
 
 
 @dataclass
 class Loaded:
-    """An array as a stream of slabs along its first axis. The rest may fill in as it is read."""
+    """An array as a stream of slabs along its first axis, or a sparse `matrix`.
 
-    slabs: Iterable[Array]
+    The rest may fill in as it is read. `origin` is what an export needs to give the form back.
+    """
+
+    slabs: Iterable[Array] = ()
     length: int | None = None
     dimensions: tuple[str, ...] | None = None
-    coordinates: dict[str, tuple[str, Any, dict[str, Any]]] = field(default_factory=dict)
+    coordinates: dict[str, Coordinate] = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)
+    matrix: Any = None
+    origin: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Described(NamedTuple):
+    """An array in a file that has not been read."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
 
 
 def sliced(array: Any) -> Iterator[Array]:
@@ -42,25 +69,70 @@ def sliced(array: Any) -> Iterator[Array]:
     yield from (np.asarray(array[rows]) for rows in cut(array.shape[0], step))
 
 
+def bands(slabs: Iterable[Array], rows: int) -> Iterator[Array]:
+    """The same data, regrouped in pieces of `rows`."""
+    held, count = [], 0
+    for slab in slabs:
+        held.append(slab)
+        count += len(slab)
+        if count >= rows:
+            joined, count = np.concatenate(held) if held[1:] else slab, count % rows
+            yield from (joined[part] for part in cut(len(joined) - count, rows))
+            held = [joined[len(joined) - count :]] if count else []
+    if count:
+        yield np.concatenate(held)
+
+
 def choose(arrays: Mapping[str, Any], variable: str | None) -> str:
     """The name of the array that is meant. Each needs only a `shape` and a `dtype`."""
     numeric = [name for name, a in arrays.items() if len(a.shape) > 1 and a.dtype.kind in "biuf"]
     # MATLAB stores every vector and scalar as a matrix.
-    fitting = [
-        name for name in numeric if sum(side > 1 for side in arrays[name].shape) > 1
-    ] or numeric
-    if variable in arrays:
+    fitting = [name for name in numeric if sum(side > 1 for side in arrays[name].shape) > 1]
+    complex_ = [name for name, a in arrays.items() if len(a.shape) > 1 and _is_complex(a.dtype)]
+    fitting = fitting or ([] if complex_ else numeric)
+    if variable in arrays and variable not in complex_:
         return str(variable)
     if variable is None and len(fitting) == 1:
         return fitting[0]
+    if variable in complex_ or (complex_ and not fitting):
+        raise InputError(
+            f"`{variable or complex_[0]}` holds complex numbers. Save their magnitude, "
+            f"or their real "
+            f"and imaginary parts side by side. {_contents(arrays)}"
+        )
     if not fitting:
-        raise InputError("The file holds no dense numeric array of two or more dimensions.")
+        raise InputError(
+            f"No numeric array has two or more dimensions. {_contents(arrays)} Save a matrix, or "
+            "give --variable once for each vector that is to be a column."
+        )
     cause = f"no {variable!r}" if variable else "several arrays"
-    raise InputError(f"The file holds {cause}. Set --variable to one of: {', '.join(fitting)}.")
+    raise InputError(
+        f"The file holds {cause}. Set --variable to one of: {', '.join(fitting[:40])}; repeat it "
+        f"to decompose several together. {_contents(arrays)}"
+    )
 
 
-def extra(module: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise InputError(f"This file needs {module}. Install lrcore's `convert` extra.") from error
+def _is_complex(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind == "c" or dtype.names == ("real", "imag")
+
+
+def _contents(arrays: Mapping[str, Any]) -> str:
+    listed = [
+        f"{name} ({' x '.join(map(str, one.shape)) or 'scalar'}, {_kind(one.dtype)})"
+        for name, one in list(arrays.items())[:20]
+    ]
+    return f"It holds: {', '.join(listed) or 'nothing'}{', ...' * (len(arrays) > 20)}."
+
+
+def _kind(dtype: np.dtype[Any]) -> str:
+    return "complex" if _is_complex(dtype) else "text" if dtype.kind in "SUT" else dtype.name
+
+
+def remarks(origin: Mapping[str, Any], missing_value: float | None) -> tuple[list[str], list[str]]:
+    """The notes and the warnings of a conversion."""
+    marked = [
+        f"The table holds {marker}. If that marks gaps, give --missing-value={marker}."
+        for marker in origin.get("markers", ())
+        if marker != missing_value
+    ]
+    return list(origin.get("notes", ())), [*origin.get("warnings", ()), *marked]

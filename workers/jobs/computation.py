@@ -1,49 +1,96 @@
 """Carries a job out on any matrix, and writes what it yields to the staging folder."""
 
+import math
 import time
 from typing import Any, cast
 
 import lrcore
+from lrcore.containers.layout import labelled_errors
 from lrcore.engine.blocks import Matrix
 from lrcore.engine.run import Run
 from lrcore.solver.decomposition import Decomposition
+from lrcore.solver.small_parts import FORMAT_VERSION, summarise
 from lrcore.solver.solve import solve
 from lrcore.uses import clustering, projection, tracking
-from workers.jobs.validation import Job
+from workers.importing.loaded import remarks
+from workers.jobs.job import Job
 from workers.output.preview import add_preview
 from workers.output.writer import Writer
-from workers.storage import results
+from workers.storage import locations, results
+from workers.storage.inputs import describe_origin
 from workers.storage.workspace import Attempt
+
+SMALL_INPUT = 1 << 22  # Entries.
 
 
 def carry_out(
     job: Job, name: str, attempt: Attempt, matrix: Matrix, run: Run, memory: float, tile_bytes: int
 ) -> dict[str, Any]:
     """Returns the summary."""
-    writer = Writer(job.source, job.outputs, attempt)
-    subspace = None
+    writer = Writer(job.source, job.layout, job.outputs, attempt)
+    subspace = data = None
+    _pass_on_remarks(job, run)
     if job.spec.kind == "track":
         summary = _track(job, matrix, run, writer)
     else:
         result = _decompose(job, matrix, run, writer, memory)
-        subspace, summary = _write(result, matrix.original(), run, writer, tile_bytes)
+        matrix = matrix.original()
+        with labelled_errors(job.layout):
+            subspace, summary = _write(result, matrix, run, writer, tile_bytes)
+        data = _way_to_data(job, matrix, writer)
     summary |= {"kind": job.spec.kind, "shape": list(job.source.grid.shape)}
     writer.finish({
-        "format_version": results.FORMAT_VERSION,
+        "format_version": FORMAT_VERSION,
         "version": lrcore.__version__,
         "job": name,
         "request": job.spec.model_dump(mode="json"),
         "summary": summary,
         "subspace": subspace,
-    })  # fmt: skip
+    }, data)  # fmt: skip
     return summary
+
+
+def _pass_on_remarks(job: Job, run: Run) -> None:
+    notes, warnings = remarks(describe_origin(job.source), job.spec.missing_value)
+    for note in notes:
+        run.note(note)
+    for warning in warnings:
+        run.warn(warning)
+
+
+def _way_to_data(job: Job, matrix: Matrix, writer: Writer) -> dict[str, Any] | None:
+    """How the result finds its input again, for cleaned values and plots."""
+    spec, source = job.spec, job.source
+    way: dict[str, Any] = {
+        "variable": None,
+        "missing_value": None,
+        "unstored": spec.unstored,
+        "stamps": {},
+    }
+    places, stamps = {"input": results.KEPT_INPUT}, {}
+    if job.conversion and not job.keeps_input:
+        return None
+    small = source.stored_entries is None and math.prod(source.shape) <= SMALL_INPUT
+    if small and job.keeps_input and not job.conversion:
+        writer.keep_input(matrix)
+        return way | {"places": places}
+    if not job.conversion:
+        places["input"] = locations.relative(source.stored.location, job.output)
+        stamps["input"] = locations.fingerprint(source.stored.own_location, movable=True)
+        way["variable"] = source.stored.path or None
+    if spec.mask:
+        mask = locations.resolve(spec.mask, job.roots)
+        places["mask"] = locations.relative(mask, job.output)
+        stamps["mask"] = locations.fingerprint(mask, movable=True)
+    return way | {"places": places, "stamps": stamps, "missing_value": spec.missing_value}
 
 
 def _track(job: Job, matrix: Matrix, run: Run, writer: Writer) -> dict[str, Any]:
     shape, params = job.source.full_shape, cast(tracking.TrackParams, job.request.params)
-    tracked = tracking.track(matrix, shape, job.spec.box or (), params, run)
-    writer.add("boxes", tracked.boxes, writer.sample, "box_field")
-    writer.add("misfit", tracked.scores, writer.sample)
+    with labelled_errors(job.layout):
+        tracked = tracking.track(matrix, shape, job.spec.box or (), params, run)
+    writer.add("boxes", tracked.boxes, writer.dims.sample, "box_field")
+    writer.add("misfit", tracked.scores, writer.dims.sample)
     summary = {"converged": True, "stop_reason": "converged", "warnings": run.warnings}
     return summary | {
         "method": "track",
@@ -54,16 +101,16 @@ def _track(job: Job, matrix: Matrix, run: Run, writer: Writer) -> dict[str, Any]
 
 
 def _decompose(job: Job, matrix: Matrix, run: Run, writer: Writer, memory: float) -> Decomposition:
-    shape, request = job.source.full_shape, job.request
+    layout, request = job.layout, job.request
     if job.basis:
         earlier = results.read_subspace(job.basis, job.roots)
         params = cast(projection.ProjectParams, request.params)
-        return projection.project(matrix, shape, earlier, params, run)
+        return projection.project(matrix, layout, earlier, params, run)
     if count := job.spec.n_clusters:
-        labels, result = clustering.cluster(matrix, shape, request, count, run, memory)
-        writer.add("labels", labels, writer.sample)
+        labels, result = clustering.cluster(matrix, layout, request, count, run, memory)
+        writer.add("labels", labels, writer.dims.sample)
         return result
-    return solve(matrix, shape, request, run, memory)
+    return solve(matrix, layout, request, run, memory)
 
 
 def _write(
@@ -79,11 +126,3 @@ def _write(
     summary = summarise(result)
     summary["timings"]["write"] = time.perf_counter() - began
     return subspace, summary
-
-
-def summarise(result: Decomposition) -> dict[str, Any]:
-    fields = (
-        "method", "rank", "converged", "stop_reason", "iterations", "noise_scale", "outlier_share",
-        "missing_share", "warnings", "notes", "timings",
-    )  # fmt: skip
-    return {field: getattr(result, field) for field in fields}

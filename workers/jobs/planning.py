@@ -3,7 +3,7 @@
 import math
 
 from lrcore.errors import TooLargeError
-from workers.cluster.partitioning import (
+from workers.clusters.partitioning import (
     BYTES_PER_ENTRY,
     LARGEST_BLOCK,
     MIB,
@@ -11,7 +11,7 @@ from workers.cluster.partitioning import (
     Resources,
     even_rows,
 )
-from workers.jobs.validation import Job
+from workers.jobs.job import Job
 
 IDLE_WORKER = 260 * MIB  # The interpreter with its libraries and compiled kernels.
 USABLE = 0.78  # Dask pauses a worker at 80% of its limit.
@@ -33,9 +33,11 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     height, width = source.shape[::-1] if job.turned else source.shape
     row_bytes = row_size(job, height, width)
     size = height * row_bytes
+    expanded = source.entries is None and source.stored_entries is not None
     if is_small(job):
         return Plan("single", size, height, IDLE_WORKER + 20 * size)
 
+    size = (source.stored_entries or 0) * BYTES_PER_ENTRY if expanded else size
     rank = job.request.rank or min(SCENE_RANK if job.may_be_scene else ASSUMED_RANK, width // 4 + 1)
     count, threads = len(resources.workers), resources.threads
     room = USABLE * resources.memory - IDLE_WORKER
@@ -58,7 +60,7 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
         return Plan(
             "resident", block_bytes, rows, int(IDLE_WORKER + held + own + threads * working)
         )
-    if source.entries is not None:
+    if source.stored_entries is not None:
         raise _too_large(job, IDLE_WORKER + (held + own + threads * working) / 0.8, resources, rank)
     return Plan("streaming", block_bytes, rows, int(IDLE_WORKER + own + threads * working))
 

@@ -1,41 +1,66 @@
-"""A small job runs whole on one worker, on the in-memory back end."""
+"""What runs in one piece, on a worker or in the caller's process: conversions and small jobs."""
 
 import contextlib
 import json
 import time
-from collections.abc import Callable
 from typing import Any
 
-from distributed import secede
+import psutil
 
+from lrcore.containers.layout import labelled_errors
 from lrcore.engine.memory_backend import MemoryMatrix
 from lrcore.engine.run import Progress, Run
 from lrcore.engine.sources import ArraySource, View
-from workers.cluster.partitioning import LARGEST_BLOCK, Resources
-from workers.cluster.session import Session
+from workers.clusters.partitioning import LARGEST_BLOCK
 from workers.jobs.computation import carry_out
-from workers.jobs.validation import Job
+from workers.jobs.job import Job, UnreadJob
+from workers.jobs.running import Report, Running
 from workers.storage import locations
 from workers.storage.workspace import Attempt, writing
 
-Report = Callable[[Progress], object]
 
-
-def as_one_task(
-    job: Job, session: Session, resources: Resources, warnings: list[str], report: Report
-) -> dict[str, Any]:
-    report(Progress("solve", 0, 0.05))
-    arguments = (job, session.name, session.attempt, warnings, resources.share / 2)
-    task = session.task(job.spec.kind, run_whole, *arguments, priority=10)
-    return dict(session.run([task], lambda: _relay(session.attempt, report))[0])
+def run_here(job: Job, run: Running) -> dict[str, Any]:
+    return _in_memory(
+        job, run.name, run.attempt, [], psutil.virtual_memory().available / 2, run.report
+    )
 
 
 def run_whole(
     job: Job, name: str, attempt: Attempt, warnings: list[str], memory: float
 ) -> dict[str, Any]:
+    return _in_memory(job, name, attempt, warnings, memory, _by_file(attempt))
+
+
+def convert_whole(job: UnreadJob, location: str, attempt: Attempt) -> str:
+    return job.convert(location, _by_file(attempt))
+
+
+def relay(run: Running) -> None:
+    """Pass on the progress that a task has written."""
+    location = run.attempt.scratch("progress")
+    with contextlib.suppress(FileNotFoundError):
+        run.report(Progress(*json.loads(locations.filesystem(location).cat_file(location))))
+
+
+def _in_memory(
+    job: Job, name: str, attempt: Attempt, warnings: list[str], memory: float, report: Report
+) -> dict[str, Any]:
     source: Any = job.source
     if source.entries is None:
-        source = ArraySource(source.read(*(slice(0, side) for side in source.shape)))
+        with labelled_errors(job.layout):
+            source = ArraySource(
+                View(source).read(slice(0, source.shape[0]), slice(0, source.shape[1]))
+            )
+    run = Run(job.request.seed, report)
+    run.warnings.extend(warnings)
+    matrix = MemoryMatrix(View(source, job.turned))
+    return carry_out(job, name, attempt, matrix, run, memory, LARGEST_BLOCK)
+
+
+def _by_file(attempt: Attempt) -> Report:
+    """For a task on a worker."""
+    from distributed import secede
+
     due, seated = time.monotonic() + 0.5, True
 
     def report(now: Progress) -> None:
@@ -49,13 +74,4 @@ def run_whole(
                 file.write(json.dumps(now).encode())
             due = time.monotonic() + 0.5
 
-    run = Run(job.request.seed, report)
-    run.warnings.extend(warnings)
-    matrix = MemoryMatrix(View(source, job.turned))
-    return carry_out(job, name, attempt, matrix, run, memory, LARGEST_BLOCK)
-
-
-def _relay(attempt: Attempt, report: Report) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        text = locations.filesystem(attempt.folder).cat_file(attempt.scratch("progress"))
-        report(Progress(*json.loads(text)))
+    return report

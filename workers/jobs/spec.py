@@ -8,8 +8,9 @@ from lrcore.errors import InputError
 
 Kind = Literal["decompose", "project", "cluster", "track"]
 Output = Literal[
-    "factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights", "foreground"
-]
+    "factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights", "foreground",
+    "cleaned", "components",
+]  # fmt: skip
 
 
 class Spec(BaseModel):
@@ -22,7 +23,7 @@ class Spec(BaseModel):
         json_schema_extra={"examples": [{"input": "video.zarr", "output": "split.zarr"}]},
     )
 
-    input: str = Field(description="A Zarr array or group: a path, or an s3:// URL.")
+    input: str = Field(description="A Zarr store, or any file that `lrcore convert` reads.")
     output: str = Field(description="Where the result goes.")
     kind: Kind = Field("decompose", description="What to do.")
     method: str = Field("auto", description="One of those at /v1/methods.")
@@ -32,14 +33,30 @@ class Spec(BaseModel):
         description="The method's parameters, with `max_iter`, `tol` and `scale_columns`.",
     )
     seed: StrictInt = Field(0, ge=0, lt=2**63, description="Fixes every random choice.")
-    variable: str | None = Field(None, description="Which array of a group.")
-    sample_axis: StrictInt | StrictStr | None = Field(
-        None, description="The axis that gives the rows, by number or name. Default: the first."
+    variable: str | list[str] | None = Field(
+        None, description="Which array or sheet; several are decomposed together."
+    )
+    sample_axis: StrictInt | StrictStr | list[StrictInt | StrictStr] | None = Field(
+        None, description="The axis or axes of the rows, by number or name. Default: the first."
     )
     mask: str | None = Field(None, description="A Zarr array that is true where data is observed.")
     missing_value: float | None = Field(None, description="A value that marks a gap.")
+    unstored: Literal["missing", "zero"] | None = Field(
+        None, description="What a sparse matrix's absent entries are. Default: missing."
+    )
+    pivot: list[str] | None = Field(
+        None, min_length=3, max_length=3,
+        description="For a table with a row for each reading: its row, column and value columns.",
+    )  # fmt: skip
+    label_columns: StrictInt | None = Field(
+        None, ge=0, description="How many leading columns of a table are labels. Default: detected."
+    )
+    separator: str | None = Field(None, description="Between a table's cells. Default: detected.")
+    decimal: Literal[".", ","] | None = Field(None, description="A table's decimal mark.")
+    encoding: str | None = Field(None, description="Of a table's text, such as cp1252.")
+    header: StrictBool | None = Field(None, description="Whether a table's first row is names.")
     outputs: list[Output] | None = Field(
-        None, description="What to write besides the factors. Default: all that apply."
+        None, description="What to write besides the factors. Default: all but `cleaned`."
     )
     overwrite: StrictBool = Field(False, description="Replace an earlier result at `output`.")
     basis: str | None = Field(None, description="For `project`: the result to project onto.")

@@ -1,74 +1,64 @@
-"""A job that has been checked against everything that its metadata can tell."""
+"""Checks a request against everything that can be known before the job runs."""
 
-import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+from lrcore.containers.alignment import check_features, check_mask
+from lrcore.containers.answers import FULL_SIZE
+from lrcore.containers.layout import Layout
 from lrcore.errors import InputError, TooLargeError
-from lrcore.methods import METHODS
-from lrcore.scene.recognition import may_be_video
-from lrcore.solver.request import Request, make_request, parse_params
+from lrcore.solver.request import Reading, Request, make_request, method_params, parse_params
 from lrcore.uses import clustering, projection, tracking
-from workers.errors import Conflict, Forbidden, NotFound
+from workers.errors import Conflict, Forbidden
+from workers.importing.conversion import convert_for_job
+from workers.importing.formats import needs_converting, reader_for
+from workers.importing.loaded import TABLE_OPTIONS, Options
+from workers.jobs.job import Job, Limits, UnreadJob
 from workers.jobs.spec import Spec
 from workers.storage import locations, results
+from workers.storage.inputs import layout_of, open_input, origin_of
 from workers.storage.locations import Roots
-from workers.storage.results import FULL_SIZE
+from workers.storage.stored_result import StoredResult
 from workers.storage.workspace import SUFFIX
-from workers.storage.zarr_sources import Input, Stored, open_input
+from workers.storage.zarr_sources import Input
 
 _OWN_FIELD = {"project": "basis", "cluster": "n_clusters", "track": "box"}
 
 
-@dataclass(frozen=True)
-class Limits:
-    rank: int = 2000
-    iterations: int = 100_000
-    chunk_bytes: int = 4 << 30
-    entries: int = 10**13
-    side: int = 10**8
-
-
-@dataclass(frozen=True)
-class Job:
-    spec: Spec
-    source: Input
-    output: str
-    basis: str | None
-    reads: tuple[str, ...]
-    request: Request
-    outputs: tuple[str, ...]
-    roots: Roots
-
-    @property
-    def turned(self) -> bool:
-        by_rows = self.spec.kind in ("project", "track")
-        return not by_rows and self.request.turned(self.source.shape)
-
-    @property
-    def may_be_scene(self) -> bool:
-        asked = self.request.method == "scene" or getattr(self.request.params, "video", False)
-        return may_be_video(self.source.full_shape) if asked is None else asked
-
-    @property
-    def full_states(self) -> int:
-        method = METHODS.get(self.request.method)
-        return method.full_states if method else 0
-
-
 def inspect(
     spec: Spec, roots: Roots = None, limits: Limits | None = None, private: Sequence[str] = ()
-) -> Job:
+) -> Job | UnreadJob:
     """Raises `InputError` for whatever is wrong, except for what already lies at the output.
 
-    The output may not touch any of the `private` folders.
+    The output may not touch any of the `private` folders, nor the input lie in one.
     """
+    data = locations.resolve(spec.input, roots)
+    if any(locations.inside(data, locations.resolve(folder)) for folder in private):
+        raise Forbidden(f"{spec.input} is the service's own. Give another input.")
+    options = Options(**{name: getattr(spec, name) for name in Options._fields})
+    most = limits.entries if limits else None
+    job = unread(
+        spec, partial(convert_for_job, data, options, roots, most), roots, limits, private, data
+    )
+    if needs_converting(data, options):
+        reader_for(data)
+        return job
+    if given := [name for name in TABLE_OPTIONS if getattr(spec, name) is not None]:
+        raise InputError(f"`{given[0]}` is for tables, and the input is Zarr. Leave it out.")
+    return opened(job, data, None)
+
+
+def unread(
+    spec: Spec, convert: Any, roots: Roots = None, limits: Limits | None = None,
+    private: Sequence[str] = (), data: str | None = None,
+) -> UnreadJob:  # fmt: skip
+    """The checks that need no look at the data."""
     for kind, field in _OWN_FIELD.items():
         if (spec.kind == kind) != (getattr(spec, field) is not None):
             raise InputError(f"`{field}` is needed by `{kind}` jobs, and is only for them.")
-    data, output = (locations.resolve(place, roots) for place in (spec.input, spec.output))
+    output = locations.resolve(spec.output, roots)
     mask, basis = (place and locations.resolve(place, roots) for place in (spec.mask, spec.basis))
     reads = tuple(place for place in (data, mask, basis) if place)
     if any(locations.overlap(output, place) for place in reads):
@@ -77,67 +67,81 @@ def inspect(
     touches = any(locations.overlap(output, locations.resolve(folder)) for folder in private)
     if output in (roots or ()) or bucket or touches or SUFFIX in output:
         raise Forbidden(f"{spec.output} cannot be an output. Name a new folder, such as out.zarr.")
-
-    source = open_input(data, roots, spec.variable, spec.sample_axis, spec.missing_value, mask)
-    if limits:
-        _check_limits(spec, source, limits)
-    request = _request(spec, source, basis, roots)
-    if limits and (getattr(request.params, "max_iter", None) or 0) > limits.iterations:
+    params = _params(spec)
+    if limits and (getattr(params, "max_iter", None) or 0) > limits.iterations:
         raise TooLargeError(f"`max_iter` is over the limit. Give at most {limits.iterations}.")
-    return Job(spec, source, output, basis, reads, request, _outputs(spec, source), roots)
+    return UnreadJob(spec, output, reads, roots, limits, convert)
 
 
-def _request(spec: Spec, source: Input, basis: str | None, roots: Roots) -> Request:
-    shape = source.full_shape
+def opened(job: UnreadJob, location: str, conversion: str | None) -> Job:
+    """The remaining checks, once the input lies at `location` as Zarr."""
+    spec, roots = job.spec, job.roots
+    mask, basis = (place and locations.resolve(place, roots) for place in (spec.mask, spec.basis))
+    variable = None if conversion else Options(spec.variable).only_variable
+    source = open_input(
+        location, roots, variable, spec.sample_axis, spec.missing_value, mask, spec.unstored
+    )
+    if job.limits:
+        _check_limits(spec, source, job.limits)
+    layout = layout_of(source)
+    if mask:
+        check_mask(layout_of(open_input(mask, roots)), layout)
+    request, outputs = _request(spec, source, layout, basis, roots), _outputs(spec, source)
+    return Job(
+        spec, source, layout, job.output, basis, job.reads, request, outputs, roots, conversion
+    )
+
+
+def _params(spec: Spec) -> Any:
+    if spec.kind in ("decompose", "cluster"):
+        return method_params(spec.method, spec.params)
+    if spec.method != "auto" or spec.rank:
+        raise InputError(f"A `{spec.kind}` job takes no `method` or `rank`. Leave them out.")
+    model = projection.ProjectParams if spec.kind == "project" else tracking.TrackParams
+    return parse_params(model, spec.kind, spec.params)
+
+
+def _request(spec: Spec, source: Input, layout: Layout, basis: str | None, roots: Roots) -> Request:
+    shape, rank = layout.stacked, None
     if spec.kind in ("decompose", "cluster"):
         if spec.kind == "cluster":
             clustering.check(shape, spec.n_clusters)
         masked = spec.method == "auto" and "foreground" in (spec.outputs or ())
         params = {"video": True} | spec.params if masked else spec.params
-        return make_request(shape, source.entries, spec.method, spec.rank, spec.seed, params)
-    if spec.method != "auto" or spec.rank:
-        raise InputError(f"A `{spec.kind}` job takes no `method` or `rank`. Leave them out.")
-    model: Any
+        origin = origin_of(source.stored.open())
+        unstored = source.stored_entries and (spec.unstored or origin.get("unstored"))
+        axis_given = spec.sample_axis is not None or "sample_axis" in origin
+        reading = Reading(axis_given, bool(spec.mask), unstored or None)
+        return make_request(
+            shape, source.entries, spec.method, spec.rank, spec.seed, params, reading
+        )
     if basis:
-        model, (features, rank) = projection.ProjectParams, results.subspace_shape(basis, roots)
-        projection.check(shape, source.entries, features)
-        _check_features(source, basis, roots)
+        rank = results.subspace_shape(basis, roots)[1]
+        projection.check(source.entries)
+        check_features(layout, StoredResult(basis, roots).layout)
     else:
-        model, rank = tracking.TrackParams, 0
         tracking.check(shape, spec.box or ())
-    return Request(spec.kind, rank or None, spec.seed, parse_params(model, spec.kind, spec.params))
-
-
-def _check_features(source: Input, basis: str, roots: Roots) -> None:
-    earlier = (results.describe(basis) or {})["subspace"]["sample_shape"]
-    projection.check_shapes(source.full_shape[1:], earlier)
-    homes = (source.stored.coordinates(), Stored(basis, "", roots))
-    for axis, name in enumerate(source.dimensions):
-        if name and axis != source.grid.axis:
-            with contextlib.suppress(NotFound):
-                new, old = (home.open(name) for home in homes)
-                if all(
-                    getattr(one, "shape", 0) == (source.grid.shape[axis],) for one in (new, old)
-                ):
-                    projection.check_alike(f"`{name}` labels", new[:].tolist(), old[:].tolist())
+    return Request(spec.kind, rank or None, spec.seed, _params(spec))
 
 
 def _outputs(spec: Spec, source: Input) -> tuple[str, ...]:
-    weighs = spec.method == "route"
+    weighs, dense = spec.method == "route", source.stored_entries is None
     if spec.kind == "track" and spec.outputs:
         raise InputError("A `track` job writes boxes alone. Leave `outputs` out.")
     if spec.outputs is None:
-        full = spec.kind in ("decompose", "project") and source.entries is None
+        if spec.kind not in ("decompose", "project") or not dense:
+            return ("row_score",)
+        optional = {"weights": weighs, "components": len(source.full_shape) > 2}
         # A foreground is written only if `scene` turns out to be used.
-        return ("row_score", *FULL_SIZE[: (2 + weighs) * full], *FULL_SIZE[3:] * full)
+        return ("row_score", "low_rank", "sparse", "foreground", *filter(optional.get, optional))
     finds = spec.kind != "project" and spec.method in ("auto", "scene")
     if "foreground" in spec.outputs and (not finds or spec.params.get("video") is False):
         raise InputError("Only `scene` gives a `foreground`. Choose that method, or leave it out.")
     if "weights" in spec.outputs and not weighs:
         raise InputError("Only `route` gives `weights`. Choose that method, or leave them out.")
-    if source.entries is not None and set(spec.outputs) & set(FULL_SIZE):
-        raise InputError("Observed entries are never made dense. Ask for `factors` or `row_score`.")
-    return tuple(name for name in ("row_score", *FULL_SIZE) if name in spec.outputs)
+    if not dense and set(spec.outputs) & set(FULL_SIZE):
+        raise InputError("A sparse matrix is never made dense. Ask for `factors` or `row_score`.")
+    return tuple(name for name in ("row_score", "components", *FULL_SIZE) if name in spec.outputs)
 
 
 def _check_limits(spec: Spec, source: Input, limits: Limits) -> None:

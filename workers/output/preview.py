@@ -7,7 +7,8 @@ import numpy as np
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.sampling import spread_out
 from lrcore.engine.sources import densify
-from lrcore.solver.decomposition import Decomposition, Judge
+from lrcore.solver.decomposition import Decomposition
+from lrcore.solver.judge import Judge
 from workers.output.writer import Writer
 from workers.storage.locations import Roots
 from workers.storage.opening import open_node
@@ -23,7 +24,7 @@ GAP = 255  # In the panels, whose values run from 0 to 254.
 def add_preview(writer: Writer, matrix: Matrix, result: Decomposition) -> None:
     height, width = writer.source.shape
     top = np.argsort(-result.row_score, kind="stable")[:TOP_ROWS]
-    image, channels = _image_shape(writer.source.grid.features)
+    image, channels = _image_shape(writer.layout.features)
     random = np.random.default_rng(0)
     if image:
         stride = -(-max(image) // FRAME_SIDE)
@@ -56,9 +57,8 @@ def draw_preview(
     values: Any, factors: tuple[Array, Array], judge: Judge, images: bool
 ) -> tuple[Array, list[float]]:
     values = values if isinstance(values, np.ndarray) else densify(values)
-    low_rank, sparse = judge.outputs(
-        values, factors[0] @ factors[1], ["low_rank", "sparse"]
-    ).values()
+    low_rank = factors[0] @ factors[1]
+    sparse = judge.threshold.sparse(values, low_rank)
     margin = 0.001 if images else 0.01
     low, high = np.quantile(
         low_rank.flat[:: 1 + 2 * (values.size // 200_000)], [margin, 1 - margin]

@@ -1,57 +1,26 @@
-"""Cuts the full-size outputs into tiles, and writes one on a worker.
+"""Writes the full-size outputs on the workers, a tile at a time, and gathers their anomalies.
 
 A task finds the factors and the thresholds in storage. Were they sent with it, the graph would
 grow with the matrix's entries.
 """
 
-import math
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
 
-from lrcore.engine.blocks import Array, Window, cut
-from lrcore.model.outlier_rule import Threshold
+from lrcore.containers.answers import Anomalies
+from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.scene.split import Objects, on_objects, with_halo, within
-from lrcore.solver.decomposition import Decomposition, Judge
-from workers.storage.small_arrays import CHUNK_ENTRIES
-from workers.storage.unfolding import Box, Grid, boxes
+from lrcore.solver.decomposition import Decomposition
+from lrcore.solver.judge import Census, Judge, anomalies_in
+from workers.output.tiling import Tiling, merged
+from workers.storage.unfolding import Grid
 from workers.storage.workspace import Attempt
 
-
-class Tiling(NamedTuple):
-    """Windows of the unfolded matrix that each cover whole chunks of the output."""
-
-    grid: Grid
-    rows: list[slice]
-    columns: list[slice]
-
-
-def tiling(grid: Grid, most_entries: int, whole_samples: bool) -> Tiling:
-    """Chunks follow the input's, so that writing reads each input chunk about once."""
-    height, width = grid.unfolded
-    rows = min(grid.chunk_extent[0], math.isqrt(CHUNK_ENTRIES) * 4)
-    span = width if whole_samples else max(CHUNK_ENTRIES // rows, 1)
-    if grid.chunk_extent[1] * rows <= most_entries:
-        span = max(span, grid.chunk_extent[1])
-    chunks, inner = list(grid.features), width
-    for axis, (length, stored) in enumerate(zip(grid.features, grid.feature_chunks, strict=True)):
-        outer, inner = inner, inner // length
-        count = span // inner
-        chunks[axis] = min(max(count // stored * stored or count, 1), length)
-        if count:
-            break
-    span = chunks[axis] * inner
-    columns = [
-        slice(first + part.start, first + part.stop)
-        for first in range(0, width, outer)
-        for part in cut(outer, span)
-    ]
-    fitting = max(CHUNK_ENTRIES // span, 1)
-    rows = min(fitting // rows * rows or (rows if rows * span <= most_entries else fitting), height)
-    step = rows * max(most_entries // (rows * span), 1)
-    stored_chunks = grid.stored(rows, tuple(chunks))
-    return Tiling(Grid(grid.shape, stored_chunks, grid.axis), list(cut(height, step)), columns)
+LISTED = 10_000  # Anomalies that are stored with a result; the rest are found by reading it.
+GATHERED = 1_000_000  # From all the tiles together.
 
 
 class Outputs(NamedTuple):
@@ -61,76 +30,127 @@ class Outputs(NamedTuple):
     grid: Grid
     judge: Judge  # Of the whole matrix.
     names: list[str]
+    listed: int  # Of each tile.
+    census: Census | None = None
 
 
-def output_windows(
-    attempt: Attempt, tiles: Tiling, result: Decomposition, names: list[str]
-) -> list[Window]:
-    judge, sendable = result._judge(), attempt.sendable
-    by_row, by_column, relative, levels = judge.threshold
-    levels = levels and (sendable(levels[0]), sendable(levels[1]))
-    threshold = Threshold(sendable(by_row), sendable(by_column), relative, levels)
-    judge = judge._replace(threshold=threshold, units=sendable(judge.units))
-    outputs = Outputs(attempt, tiles.grid, judge, names)
-    if objects := result._objects:
-        # Each window also reads a frame on either side, so it takes several tiles at once.
-        (count, width), step = tiles.grid.unfolded, tiles.rows[0].stop
-        windows = []
-        for rows in cut(count, step * max(objects.batch // step, 1)):
-            read = with_halo(rows, count)
-            arguments = outputs, objects.part(read), rows, within(rows, read), step
-            windows.append(Window(read, slice(0, width), write_scene, arguments))
-        return windows
-    return [
-        Window(rows, columns, write_output, (outputs, rows, columns))
-        for rows in tiles.rows
-        for columns in tiles.columns
-    ]
+class Listing(NamedTuple):
+    """The strongest anomalies. Any that are left out score `bar` at the most."""
+
+    found: Anomalies
+    bar: float
+
+    @classmethod
+    def of(cls, found: Anomalies, most: int, bar: float = -1.0) -> "Listing":
+        found = found.strongest(most + 1)
+        bar = max(bar, float(found.score[most])) if len(found.score) > most else bar
+        return cls(found.part(found.score > bar), bar)
 
 
-def image_axes(grid: Grid) -> list[int]:
-    """A video's stored axes, but for that of its channels."""
-    features = [axis for axis in range(len(grid.shape)) if axis != grid.axis]
-    return sorted([grid.axis, *features[:2]])
+def write_tiles(
+    matrix: Matrix, attempt: Attempt, tiles: Tiling, result: Decomposition, names: list[str]
+) -> Listing | None:
+    places = list(itertools.product(tiles.rows, tiles.columns))
+    listed = int(np.clip(GATHERED // len(places), 8, LISTED))
+    outputs = Outputs(attempt, tiles.grid, _sendable(result._judge(), attempt), names, listed)
+    if "cleaned" in names:
+        census = Census.empty(matrix.shape)
+        parts = matrix.map([Window(*place, take_census, (outputs, *place)) for place in places])
+        for place, part in zip(places, parts, strict=True):
+            census.add(part, *place)
+        outputs = outputs._replace(census=Census(*map(attempt.sendable, census)))
+    if result._objects:
+        windows = _scene_windows(tiles, outputs, result._objects)
+    else:
+        windows = [Window(*place, write_output, (outputs, *place)) for place in places]
+    listings = [one for several in matrix.map(windows) for one in several]
+    if not listings:
+        return None
+    found = Anomalies.joined([one.found for one in listings])
+    return Listing.of(found, LISTED, max(one.bar for one in listings))
 
 
-def write_output(values: Array, outputs: Outputs, rows: slice, columns: slice) -> None:
-    staged: Any = zarr.open_group(outputs.attempt.staging, mode="r")
-    low_rank = staged["u"][rows] * staged["s"][:] @ staged["vt"][:, columns]
-    made = outputs.judge.part(rows, columns).outputs(values, low_rank, outputs.names)
-    (box,) = boxes(columns.start, columns.stop, outputs.grid.features)
-    for name, flat in made.items():
-        _store(outputs, name, flat, rows, box)
+def _sendable(judge: Judge, attempt: Attempt) -> Judge:
+    threshold, sendable = judge.threshold, attempt.sendable
+    levels = threshold.per_level
+    threshold = threshold._replace(
+        rows=sendable(threshold.rows),
+        columns=sendable(threshold.columns),
+        per_level=levels and (sendable(levels[0]), sendable(levels[1])),
+    )
+    return judge._replace(threshold=threshold, units=sendable(judge.units))
+
+
+def _scene_windows(tiles: Tiling, outputs: Outputs, objects: Objects) -> list[Window]:
+    """Each window also reads a frame on either side, so it takes several tiles at once."""
+    (count, width), windows = tiles.grid.unfolded, []
+    for rows in merged(tiles.rows, objects.batch):
+        read = with_halo(rows, count)
+        parts = [part for part in tiles.rows if rows.start <= part.start < rows.stop]
+        arguments = outputs, objects.part(read), rows, within(rows, read), parts
+        windows.append(Window(read, slice(0, width), write_scene, arguments))
+    return windows
+
+
+def take_census(values: Array, outputs: Outputs, rows: slice, columns: slice) -> Census:
+    u, vt = _factors(outputs, rows, columns)
+    return Census.of(values, outputs.judge.threshold.part(rows, columns).sparse(values, u @ vt))
+
+
+def write_output(values: Array, outputs: Outputs, rows: slice, columns: slice) -> list[Listing]:
+    u, vt = _factors(outputs, rows, columns)
+    return [_write(outputs, values, u @ vt, None, rows, columns)]
 
 
 def write_scene(
-    values: Array, outputs: Outputs, objects: Objects, rows: slice, own: slice, step: int
-) -> None:
+    values: Array, outputs: Outputs, objects: Objects, rows: slice, own: slice, parts: list[slice]
+) -> list[Listing]:
     """`values` has the frames `rows` at `own`, between their neighbours."""
-    staged: Any = zarr.open_group(outputs.attempt.staging, mode="r")
-    mask, box = objects.find(values, own), tuple(slice(0, side) for side in outputs.grid.features)
+    mask, columns = objects.find(values, own), slice(0, values.shape[1])
     if "foreground" in outputs.names:
-        _store(outputs, "foreground", mask, rows, box[:2])
+        grid = outputs.grid.without_channels()
+        _store(outputs._replace(grid=grid), "foreground", mask, rows, slice(0, mask[0].size))
     if outputs.names == ["foreground"]:
-        return
-    u, vt = staged["u"][rows] * staged["s"][:], staged["vt"][:]
-    for part in cut(len(u), step):
-        frames, low_rank = slice(rows.start + part.start, rows.start + part.stop), u[part] @ vt
-        if "low_rank" in outputs.names:
-            _store(outputs, "low_rank", low_rank, frames, box)
-        if "sparse" in outputs.names:
-            _store(
-                outputs, "sparse", on_objects(values[own][part], low_rank, mask[part]), frames, box
-            )
+        return []
+    (u, vt), listings = _factors(outputs, rows, columns), []
+    for frames in parts:
+        part = within(frames, rows)
+        listings.append(
+            _write(outputs, values[own][part], u[part] @ vt, mask[part], frames, columns)
+        )
+    return listings
 
 
-def _store(outputs: Outputs, name: str, flat: Array, rows: slice, box: Box) -> None:
+def _factors(outputs: Outputs, rows: slice, columns: slice) -> tuple[Array, Array]:
+    staged: Any = zarr.open_group(outputs.attempt.staging, mode="r")
+    return staged["u"][rows] * staged["s"][:], staged["vt"][:, columns]
+
+
+def _write(
+    outputs: Outputs,
+    values: Array,
+    low_rank: Array,
+    mask: Array | None,
+    rows: slice,
+    columns: slice,
+) -> Listing:
+    judge = outputs.judge.part(rows, columns)
+    if mask is None:
+        sparse = judge.threshold.sparse(values, low_rank)
+    else:
+        sparse = on_objects(values, low_rank, mask)
+    made = {"low_rank": low_rank, "sparse": sparse}
+    if "weights" in outputs.names:
+        made["weights"] = judge.weights(values, low_rank)
+    if outputs.census:
+        made["cleaned"] = outputs.census.part(rows, columns).cleaned(values, low_rank, sparse)
+    for name in made.keys() & outputs.names:
+        _store(outputs, name, made[name], rows, columns)
+    found = anomalies_in(judge.threshold, values, low_rank, sparse, (rows.start, columns.start))
+    return Listing.of(found, outputs.listed)
+
+
+def _store(outputs: Outputs, name: str, window: Array, rows: slice, columns: slice) -> None:
     outputs.attempt.check()
     array = zarr.open_array(outputs.attempt.staging, path=name, mode="r+")
-    shaped, axis = (
-        flat.reshape(-1, *(side.stop - side.start for side in box)),
-        min(outputs.grid.axis, len(box)),
-    )
-    array.with_config({"write_empty_chunks": True})[*box[:axis], rows, *box[axis:]] = np.moveaxis(
-        shaped, 0, axis
-    )
+    outputs.grid.write(array.with_config({"write_empty_chunks": True}), window, rows, columns)

@@ -5,56 +5,57 @@ from typing import Any
 
 import zarr
 
-from lrcore.engine.blocks import Array, Matrix
-from lrcore.errors import InputError
+from lrcore.containers.answers import FULL_SIZE, Dims, attrs_for, stored_name
+from lrcore.containers.layout import Layout
+from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.solver.decomposition import Decomposition
-from workers.output.tiles import image_axes, output_windows, tiling
-from workers.storage.opening import dimension_names
-from workers.storage.results import ATTRIBUTE, FULL_SIZE
-from workers.storage.small_arrays import FAST, add_array, portable
+from lrcore.solver.small_parts import small_arrays
+from workers.output.tiles import write_tiles
+from workers.output.tiling import tiling
+from workers.storage.coordinates import add_coordinate, raw_of
+from workers.storage.inputs import describe_origin
+from workers.storage.results import ATTRIBUTE, DETAILS, KEPT_INPUT
+from workers.storage.small_arrays import FAST, add_array
 from workers.storage.workspace import Attempt
 from workers.storage.zarr_sources import Input
 
-LARGEST_COORDINATE = 1 << 24
-OWN_NAMES = {
-    "u", "s", "vt", "row_score", "feature_noise", "labels", "boxes", "misfit", "followed_vt",
-    "component", "followed_component", "box_field", "preview", *FULL_SIZE,
-}  # fmt: skip
-
 
 class Writer:
-    def __init__(self, source: Input, outputs: tuple[str, ...], attempt: Attempt):
+    def __init__(self, source: Input, layout: Layout, outputs: tuple[str, ...], attempt: Attempt):
         attempt.check()
-        self.source, self._outputs, self._attempt = source, outputs, attempt
+        self.source, self.layout, self._outputs, self._attempt = source, layout, outputs, attempt
+        self.dims = Dims.of(layout)
         self.group = zarr.create_group(attempt.staging, zarr_format=3, overwrite=True)
-        grid, given = source.grid, source.dimensions
-        defaults = grid.stored("sample", tuple(f"feature_{k}" for k in range(len(grid.features))))
-        defaults = grid.stored("sample", ("feature",)) if len(given) == 2 else defaults
-        usable = all(given) and len(set(given)) == len(given) and not OWN_NAMES & set(given)
-        self.dimensions: tuple[str, ...] = tuple(map(str, given if usable else defaults))
-        self.sample = self.dimensions[grid.axis]
-        self.feature = self.dimensions[1 - grid.axis] if len(given) == 2 else "flat_feature"
+        self._details = self.group.create_group(DETAILS)
+        self._described: dict[str, Any] = {}
 
     def add(self, name: str, values: Array, *dimensions: str) -> None:
         add_array(self.group, name, values, dimensions)
 
     def add_factors(self, result: Decomposition) -> dict[str, Any]:
         """Returns what the attribute must hold besides, for later projections."""
-        self.add("u", result.u, self.sample, "component")
-        self.add("s", result.s, "component")
-        self.add("vt", result.vt, "component", self.feature)
-        if "row_score" in self._outputs:
-            self.add("row_score", result.row_score, self.sample)
+        for name, (dims, values) in small_arrays(result, self.layout, self._outputs).items():
+            self.add(name, values, *dims)
+        self._add_threshold(result)
         subspace = result._subspace()
-        self.add("feature_noise", subspace.feature_noise, self.feature)
-        if result._followed:
-            self.add("followed_vt", subspace.basis.T, "followed_component", self.feature)
         return {
             "basis": "followed_vt" if result._followed else "vt",
-            "sample_shape": list(result.shape[1:]),
+            "sample_shape": list(self.layout.features),
             "sizes": subspace.sizes.tolist(),
             "deviation": float(subspace.deviation),
             "weight": float(subspace.weight),
+        }
+
+    def _add_threshold(self, result: Decomposition) -> None:
+        threshold = result._threshold
+        pairs = {"limit": (threshold.rows, threshold.columns), "level": threshold.per_level}
+        for name, pair in pairs.items():
+            for side, values in zip(("row", "column"), pair or (), strict=False):
+                add_array(self._details, f"{side}_{name}", values, (f"matrix_{side}",))
+        self._described["threshold"] = {
+            "relative": float(threshold.relative),
+            "deviations": threshold.deviations,
+            "levels": bool(threshold.per_level),
         }
 
     def add_full_size(self, matrix: Matrix, result: Decomposition, tile_bytes: int) -> None:
@@ -69,46 +70,50 @@ class Writer:
         tiles = tiling(self.source.grid, max(entries, 1), whole_samples or bool(result._objects))
         for name in names:
             masks = name == "foreground"
-            grid, kept = (
-                tiles.grid,
-                image_axes(tiles.grid) if masks else range(len(self.dimensions)),
-            )
+            grid = tiles.grid.without_channels() if masks else tiles.grid
             self.group.create_array(
-                name, shape=[grid.shape[k] for k in kept],
-                chunks=tuple(grid.chunks[k] for k in kept),
-                dtype=bool if masks else matrix.dtype, fill_value=0, compressors=FAST,
-                dimension_names=[self.dimensions[k] for k in kept],
+                name, shape=grid.shape, chunks=grid.chunks, dtype=bool if masks else matrix.dtype,
+                fill_value=0, compressors=FAST, attributes=attrs_for(name, self.layout.attrs),
+                dimension_names=self.dims.image if masks else self.dims.full,
             )  # fmt: skip
-        matrix.map(output_windows(self._attempt, tiles, result, names))
+        if listing := write_tiles(matrix, self._attempt, tiles, result, names):
+            for field, values in listing.found._asdict().items():
+                add_array(self._details, f"anomaly_{field}", values, ("anomaly",))
+            self._described["listed"] = {"count": len(listing.found.rows), "all": listing.bar < 0}
 
-    def add_coordinates(self) -> list[str]:
-        """Copy the input's coordinates. Returns the names of those that are not dimensions."""
-        stored = self.source.stored
-        parent = stored.coordinates()
-        if self.source.entries is not None:
-            return []
-        sizes = dict(zip(self.dimensions, self.source.grid.shape, strict=True))
-        listed = str(stored.open().attrs.get("coordinates", "")).split()
-        copied = []
-        for name in dict.fromkeys([*self.dimensions, *listed]):
-            if name in OWN_NAMES or "/" in name or name.startswith("."):
-                continue
-            try:
-                array = parent.open(name)
-            except InputError:
-                continue
-            names = dimension_names(array) if isinstance(array, zarr.Array) else (None,)
-            wanted = tuple(sizes.get(str(n)) for n in names)
-            fits = wanted and wanted == getattr(array, "shape", None)
-            if fits and max(array.size, math.prod(array.chunks)) <= LARGEST_COORDINATE:
-                values = parent.read(array, tuple(slice(0, side) for side in array.shape))
-                add_array(self.group, name, values, tuple(map(str, names)), portable(array.attrs))
-                copied.append(name)
-        return [name for name in copied if name not in self.dimensions]
+    def keep_input(self, matrix: Matrix) -> None:
+        """A copy of a small input, decoded and masked."""
+        rows, columns = (slice(0, side) for side in matrix.shape)
+        arguments = (self._attempt, self.layout.shape, self.layout.sample_axes)
+        matrix.map([Window(rows, columns, write_copy, arguments)])
 
-    def finish(self, description: dict[str, Any]) -> None:
-        extra = " ".join(self.add_coordinates())
-        self.group.update_attributes(
-            {ATTRIBUTE: description} | ({"coordinates": extra} if extra else {})
-        )
+    def finish(self, description: dict[str, Any], data: dict[str, Any] | None) -> None:
+        """`data` says how to read the input again."""
+        layout, origin = self.layout, describe_origin(self.source)
+        coordinates = raw_of(layout.coordinates)
+        for name, one in coordinates.items():
+            renamed = one._replace(dims=tuple(map(stored_name, one.dims)))
+            add_coordinate(self.group, stored_name(name), renamed)
+        self._details.update_attributes(self._described | {
+            "names": layout.names,
+            "sample_axes": layout.sample_axes,
+            "coordinates_of_input": list(coordinates),
+            "attrs": layout.attrs,
+            "origin": origin,
+            "data": data,
+        })  # fmt: skip
+        extra = " ".join(stored_name(name) for name in coordinates if name not in layout.dims)
+        listed = {"coordinates": extra} if extra else {}
+        self.group.update_attributes(origin["attrs"] | listed | {ATTRIBUTE: description})
         zarr.consolidate_metadata(self._attempt.staging)
+
+
+def write_copy(
+    values: Array, attempt: Attempt, shape: tuple[int, ...], axes: tuple[int, ...]
+) -> None:
+    folded = Layout(shape, axes).fold(values)
+    location = f"{attempt.staging}/{KEPT_INPUT}"
+    names = [f"axis_{k}" for k in range(len(shape))]
+    zarr.create_array(
+        location, data=folded, chunks=shape, compressors=FAST, dimension_names=names, overwrite=True
+    )

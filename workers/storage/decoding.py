@@ -17,14 +17,15 @@ class Decoding(NamedTuple):
     scale: float = 1.0
     offset: float = 0.0
     missing_value: float | None = None  # The user's marker, stored or decoded.
-    unsigned: bool = False
+    kind: str | None = None  # "u" or "i", if the integers are stored as the other.
 
     def apply(self, stored: Array) -> Array:
         markers = (*self.markers, *([] if self.missing_value is None else [self.missing_value]))
         with np.errstate(over="ignore"):  # Python floats compare at the stored precision.
             gaps = [stored == marker for marker in markers]
-        if self.unsigned:
-            stored = stored.astype(stored.dtype.str.replace("i", "u"))
+        if self.kind:
+            stored = stored.astype(f"{self.kind}{stored.itemsize}")
+            gaps += [stored == marker for marker in markers]
         values = stored.astype(self.dtype, copy=False)
         if (self.scale, self.offset) != (1, 0):
             values = values * self.scale + self.offset
@@ -35,14 +36,18 @@ class Decoding(NamedTuple):
         return values
 
 
-def decoding_of(array: Any, missing_value: float | None) -> Decoding:
-    attributes = array.attrs
+def decoding_of(array: Any, missing_value: float | None, is_image: bool = False) -> Decoding:
+    """OME-Zarr names its dimensions as xarray does, but an image's fill value is black."""
+    return decoding_for(array.attrs, array.dtype, missing_value, None if is_image else array)
+
+
+def decoding_for(
+    attributes: Any, stored: np.dtype[Any], missing_value: float | None = None, array: Any = None
+) -> Decoding:
     try:
-        markers = _numbers(attributes.get("_FillValue")) + _numbers(attributes.get("missing_value"))
-        # Only in xarray's v2 stores does the fill value mark gaps; in a plain array it is data.
-        from_xarray = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes
-        if from_xarray and array.metadata.fill_value is not None and array.dtype.kind in "iuf":
-            markers.append(np.asarray(array.metadata.fill_value).item())
+        markers = _numbers(attributes.get("missing_value"))
+        markers += _numbers(None if array is None else fill_marker(array))
+        markers += _numbers(attributes.get("_FillValue"))
         (scale,) = _numbers(attributes.get("scale_factor")) or [1.0]
         (offset,) = _numbers(attributes.get("add_offset")) or [0.0]
     except (ValueError, TypeError, struct.error) as error:
@@ -50,12 +55,31 @@ def decoding_of(array: Any, missing_value: float | None) -> Decoding:
             "One of the attributes _FillValue, missing_value, scale_factor and add_offset is not "
             "a number. Correct or remove it."
         ) from error
-    dtype = working_dtype(array.dtype)
+    dtype = working_dtype(stored)
     # An offset far above the step would leave float32 too few digits for the values.
     dtype = np.dtype(np.float64) if abs(offset) > 1e5 * abs(scale) else dtype
-    unsigned = array.dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
+    flipped = {("i", "true"): "u", ("u", "false"): "i"}
+    kind = flipped.get((stored.kind, str(attributes.get("_Unsigned")).lower()))
     known = tuple({marker for marker in markers if marker == marker})
-    return Decoding(dtype, known, float(scale), float(offset), missing_value, unsigned)
+    return Decoding(dtype, known, float(scale), float(offset), missing_value, kind)
+
+
+def fill_marker(array: Any) -> Any:
+    """The stored value that xarray takes for a gap. In a plain array, the fill value is data."""
+    if array.dtype.kind not in "iuf":
+        return None
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs:
+        fill = array.metadata.fill_value
+        if fill is not None:
+            return np.asarray(fill).item()
+    return next(iter(_numbers(array.attrs.get("_FillValue"))), None)
+
+
+def encoded_fill(marker: Any, dtype: np.dtype[Any]) -> Any:
+    """As xarray expects `_FillValue` in version 3."""
+    return (
+        base64.b64encode(struct.pack("<d", marker)).decode() if dtype.kind == "f" else int(marker)
+    )
 
 
 def _numbers(value: Any) -> list[float]:

@@ -48,6 +48,11 @@ def resolve(location: str | os.PathLike[str], roots: Roots = None) -> str:
     return resolved
 
 
+def relative(location: str, start: str) -> str:
+    """So that a link between two local folders survives their being moved together."""
+    return location if is_remote(location) or is_remote(start) else os.path.relpath(location, start)
+
+
 def inside(location: str, outer: str) -> bool:
     return location == outer or location.startswith(outer.rstrip("/") + "/")
 
@@ -86,8 +91,8 @@ def remove(location: str) -> None:
         os.unlink(location)
 
 
-def fingerprint(location: str) -> str:
-    """Changes when any file at the location does."""
+def fingerprint(location: str, movable: bool = False) -> str:
+    """Changes when any file at the location does; unless `movable`, also when they are moved."""
     digest = hashlib.sha256()
     if is_remote(location):
         for name, info in sorted(filesystem(location).find(location, detail=True).items()):
@@ -98,5 +103,6 @@ def fingerprint(location: str) -> str:
         for name in sorted(names):
             path = os.path.join(folder, name)
             status = os.stat(path) if os.path.exists(path) else os.lstat(path)
+            path = path.removeprefix(location) if movable else path
             digest.update(os.fsencode(f"{path} {status.st_size} {status.st_mtime_ns}\n"))
     return digest.hexdigest()

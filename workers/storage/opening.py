@@ -151,7 +151,10 @@ def find_variable(location: str, roots: Roots, variable: str | None) -> str:
     if not found:
         raise InputError(f"{location} holds no numeric array of two or more dimensions. Add one.")
     choices = ", ".join(prefix + name for name in found[:40])
-    raise InputError(f"{location} holds several arrays. Set `variable` to one of: {choices}.")
+    raise InputError(
+        f"{location} holds several arrays. Set `variable` to one of: {choices}; "
+        "or to several, to decompose them together."
+    )
 
 
 def multiscales(group: Any) -> dict[str, Any] | None:

@@ -8,14 +8,15 @@ import numpy as np
 
 from lrcore.errors import InputError
 from lrcore.solver.decomposition import Subspace
+from lrcore.solver.small_parts import FORMAT_VERSION
 from workers.errors import Conflict
 from workers.storage import locations
 from workers.storage.locations import Roots
 from workers.storage.opening import LARGEST_METADATA, open_node
 
-FORMAT_VERSION = 1
 ATTRIBUTE = "lrcore"
-FULL_SIZE = ("low_rank", "sparse", "weights", "foreground")
+DETAILS = "lrcore_details"  # The subgroup from which cleaned values and anomalies are worked out.
+KEPT_INPUT = f"{DETAILS}/input"
 
 
 def describe(location: str) -> dict[str, Any] | None:

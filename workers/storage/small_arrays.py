@@ -18,9 +18,11 @@ def add_array(
     group: Any, name: str, values: Array, dimensions: tuple[str, ...], attributes: Any = None
 ) -> None:
     """Write an array that fits in memory, in chunks along its longest axis."""
-    if values.dtype.kind in "OSU":
+    if values.dtype.kind == "S":
+        values = np.strings.decode(values, errors="replace")
+    if values.dtype.kind in "OU":
         values = values.astype(str).astype(np.dtypes.StringDType())
-    longest = max(values.shape)
+    longest = max(values.shape, default=1)
     along = CHUNK_ENTRIES * longest // max(values.size, 1)
     chunks = tuple(max(min(side, along) if side == longest else side, 1) for side in values.shape)
     group.create_array(
@@ -35,6 +37,6 @@ def portable(attributes: Any) -> dict[str, Any]:
     for name, value in attributes.items():
         plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         with contextlib.suppress(ValueError, TypeError):
-            if name not in ("_ARRAY_DIMENSIONS", "_FillValue", "bounds"):
-                kept[name] = json.loads(json.dumps(plain, allow_nan=False))
+            if name not in ("_ARRAY_DIMENSIONS", "_FillValue"):
+                kept[str(name)] = json.loads(json.dumps(plain, allow_nan=False))
     return kept

@@ -1,7 +1,7 @@
 """How the rows and flat columns of an unfolded array lie in the array itself."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,39 +12,85 @@ Box = tuple[slice, ...]
 
 
 class Grid(NamedTuple):
-    """An array's shape and chunks, both in stored order, and which axis gives the rows."""
+    """An array's shape and chunks, both in stored order, and which axes give the rows."""
 
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
-    axis: int
+    axes: tuple[int, ...] = (0,)
 
     @property
-    def features(self) -> tuple[int, ...]:
-        return self._without_axis(self.shape)
+    def order(self) -> tuple[int, ...]:
+        """The stored axes, samples first."""
+        return self.axes + tuple(k for k in range(len(self.shape)) if k not in self.axes)
 
     @property
-    def feature_chunks(self) -> tuple[int, ...]:
-        return self._without_axis(self.chunks)
+    def samples(self) -> "Side":
+        return self._side(self.axes)
+
+    @property
+    def features(self) -> "Side":
+        return self._side(self.order[len(self.axes) :])
 
     @property
     def unfolded(self) -> tuple[int, int]:
-        return self.shape[self.axis], math.prod(self.features)
+        return math.prod(self.samples.shape), math.prod(self.features.shape)
 
     @property
     def chunk_extent(self) -> tuple[int, int]:
-        """The rows, and the run of flat columns, that one chunk reaches across."""
-        rows, inner = min(self.chunks[self.axis], self.shape[self.axis]), self.unfolded[1]
-        for length, chunk in zip(self.features, self.feature_chunks, strict=True):
+        """The runs of rows, and of columns, that one chunk reaches across."""
+        return self.samples.chunk_extent, self.features.chunk_extent
+
+    def stored(
+        self, for_samples: tuple[Any, ...], for_features: tuple[Any, ...]
+    ) -> tuple[Any, ...]:
+        both = (*for_samples, *for_features)
+        return tuple(both[k] for k in np.argsort(self.order))
+
+    def read(self, fetch: Callable[[Box], Array], rows: slice, columns: slice) -> Array:
+        """A window of the unfolded array, whose boxes `fetch` gives."""
+        bands = []
+        for down in boxes(rows.start, rows.stop, self.samples.shape):
+            parts = [
+                fetch(self.stored(down, across)).transpose(self.order).reshape(_size(down), -1)
+                for across in boxes(columns.start, columns.stop, self.features.shape)
+            ]
+            bands.append(parts[0] if len(parts) == 1 else np.hstack(parts))
+        return bands[0] if len(bands) == 1 else np.vstack(bands)
+
+    def write(self, array: Any, window: Array, rows: slice, columns: slice) -> None:
+        (across,) = boxes(columns.start, columns.stop, self.features.shape)
+        for down in boxes(rows.start, rows.stop, self.samples.shape):
+            band, window = window[: _size(down)], window[_size(down) :]
+            shaped = band.reshape([side.stop - side.start for side in (*down, *across)])
+            array[self.stored(down, across)] = shaped.transpose(np.argsort(self.order))
+
+    def without_channels(self) -> "Grid":
+        """Of a video's masks."""
+        kept = sorted(self.order[: len(self.axes) + 2])
+        return Grid(*self._side(kept), tuple(map(kept.index, self.axes)))
+
+    def _side(self, axes: Sequence[int]) -> "Side":
+        return Side(tuple(self.shape[k] for k in axes), tuple(self.chunks[k] for k in axes))
+
+
+class Side(NamedTuple):
+    """The axes that make the rows, or those that make the columns."""
+
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+
+    @property
+    def chunk_extent(self) -> int:
+        inner = math.prod(self.shape)
+        for length, chunk in zip(self.shape, self.chunks, strict=True):
             inner //= length
             if min(chunk, length) > 1:
-                return rows, min(chunk, length) * inner
-        return rows, 1
+                return min(chunk, length) * inner
+        return 1
 
-    def stored(self, for_rows: Any, for_features: tuple[Any, ...]) -> tuple[Any, ...]:
-        return (*for_features[: self.axis], for_rows, *for_features[self.axis :])
 
-    def _without_axis(self, sizes: tuple[int, ...]) -> tuple[int, ...]:
-        return sizes[: self.axis] + sizes[self.axis + 1 :]
+def _size(box: Box) -> int:
+    return math.prod(side.stop - side.start for side in box)
 
 
 def boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:

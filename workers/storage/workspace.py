@@ -83,6 +83,7 @@ class Workspace:
         self.output = output
         self.folder = f"{parent}/.{name}{SUFFIX}"
         self.checkpoint = f"{self.folder}/checkpoint.npz"
+        self.input = f"{self.folder}/input"  # For an input that the job converts.
         self._displaced = f"{self.folder}/displaced"
         self._publishing = f"{self.folder}/publishing"
         self._files = locations.filesystem(output)
@@ -121,6 +122,9 @@ class Workspace:
 
     def stop_tasks(self) -> None:
         locations.remove(f"{self.folder}/alive")
+
+    def hand_over_input(self, attempt: Attempt) -> None:
+        self._move(self.input, f"{attempt.staging}/{results.KEPT_INPUT}")
 
     def publish(self, attempt: Attempt, overwrite: bool) -> None:
         attempt.check()

@@ -10,8 +10,9 @@ from PIL import Image
 
 from lrcore import InputError
 from lrcore.vision.scenes import moving_scene
-from workers.importing.conversion import Options, convert
-from workers.storage.zarr_sources import open_input
+from workers.importing.conversion import convert
+from workers.importing.loaded import Options
+from workers.storage.inputs import open_input
 
 STACK = np.random.default_rng(0).integers(0, 255, (12, 6, 8), np.uint8)
 TABLE = [[1.5, -2000.25, 3], [4, np.nan, 0.125], [7.75, 8, 9]]
@@ -107,8 +108,7 @@ def test_a_table_as_people_save_it(converted, tmp_path, text):
     [
         ("a;b\n1,234;2\n3;4,567\n", "Give --decimal"),
         ("a;b\n1,5;2\n3.25;4\n", "decimal mark is unclear"),
-        (CLEAN.replace("0.125", "#DIV/0!"), "Line 3, column 3 holds '#DIV/0!'"),
-        ("#DIV/0!,2,3\n" + "4,5,6.5\n" * 5, "Line 1, column 1"),
+        (CLEAN.replace("0.125", "broken"), "Line 3, column 3 holds 'broken'"),
         ("a,b\n1,5%\n2,6%\n", "Remove the units"),
         ("400,410,420,430,440,450\n3,1,4,1,5,9\n2,6,5,3,5,8\n", "--header or --no-header"),
         ("", "No column of numbers"),

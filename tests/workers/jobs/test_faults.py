@@ -15,7 +15,7 @@ from benchmarks.problems import exact, relative_error
 from benchmarks.processes import until
 from lrcore import InputError
 from tests.lrcore.checks import MATRIX_METHODS
-from workers.cluster.session import Session
+from workers.clusters.session import Session
 from workers.errors import Paused, WorkersKilled
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec
@@ -103,7 +103,7 @@ def test_a_local_cluster_keeps_few_old_messages(client):
 
 
 def test_the_scheduler_forgets_the_rounds_before_a_checkpoint(job, client, monkeypatch):
-    monkeypatch.setattr("workers.cluster.dask_backend.LONGEST_CHAIN", 8)
+    monkeypatch.setattr("workers.clusters.dask_backend.LONGEST_CHAIN", 8)
     sizes = []
 
     def progress(now):

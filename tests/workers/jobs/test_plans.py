@@ -9,9 +9,9 @@ import lrcore
 from lrcore import TooLargeError
 from lrcore.engine.sources import View
 from lrcore.model.outlier_rule import Threshold
-from workers.cluster.dask_backend import DaskMatrix
-from workers.cluster.partitioning import Resources
-from workers.cluster.session import Session
+from workers.clusters.dask_backend import DaskMatrix
+from workers.clusters.partitioning import Resources
+from workers.clusters.session import Session
 from workers.jobs.planning import make_plan
 from workers.jobs.spec import Spec
 from workers.jobs.validation import inspect
@@ -53,7 +53,9 @@ def test_writing_a_trillion_entries_takes_a_small_graph(tmp_path, gibibytes, mod
     result = lrcore.decompose(np.ones((2, 2)))
     result = replace(result, _threshold=Threshold(ones, ones, 0), _units=ones)
     with pytest.raises(Sent) as sent:
-        Writer(job, attempt).add_full_size(matrix.original(), result, plan.tile_bytes)
+        Writer(job.source, job.layout, job.outputs, attempt).add_full_size(
+            matrix.original(), result, plan.tile_bytes
+        )
     (tasks,) = sent.value.args
     assert plan.mode == mode
     assert 1024 <= len(tasks) <= 5000

@@ -11,9 +11,9 @@ import zarr
 import workers
 from benchmarks.problems import exact, relative_error
 from lrcore import InputError
-from workers.output.tiles import tiling
+from workers.output.tiling import tiling
+from workers.storage.inputs import open_input
 from workers.storage.unfolding import Grid, boxes
-from workers.storage.zarr_sources import open_input
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -128,20 +128,22 @@ def test_boxes_cover_exactly_their_run():
 def test_every_output_chunk_has_one_writer(monkeypatch):
     random = np.random.default_rng(0)
     for _ in range(300):
-        monkeypatch.setattr("workers.output.writer.CHUNK_ENTRIES", int(random.integers(1, 200)))
+        monkeypatch.setattr("workers.output.tiling.CHUNK_ENTRIES", int(random.integers(1, 200)))
         shape = tuple(random.integers(1, 9, random.integers(2, 5)).tolist())
         grid = Grid(
             shape,
             tuple(random.integers(1, 10, len(shape)).tolist()),
-            int(random.integers(len(shape))),
+            tuple(
+                sorted(random.permutation(len(shape))[: random.integers(1, len(shape))].tolist())
+            ),
         )
         tiles, owners = (
             tiling(grid, int(random.integers(1, 400)), random.random() < 0.2),
             np.full(shape, -1),
         )
         for number, (rows, columns) in enumerate(itertools.product(tiles.rows, tiles.columns)):
-            (box,) = boxes(columns.start, columns.stop, grid.features)
-            owners[grid.stored(rows, box)] = number
+            window = np.full((rows.stop - rows.start, columns.stop - columns.start), number)
+            grid.write(owners, window, rows, columns)
         assert owners.min() == 0
         for corner in itertools.product(*map(range, [0] * len(shape), shape, tiles.grid.chunks)):
             chunk = tuple(slice(k, k + n) for k, n in zip(corner, tiles.grid.chunks, strict=True))

@@ -11,7 +11,7 @@ import workers
 from benchmarks.problems import exact, relative_error
 from lrcore.vision.scenes import moving_scene
 from tests.lrcore.checks import MATRIX_METHODS, warned
-from workers.cluster.connecting import local_cluster
+from workers.clusters.connecting import local_cluster
 from workers.jobs import planning
 
 
@@ -31,7 +31,7 @@ def streaming(monkeypatch):
     def tight(job, resources, block_rows=None):
         return planning.Plan("streaming", 200_000, 130, 0)
 
-    monkeypatch.setattr("workers.jobs.lifecycle.make_plan", tight)
+    monkeypatch.setattr("workers.jobs.on_cluster.make_plan", tight)
 
 
 def assert_agrees(stored, result, data, tolerance=1e-7):
@@ -76,10 +76,10 @@ def test_the_inspection_of_outliers_agrees_with_memory(run, store, streaming):
 @pytest.mark.parametrize("limit", ["MANY_TASKS", "LONGEST_SEAMS"])
 def test_writing_as_for_a_huge_matrix(run, store, monkeypatch, limit):
     """Tiles share tasks, long vectors are stored, and held blocks are passed over."""
-    monkeypatch.setattr(f"workers.backend.{limit}", 1)
+    monkeypatch.setattr(f"workers.clusters.dask_backend.{limit}", 1)
     monkeypatch.setattr("workers.storage.workspace.SHORT_VECTOR", 256)
-    monkeypatch.setattr("workers.output.tiles.CHUNK_ENTRIES", 40_000)
-    monkeypatch.setattr("workers.cluster.partitioning.Plan.tile_bytes", 320_000)
+    monkeypatch.setattr("workers.output.tiling.CHUNK_ENTRIES", 40_000)
+    monkeypatch.setattr("workers.clusters.partitioning.Plan.tile_bytes", 320_000)
     data = exact((400, 700) if limit == "MANY_TASKS" else (700, 400), 3, 0.05, noise=0.05).data
     data *= np.logspace(0, 3, data.shape[1])
     options = dict(method="route", max_iter=2, scale_columns=limit == "MANY_TASKS")

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lrcore.engine.blocks import Array, Block, Index, Source, Window, combine, for_rows
-from lrcore.engine.sources import take
-from workers.cluster.session import check_interruption
+from lrcore.engine.blocks import Array, Block, Index, Window, combine, for_rows
+from lrcore.engine.sources import View, take
+from workers.clusters.session import check_interruption
 from workers.storage.workspace import Attempt
 
 # A block's state: arrays in memory, or the names of files in the workspace.
@@ -19,7 +19,7 @@ Kept = dict[str, Any]
 class Partition(NamedTuple):
     """Blocks that one task works through."""
 
-    view: Source
+    view: View
     spans: list[slice]
     attempt: Attempt
 
@@ -41,7 +41,7 @@ class Sealed:
 
 
 def load(partition: Partition) -> Any:
-    return partition.view.read(partition.rows, slice(0, partition.view.shape[1]))
+    return partition.view.read_stored(partition.rows, slice(0, partition.view.shape[1]))
 
 
 def step(
@@ -87,7 +87,7 @@ def piece(partition: Partition, rows: Index, columns: Index, data: Any) -> Any:
         return partition.view.read(rows, columns)
     first = partition.rows.start
     own = slice(rows.start - first, rows.stop - first) if isinstance(rows, slice) else rows - first
-    values = take(data, own, columns)
+    values = partition.view.expanded(take(data, own, columns))
     return values if sparse.issparse(values) else np.ascontiguousarray(values)
 
 

@@ -18,8 +18,8 @@ from distributed.comm import CommClosedError
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import interruption
 from lrcore.errors import Cancelled
-from workers.cluster.allocator import reusing_memory
-from workers.cluster.partitioning import Resources
+from workers.clusters.allocator import reusing_memory
+from workers.clusters.partitioning import Resources
 from workers.errors import ClusterLost, WorkersKilled
 from workers.storage.workspace import Attempt
 

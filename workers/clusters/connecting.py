@@ -43,8 +43,7 @@ def local_cluster(
     workers: int | None = None, memory: str | None = None, dashboard: str | None = None
 ) -> LocalCluster:
     """Single-threaded worker processes. Everything listens on loopback, bar a named dashboard."""
-    if memory and _bytes(memory) < LEAST_MEMORY:
-        raise InputError(f"--memory-limit is {memory!r}. Give at least 400MiB, with its unit.")
+    check_memory(memory)
     # By default the cluster retires a worker that is slow to come back from a crash.
     dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days", **_SHORT_LOGS})
     with warnings.catch_warnings(), dask.config.set(_CONFIG), _interrupts_held():
@@ -59,6 +58,17 @@ def local_cluster(
             silence_logs=logging.ERROR,
             plugins=[Preload()],
         )
+
+
+@contextlib.contextmanager
+def local_client(workers: int | None = None, memory: str | None = None) -> Iterator[Client]:
+    with local_cluster(workers, memory) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def check_memory(memory: str | None) -> None:
+    if memory and _bytes(memory) < LEAST_MEMORY:
+        raise InputError(f"--memory-limit is {memory!r}. Give at least 400MiB, with its unit.")
 
 
 def _bytes(size: str) -> int:
@@ -93,13 +103,8 @@ def connect(address: str, timeout: float = 10) -> Client:
         ) from error
 
 
-@contextlib.contextmanager
-def some_client(client: Client | None) -> Iterator[Client]:
-    """The given client, else the current one, else one on a cluster made for the occasion."""
-    with contextlib.suppress(ValueError):
-        client = client or default_client()
-    if client:
-        yield client
-    else:
-        with local_cluster() as cluster, Client(cluster, set_as_default=False) as own:
-            yield own
+def current_client() -> Client | None:
+    try:
+        return default_client()
+    except ValueError:
+        return None

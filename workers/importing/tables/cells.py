@@ -1,12 +1,10 @@
-"""The text of a table: its encoding, its separator, and what its cells mean as numbers."""
+"""The text of a table: its separator, and what its cells mean as numbers."""
 
-import codecs
 import csv
 import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 from lrcore.errors import InputError
 
@@ -15,35 +13,13 @@ GAPS = frozenset({
     "", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "<na>",
     "missing", "\\n", "\u2013", "\u2014",
 })  # fmt: skip
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0x2212: "-"}
+# What a spreadsheet shows for a formula that has no value, in any of its languages.
+ERROR = re.compile(
+    r"#(\w+(/\w+)?[!?]|[\u00a1\u00bf][\w/]+[!?]|n/[ad]|nv|\u043d/\u0434)|err:\d{3}", re.I
+)
+_MOMENT = re.compile(r"\d+([./-])\d+\1\d+ +\d{1,2}[:.]\d\d|\d{4} +\d{1,2}:\d\d|[A-Za-z]{3} +\d+")
 _CURRENCY = re.compile("[$\u20ac\u00a3\u00a5] ?| [\u20ac\u00a3$]$")
-
-
-def detect_encoding(path: Path, notes: list[str]) -> str:
-    with path.open("rb") as file:
-        start = file.read(4096)
-        for mark, name in _MARKS:
-            if start.startswith(mark):
-                return name
-        if start.count(0) > len(start) / 4:
-            return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-        if 0 in start or start.startswith((b"PK\3\4", b"\x1f\x8b")):
-            raise InputError(f"{path} is not text. Unpack it, or save the table as CSV.")
-        file.seek(0)
-        try:
-            for _ in codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), "utf-8"):
-                pass
-        except UnicodeDecodeError:
-            notes.append(
-                "The text is not UTF-8, so labels are read as cp1252. --encoding sets that."
-            )
-            return "cp1252"
-    return "utf-8"
 
 
 def detect_separator(lines: list[str]) -> str:
@@ -53,8 +29,12 @@ def detect_separator(lines: list[str]) -> str:
     bare = [re.sub(r'"[^"]*"', "", line) for line in lines if re.search(r"\d", line)]
     for separator in "\t;|,":
         if sum(separator in line.strip() for line in bare) > len(bare) / 2:
-            spaced = sum(len(re.findall(r"\d +-?\d", line)) for line in bare)
-            if separator != "," or spaced < 0.45 * sum(line.count(",") for line in bare):
+            spaced = sum(len(re.findall(r"\d +-?\d", _MOMENT.sub("", line))) for line in bare)
+            # Words never hold a decimal comma, so a header that has commas settles it.
+            named = re.search(r"(^|[^\d\s]),[^\d\s]", lines[0]) and {
+                line.count(",") for line in bare
+            } == {lines[0].count(",")}
+            if separator != "," or named or spaced < 0.45 * sum(line.count(",") for line in bare):
                 return separator
     return " "
 
@@ -82,7 +62,8 @@ def read_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
 @functools.cache
 def _pattern(decimal: str) -> re.Pattern[str]:
     point, group = re.escape(decimal), "[, '\u2019]" if decimal == "." else "[. '\u2019]"
-    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"
+    thousands = rf"[1-9]\d{{0,2}}(?P<mark>{group})\d{{3}}(?:(?P=mark)\d{{3}})*"
+    whole = rf"(?:{thousands}|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"
     return re.compile(
         rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?"
     )
@@ -96,13 +77,18 @@ def number(cell: str, decimal: str) -> float | None:
         except ValueError:
             pass
     text = _CURRENCY.sub("", unicodedata.normalize("NFKC", cell)).lower().lstrip("'")
-    if text in GAPS:
+    text = " ".join(text.split())
+    if text in GAPS or ERROR.fullmatch(text):
         return float("nan")
     text = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", re.sub(r'^="(.*)"$', r"\1", text))
     if not _pattern(decimal).fullmatch(text):
         return None
     plain = re.sub("[^-+0-9a-z" + decimal + "]", "", text)
     return float(plain.replace(decimal, ".").replace("d", "e"))
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in GAPS or bool(ERROR.fullmatch(cell))
 
 
 def detect_decimal(rows: list[Row], separator: str) -> str:

@@ -15,16 +15,16 @@ from distributed import Future
 
 from lrcore.engine.blocks import Array, Index, PerRow, Window, combine, cut
 from lrcore.engine.sources import View
-from workers.cluster import restage, tasks
-from workers.cluster.partitioning import (
+from workers.clusters import restage, tasks
+from workers.clusters.partitioning import (
     BYTES_PER_ENTRY,
     Plan,
     Resources,
     even_rows,
     partition_count,
 )
-from workers.cluster.session import Planned, Session
-from workers.cluster.tasks import Kept, Partition, Sealed
+from workers.clusters.session import Planned, Session
+from workers.clusters.tasks import Kept, Partition, Sealed
 from workers.storage import locations
 
 T = TypeVar("T")
@@ -193,7 +193,8 @@ class DaskMatrix:
             group = self._groups[0]
             rows = group[-1].stop if self._resident else self._plan.block_rows
             wasteful = (
-                self.entries is None and restage.waste(self._view, rows) > restage.WASTE_LIMIT
+                self._view.stored_entries is None
+                and restage.waste(self._view, rows) > restage.WASTE_LIMIT
             )
             self._readable = self._view
             if wasteful:

@@ -10,10 +10,11 @@ import zarr
 
 from lrcore.engine.blocks import cut
 from lrcore.engine.sources import View
-from workers.cluster.session import Session, check_interruption
+from workers.clusters.session import Session, check_interruption
 from workers.storage.decoding import Decoding
+from workers.storage.stored import Stored
 from workers.storage.unfolding import Grid
-from workers.storage.zarr_sources import Stored, ZarrSource
+from workers.storage.zarr_sources import ZarrSource
 
 WASTE_LIMIT = 2.5
 
@@ -47,7 +48,7 @@ def restage(session: Session, view: View, block_rows: int, tile_bytes: int) -> V
     batches = cut(len(tiles), min(8, math.ceil(len(tiles) / session.resources().total_threads)))
     session.run([session.task("restage", copy, view, location, tiles[b]) for b in batches])
     size = math.prod(chunks) * view.dtype.itemsize
-    stored, grid = Stored(location, "", None), Grid(view.shape, chunks, 0)
+    stored, grid = Stored(location, "", None), Grid(view.shape, chunks)
     return View(ZarrSource(stored, grid, Decoding(view.dtype), (None, None), size))
 
 

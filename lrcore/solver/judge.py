@@ -1,0 +1,92 @@
+"""Holds a window of the data against its fit: outliers, cleaned values, weights and anomalies."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lrcore.containers.answers import Anomalies
+from lrcore.engine.blocks import Array, Index
+from lrcore.engine.linalg import entries_of
+from lrcore.methods.base import Weighting
+from lrcore.methods.route import weights_of
+from lrcore.model.outlier_rule import Threshold
+
+
+class Judge(NamedTuple):
+    """For the matrix, or a window of it."""
+
+    threshold: Threshold
+    weighting: Weighting | None
+    units: Array
+    sample_shape: tuple[int, ...]
+
+    def part(self, rows: Index, columns: Index) -> "Judge":
+        threshold = self.threshold.part(rows, columns)
+        return self._replace(threshold=threshold, units=self.units[columns])
+
+    def weights(self, data: Array, low_rank: Array) -> Array:
+        assert self.weighting
+        seen, fit = ((part / self.units).astype(low_rank.dtype) for part in (data, low_rank))
+        return weights_of(seen, fit, self.weighting, self.sample_shape)
+
+
+def anomalies_in(
+    threshold: Threshold, data: Array, low_rank: Array, sparse: Array, corner: tuple[int, int]
+) -> Anomalies:
+    """`corner` is where the window starts in the matrix."""
+    flat = np.flatnonzero(sparse != 0)
+    i, j = np.divmod(flat, sparse.shape[1])
+    return _scored(threshold, i, j, data[i, j], low_rank[i, j], corner)
+
+
+def anomalies_among(
+    threshold: Threshold, entries: Any, u: Array, vt: Array, corner: tuple[int, int] = (0, 0)
+) -> Anomalies:
+    """For a window that is given as its observed entries, and its fit `u @ vt`."""
+    coo = entries.tocoo()
+    fit = entries_of(u, np.ascontiguousarray(vt.T), coo.row, coo.col).astype(coo.dtype)
+    far = np.abs(coo.data - fit) > threshold.at(coo.row, coo.col, fit)
+    return _scored(threshold, coo.row[far], coo.col[far], coo.data[far], fit[far], corner)
+
+
+def _scored(
+    threshold: Threshold, i: Array, j: Array, value: Array, expected: Array, corner: tuple[int, int]
+) -> Anomalies:
+    noise = np.maximum(threshold.at(i, j, expected) / (threshold.deviations or 1), 1e-300)
+    with np.errstate(over="ignore"):
+        score = np.minimum(np.abs(value.astype(float) - expected) / noise, 1e300)
+    return Anomalies(
+        i.astype(np.int64) + corner[0], j.astype(np.int64) + corner[1], value, expected, score
+    )
+
+
+class Census(NamedTuple):
+    """What cleaning must know of whole rows and columns."""
+
+    seen_rows: Array
+    seen_columns: Array
+    signed_columns: Array  # Some entry that is not an outlier is negative.
+
+    @classmethod
+    def empty(cls, shape: tuple[int, int]) -> "Census":
+        return cls(np.zeros(shape[0], bool), np.zeros(shape[1], bool), np.zeros(shape[1], bool))
+
+    @classmethod
+    def of(cls, data: Array, sparse: Array) -> "Census":
+        seen: Any = ~np.isnan(data)
+        return cls(seen.any(axis=1), seen.any(axis=0), ((data < 0) & (sparse == 0)).any(axis=0))
+
+    def add(self, window: "Census", rows: slice, columns: slice) -> None:
+        for total, own, at in zip(self, window, (rows, columns, columns), strict=True):
+            total[at] |= own
+
+    def part(self, rows: Index, columns: Index) -> "Census":
+        return Census(
+            self.seen_rows[rows], self.seen_columns[columns], self.signed_columns[columns]
+        )
+
+    def cleaned(self, data: Array, low_rank: Array, sparse: Array) -> Array:
+        fills = np.where(self.signed_columns, low_rank, np.maximum(low_rank, 0))
+        values = np.where(np.isnan(data) | (sparse != 0), fills, data)
+        values[~self.seen_rows] = values[:, ~self.seen_columns] = np.nan
+        return values

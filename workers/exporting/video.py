@@ -1,0 +1,63 @@
+"""Writes a stack of images as video: lossless in .mkv and .avi, H.264 in .mp4 and .mov."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from lrcore.engine.blocks import Array, cut
+from lrcore.errors import InputError
+from workers.errors import extra
+from workers.exporting.part import Part
+from workers.storage.stored_result import LARGEST_SLAB
+
+RATE = 25
+
+
+def write_video(part: Part, path: str) -> None:
+    av, layout = extra("av"), part.layout
+    shape, image = layout.shape, list(layout.features)
+    if len(image) < 2 or image[2:] not in ([], [1], [3]):
+        raise InputError(
+            f"Video needs frames x height x width, and this is {shape}. Export it as .tif, "
+            f".nc or .npy."
+        )
+    colour, lossless = image[2:] == [3], path.endswith((".mkv", ".avi"))
+    low, high = _levels(part)
+    rate = Fraction(part.origin.get("rate") or RATE).limit_denominator(1001)
+    with av.open(path, "w") as file:
+        codec, options = (
+            ("ffv1", {}) if lossless else ("libx264", {"crf": "14", "preset": "veryfast"})
+        )
+        stream = file.add_stream(codec, rate=rate, options=options)
+        stream.height, stream.width = image[:2]
+        # Players know only the form that halves the colours' resolution, which needs even sides.
+        halves = "yuv444p" if image[0] % 2 or image[1] % 2 else "yuv420p"
+        stream.pix_fmt = ("bgr0" if colour else "gray") if lossless else halves
+        for frames in _frames(part):
+            levels = np.nan_to_num((frames - low) * (255 / (high - low))).round().clip(0, 255)
+            for pixels in levels.astype(np.uint8).reshape(-1, *image[: 2 + colour]):
+                file.mux(
+                    stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24" if colour else "gray"))
+                )
+        file.mux(stream.encode(None))
+
+
+def _frames(part: Part) -> Iterator[Array]:
+    """Unfolded. The sparse part is shown by its size."""
+    count, width = part.layout.unfolded
+    for rows in cut(count, max(LARGEST_SLAB // width, 1)):
+        frames = part.result.read(part.name, rows, slice(0, width)).astype(np.float32, copy=False)
+        yield np.abs(frames) if part.name == "sparse" else frames
+
+
+def _levels(part: Part) -> tuple[float, float]:
+    """What is black and what is white: 8-bit data keeps its levels, and other data is stretched."""
+    if part.name == "foreground":
+        return 0, 1
+    u, vt = part.result.factors
+    sample = u[:: 1 + len(u) // 200] @ vt[:, :: 1 + vt.shape[1] // 20_000]
+    low, high = map(float, np.quantile(sample, [0.001, 0.999]))
+    if "rate" in part.origin or (low > -8 and 32 < high < 270):
+        return 0, 255
+    return (0, high - low or 1) if part.name == "sparse" else (low, high if high > low else low + 1)

@@ -1,0 +1,132 @@
+"""What a table's columns are for, and how its labels are kept, whatever file it came from."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lrcore.containers.layout import LABEL, Coordinate, free_name
+from lrcore.engine.blocks import Array
+from lrcore.errors import InputError
+from workers.importing.loaded import Loaded, Options
+from workers.importing.tables import long_form
+
+MARKERS = (-200, -999, -9999, -99999)
+_KEY = re.compile(r"|unnamed: 0|index|id|date|time|datetime|timestamp|year", re.I)
+_CLOCK = re.compile(
+    r"(^|[^a-z])(t|ts|time|timestamp|date|epoch|unix|utc|elapsed|frame|step)($|[^a-z])", re.I
+)
+
+
+class Columns(NamedTuple):
+    """Positions in the table, whose `header` may be empty."""
+
+    header: list[str]
+    labels: list[int]
+    values: list[int]
+    empty: Sequence[int] = ()
+
+    def name(self, column: int) -> str:
+        return self.header[column] if column < len(self.header) else ""
+
+    def arranged(self, sample: dict[int, Array], options: Options) -> "Columns":
+        """Some columns of numbers are labels, by the options or by a `sample` of each."""
+        if options.pivot:
+            row, column, value = map(self._find, options.pivot)
+            if len({row, column, value}) < 3 or value not in self.values:
+                raise InputError(
+                    f"--pivot is {','.join(options.pivot)}. Name three different columns: those of "
+                    "the rows' labels, the columns' labels, and the numbers."
+                )
+            return self._replace(labels=[row, column], values=[value], empty=())
+        if options.label_columns is None:
+            keys = list(itertools.takewhile(lambda c: self._is_key(c, sample), self.values[:-1]))
+        else:
+            keys = [column for column in self.values if column < options.label_columns]
+        if keys == self.values:
+            raise InputError("That leaves no column of numbers. Lower --label-columns.")
+        return self._replace(labels=sorted([*self.labels, *keys]), values=self.values[len(keys) :])
+
+    def _find(self, name: str) -> int:
+        count = max(*self.labels, *self.values, len(self.header) - 1, 0) + 1
+        if name in self.header:
+            return self.header.index(name)
+        if name.isdecimal() and 1 <= int(name) <= count:
+            return int(name) - 1
+        choices = ", ".join(filter(None, self.header[:40])) or f"1 to {count}"
+        raise InputError(f"The table has no column {name!r}. Give --pivot three of: {choices}.")
+
+    def _is_key(self, column: int, sample: dict[int, Array]) -> bool:
+        if self.header and _KEY.fullmatch(self.name(column)):
+            return True
+        own = sample[column]
+        steps = np.diff(own)
+        if len(own) < 3 or own[0] == own[-1] or not ((steps >= 0).all() or (steps <= 0).all()):
+            return False
+        # Seconds since 1970, or their thousandths and so on, from 1985 to 2100; or 20240131.
+        ranges = [(5e8 * 1000**k, 4.1e9 * 1000**k) for k in range(4)] + [(1.9e7, 2.1e7)]
+        is_moment = any(low < own.min() and own.max() < high for low, high in ranges)
+        others = [abs(one[0]) for k, one in sample.items() if k > column]
+        stands_out = is_moment and not any(own[0] / 10 < other < 10 * own[0] for other in others)
+        return bool(_CLOCK.search(self.name(column)) or stands_out)
+
+
+def table_slabs(
+    slabs: Iterable[Array], labels: Sequence[Sequence[str]], columns: Columns, loaded: Loaded,
+    options: Options,
+) -> Iterator[Array]:  # fmt: skip
+    """Passes the numbers on, and then describes the table. `labels` fill as `slabs` are read."""
+    counts, narrow = dict.fromkeys(MARKERS, 0), []
+    for slab in slabs:
+        for marker in MARKERS:
+            counts[marker] += int(np.count_nonzero(slab == marker))
+        if options.pivot or len(columns.values) <= long_form.MOST_COLUMNS:
+            narrow.append(slab)
+        if not options.pivot:
+            yield slab
+    loaded.origin["markers"] = [m for m in MARKERS if counts[m] and m != options.missing_value]
+    names = [columns.name(column) for column in columns.labels]
+    form: dict[str, Any] = loaded.origin.setdefault("table", {})
+    form["header"] = bool(columns.header)
+    if options.pivot and narrow:
+        rows, across, matrix = long_form.pivoted(labels, np.concatenate(narrow)[:, 0], names)
+        yield from matrix
+        for dim, name, keys in zip(("row", "column"), names, (rows, across), strict=True):
+            loaded.coordinates[dim] = Coordinate((dim,), keys, {LABEL: name or dim})
+        form["pivot"] = [*names, columns.name(columns.values[0])]
+        return
+    if narrow and options.label_columns is None:
+        every = [*names, *map(columns.name, columns.values)]
+        named = [
+            name or str(k + 1)
+            for name, k in zip(every, columns.labels + columns.values, strict=True)
+        ]
+        loaded.warnings += long_form.warnings_for(labels, np.concatenate(narrow), named)
+    _keep_labels(labels, columns, loaded)
+
+
+def _keep_labels(labels: Sequence[Sequence[str]], columns: Columns, loaded: Loaded) -> None:
+    coordinates, taken = loaded.coordinates, ["column"]
+    if columns.header:
+        names = [columns.name(column) or str(column) for column in columns.values]
+        coordinates["column"] = Coordinate(("column",), names, {})
+    kept: dict[int, str | None] = dict.fromkeys(columns.empty)
+    if labels:
+        coordinates["row"] = Coordinate(
+            ("row",), list(map(" ".join, zip(*labels, strict=True))), {}
+        )
+        shown = (columns.name(column) or f"column {column + 1}" for column in columns.labels)
+        loaded.notes.append(f"Kept as row labels: {', '.join(shown)}.")
+    for number, (column, values) in enumerate(zip(columns.labels, labels, strict=True)):
+        kept[column] = name = f"row_{number}" if labels[1:] else "row"
+        taken.append(free_name(columns.name(column) or name, taken))
+        coordinates[name] = Coordinate(("row",), values, {LABEL: taken[-1]})
+    if columns.empty:
+        loaded.notes.append(f"Left out as empty: {', '.join(map(columns.name, columns.empty))}.")
+    order = sorted([*kept, *columns.values])
+    loaded.origin["table"]["others"] = [
+        {"position": order.index(column), "name": columns.name(column), "coordinate": kept[column]}
+        for column in sorted(kept)
+    ]

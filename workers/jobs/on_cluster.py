@@ -1,0 +1,105 @@
+"""The stages of a job that run on a Dask cluster."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import psutil
+from distributed import Client
+
+from lrcore.engine.run import Progress, Run
+from lrcore.engine.sources import View
+from workers.checkpoints import saving
+from workers.checkpoints.saving import Checkpoint, Checkpointer
+from workers.clusters.dask_backend import DaskMatrix
+from workers.clusters.partitioning import Plan
+from workers.clusters.session import Session
+from workers.clusters.versions import version_warnings, worker_versions
+from workers.jobs.computation import carry_out
+from workers.jobs.job import Job, UnreadJob
+from workers.jobs.planning import make_plan
+from workers.jobs.running import Report, Running
+from workers.jobs.single_task import convert_whole, relay, run_whole
+from workers.jobs.spec import Spec
+from workers.storage.workspace import Workspace
+
+
+def convert_there(job: UnreadJob, run: Running, client: Client) -> str:
+    with _session(client, run) as session:
+        session.resources()
+        _check_workers(session)
+        task = session.task("convert", convert_whole, job, run.workspace.input, run.attempt)
+        return str(session.run([task], lambda: relay(run))[0])
+
+
+def compute_there(
+    job: Job, run: Running, client: Client, fingerprint: str, checkpoint_seconds: float
+) -> dict[str, Any]:
+    with _session(client, run) as session:
+        start, warnings = _resume(job, run.workspace, fingerprint)
+        resources = session.resources()
+        plan = make_plan(job, resources, start.block_rows)
+        warnings = _check_workers(session) + warnings
+        if plan.mode == "single":
+            run.report(Progress("solve", 0, 0.05))
+            arguments = (job, run.name, run.attempt, warnings, resources.share / 2)
+            task = session.task(job.spec.kind, run_whole, *arguments, priority=10)
+            return dict(session.run([task], lambda: relay(run))[0])
+        matrix = DaskMatrix(session, View(job.source, job.turned), plan, resources)
+        start = start._replace(block_rows=plan.block_rows)
+        keeper = Checkpointer(run.workspace, matrix, start, checkpoint_seconds)
+        solving = _begin_run(job, plan, keeper, bool(start.record), warnings, run.report)
+        memory = min(resources.share, psutil.virtual_memory().available) / 2
+        return carry_out(job, run.name, run.attempt, matrix, solving, memory, plan.tile_bytes)
+
+
+@contextlib.contextmanager
+def _session(client: Client, run: Running) -> Iterator[Session]:
+    with contextlib.closing(Session(client, run.name, run.attempt, run.report.tick)) as session:
+        try:
+            yield session
+        except BaseException:
+            run.workspace.stop_tasks()
+            session.drain()
+            raise
+
+
+def _resume(job: Job, workspace: Workspace, fingerprint: str) -> tuple[Checkpoint, list[str]]:
+    """Where to start from, and a warning if a checkpoint had to be given up."""
+    request = _essence(job.spec)
+    saved, fresh = saving.load(workspace), Checkpoint(request, fingerprint, 0, [], {})
+    if not saved or _essence(Spec.model_construct(**json.loads(saved.request))) != request:
+        return fresh, []
+    if saved.fingerprint != fingerprint:
+        return fresh, ["The input changed after the last checkpoint, so the job started afresh."]
+    return saved, []
+
+
+def _essence(spec: Spec) -> str:
+    """What a checkpoint depends on. Fields that a release did not have are at their defaults."""
+    return spec.model_dump_json(exclude={"overwrite", "outputs"}, warnings=False)
+
+
+def _check_workers(session: Session) -> list[str]:
+    with session.translated():
+        versions = worker_versions(session.client)
+    warnings = version_warnings(versions)
+    if "none" in versions:
+        raise RuntimeError(warnings[-1])
+    return warnings
+
+
+def _begin_run(
+    job: Job, plan: Plan, keeper: Checkpointer, resumed: bool, warnings: list[str], report: Report
+) -> Run:
+    run = Run(job.request.seed, report, keeper)
+    for warning in warnings:
+        run.warn(warning)
+    if resumed:
+        run.note("Resumed from a checkpoint.")
+    run.note(
+        f"Planned as {plan.mode}, in blocks of {plan.block_rows} "
+        f"{'columns' if job.turned else 'rows'}, at {plan.peak_bytes >> 20} MiB for each worker."
+    )
+    return run
