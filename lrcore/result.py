@@ -119,7 +119,7 @@ class Result(Decomposition):
 
     def pca(self) -> Pca:
         """`mean`, `components`, `scores` and `explained_variance_ratio` of the low-rank part."""
-        return pca_of(self, self._layout)
+        return pca_of(self.u * self.s, self.vt, self._layout, self._unseen)
 
     def scores(self, new_rows: Any, *, mask: Any = None) -> Array:
         """New samples' coordinates along `vt`, fitted to their inliers. Compare with `u * s`."""

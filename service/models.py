@@ -22,6 +22,7 @@ class Problem(BaseModel):
 
 class JobProgress(BaseModel):
     stage: str = Field(examples=["strips"])
+    description: str = Field("", examples=["Fitting a sample"], description="The stage in words.")
     iteration: int = 0
     fraction: float = Field(0.0, description="An estimate from 0 to 1.")
 
@@ -64,6 +65,28 @@ class JobResult(BaseModel):
     warnings: list[str]
     notes: list[str] = Field(description="What was chosen, and why.")
     timings: dict[str, float] = Field(description="Seconds for each stage.")
+
+
+class AnomalyPage(BaseModel):
+    anomalies: list[dict[str, Any]] = Field(
+        description="Strongest first: each one's labels, then `value`, `expected` and `score`."
+    )
+    next: str | None = Field(description="Where the next page is, if there is one.")
+
+
+class File(BaseModel):
+    name: str
+    path: str = Field(description="From the data root, as a job's `input`.")
+    kind: str = Field(
+        description="folder, zarr, result, table, array, netcdf, video, images or other."
+    )
+    size: int | None = Field(description="In bytes; not given for folders and stores.")
+
+
+class FilePage(BaseModel):
+    files: list[File]
+    next: str | None = Field(description="Where the next page is, if there is one.")
+    max_upload_bytes: int
 
 
 class MethodInfo(BaseModel):

@@ -31,7 +31,8 @@ class Settings(BaseSettings):
     jobs: int = Field(4, ge=1, description="large jobs that run at once; as many small ones may")
     checkpoint_seconds: float = Field(60, ge=0, description="time between checkpoints")
     max_queue: int = Field(1000, ge=1, description="most jobs that wait or run")
-    max_request_bytes: int = Field(1 << 20, ge=1024, description="largest request body")
+    max_request_bytes: int = Field(1 << 20, ge=1024, description="largest body, bar uploads")
+    max_upload_bytes: int = Field(2 << 30, ge=0, description="largest uploaded file; 0 allows none")
     max_rank: int = Field(2000, ge=1, description="largest rank")
     max_iterations: int = Field(100_000, ge=1, description="largest max_iter")
     max_chunk_bytes: int = Field(4 << 30, ge=1, description="largest input chunk")
@@ -42,6 +43,11 @@ class Settings(BaseSettings):
     def _split(cls, value: Any) -> Any:
         items = value.split(",") if isinstance(value, str) else value
         return [item.strip() for item in items if item.strip()]
+
+    @property
+    def downloads(self) -> str:
+        """Where an export waits while it is sent."""
+        return os.path.join(self.state_dir, "downloads")
 
     @property
     def roots(self) -> tuple[str, ...]:

@@ -7,6 +7,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from service.stages import in_words
+
 
 @contextlib.contextmanager
 def progress_bar(wanted: bool | None = None) -> Iterator[Callable[[Any], None]]:
@@ -17,8 +19,12 @@ def progress_bar(wanted: bool | None = None) -> Iterator[Callable[[Any], None]]:
     ) as bar:
 
         def show(now: Any) -> None:
-            step = f" {now.iteration}" if now.iteration and now.fraction < 1 else ""
-            bar.set_description_str(now.stage + step, refresh=False)
+            step = (
+                f", step {now.iteration}"
+                if now.iteration and now.stage != "convert" and now.fraction < 1
+                else ""
+            )
+            bar.set_description_str(in_words(now.stage) + step, refresh=False)
             bar.miniters = 0
             bar.update(100 * now.fraction - bar.n)
 

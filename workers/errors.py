@@ -1,5 +1,6 @@
 """What can go wrong with a job, beyond its data."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
@@ -16,6 +17,14 @@ def extra(module: str) -> Any:
 
 class NotFound(InputError):
     """Nothing is stored at a location."""
+
+
+class Ambiguous(InputError):
+    """A file holds several arrays. `choices` are their names."""
+
+    def __init__(self, message: str, choices: Sequence[str] = ()):
+        super().__init__(message)
+        self.choices = list(choices)
 
 
 class Forbidden(InputError):

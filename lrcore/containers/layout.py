@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ SampleAxis = int | str | Sequence[int | str] | None
 # An attribute of the coordinates that name an axis's positions, where it takes several or they
 # had a name of their own: a table's date and time, say. Its value is that name.
 LABEL = "lrcore_label"
+
+
+TIME = re.compile(r"t|(.*[_ ])?(time|date|datetime|timestamp|frame|day|month|year)s?", re.I)
 
 
 class Coordinate(NamedTuple):

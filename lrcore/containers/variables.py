@@ -13,6 +13,7 @@ import numpy as np
 
 from lrcore.containers.layout import (
     LABEL,
+    TIME,
     Coordinate,
     Layout,
     SampleAxis,
@@ -25,10 +26,11 @@ from lrcore.errors import InputError
 
 
 def sample_dims(dims: Sequence[Sequence[str]], sample_axis: SampleAxis) -> list[str]:
-    """By default, the first axis of the largest variable that all the variables have."""
+    """By default the axis named as time, or else the first that all the variables have."""
     fullest = max(dims, key=len)
     if sample_axis is None:
-        return [next((dim for dim in fullest if all(dim in one for one in dims)), fullest[0])]
+        shared = [dim for dim in fullest if all(dim in one for one in dims)]
+        return [*filter(TIME.fullmatch, map(str, fullest)), *shared, *fullest][:1]
     return [fullest[axis] for axis in sample_axes_of(sample_axis, fullest, True)]
 
 

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lrcore.containers.layout import Layout
+from lrcore.containers.layout import TIME, Layout
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.sampling import Survey
 from lrcore.model.outlier_rule import Tally
 from lrcore.solver.request import Reading, Request
 
-_TIME = re.compile(r"t|(.*[_ ])?(time|date|datetime|timestamp|frame|day|month|year)s?", re.I)
 _SPACE = re.compile(r"[xy]|r?(lat|lon)(itude|gitude)?|row|col(umn)?|height|width", re.I)
 _CHANNEL = re.compile(r"c|(channel|band|wavelength|wavenumber|energy|spectrum)s?", re.I)
 SIDE = 48  # Of the cube that is looked at.
@@ -83,7 +82,7 @@ def axis_warnings(matrix: Matrix, layout: Layout, request: Request) -> list[str]
 
 
 def _is_time(layout: Layout, axis: int) -> bool:
-    if _TIME.fullmatch(layout.dims[axis]):
+    if TIME.fullmatch(layout.dims[axis]):
         return True
     return any(
         hasattr(one[0], "hour") or np.asarray(one[0]).dtype.kind == "M"

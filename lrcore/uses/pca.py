@@ -8,7 +8,6 @@ import numpy as np
 from lrcore.containers.answers import Dims, attrs_for, xarray_coordinates
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array
-from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.small_parts import shaped
 
 
@@ -51,15 +50,17 @@ class Pca:
         return xarray.Dataset(arrays, xarray_coordinates(layout))
 
 
-def pca_of(result: Decomposition, layout: Layout) -> Pca:
-    coefficients, vt = result.u * result.s.astype(float), result.vt.astype(float)
+def pca_of(coefficients: Array, vt: Array, layout: Layout, unseen: Array | None) -> Pca:
+    """Of `coefficients @ vt`, where `vt` is orthonormal."""
+    dtype, coefficients, vt = vt.dtype, coefficients.astype(float), vt.astype(float)
+    size = np.abs(coefficients).max(initial=0) * np.sqrt(len(coefficients))
     centre = coefficients.mean(axis=0)
     left, s, turn = np.linalg.svd(coefficients - centre, full_matrices=False)
     # If an offset took a component, nothing is left of that one.
-    kept = s > result.s.max(initial=0) * (1e-6 if result.s.dtype == np.float32 else 1e-10)
+    kept = s > size * (1e-6 if dtype == np.float32 else 1e-10)
     components, scores, s = turn[kept] @ vt, left[:, kept] * s[kept], s[kept]
     signs = np.sign(components[np.arange(len(s)), np.abs(components).argmax(axis=1)])
     shares = np.square(s / s.max(initial=0))
     found = (centre @ vt, components * signs[:, None], scores * signs, shares / shares.sum())
-    mean, components, scores, ratio = (one.astype(result.s.dtype) for one in found)
-    return Pca(mean, components, scores, ratio, layout, result._unseen)
+    mean, components, scores, ratio = (one.astype(dtype) for one in found)
+    return Pca(mean, components, scores, ratio, layout, unseen)

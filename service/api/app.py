@@ -19,13 +19,13 @@ from starlette.exceptions import HTTPException
 
 import lrcore
 from lrcore.errors import InputError
-from service.api import job_routes, result_routes, service_routes
+from service.api import file_routes, job_routes, result_routes, service_routes
 from service.api.guard import Guard, problem_response
 from service.api.parts import Parts
 from service.jobs.cluster_link import ClusterLink
 from service.jobs.database import JobStore
 from service.models import Health, Problem, State
-from service.page.report import PAGE
+from service.page.report import PAGE, bokeh_script
 from service.problems import Refusal
 
 _REFUSED = {
@@ -39,14 +39,20 @@ def create_app(parts: Parts) -> FastAPI:
     # FastAPI's own documentation pages load scripts from other hosts.
     app = FastAPI(
         title="lrcore", version=lrcore.__version__, docs_url=None, redoc_url=None,
-        summary="Splits a Zarr matrix into low-rank and sparse parts.",
+        summary="Splits a matrix into low-rank and sparse parts.",
     )  # fmt: skip
     app.add_middleware(Guard, settings=settings)
     for kind in (Refusal, InputError, HTTPException, RequestValidationError, Exception):
         app.add_exception_handler(kind, _answer)
     app.state.parts = parts
-    for routes in (job_routes, result_routes, service_routes):
+    for routes in (job_routes, result_routes, file_routes, service_routes):
         app.include_router(routes.router, prefix="/v1", responses={"4XX": _REFUSED})
+
+    @app.get("/page/bokeh.js", include_in_schema=False)
+    def bokeh() -> Response:
+        headers = {"Cache-Control": "max-age=3600"}
+        return Response(bokeh_script(), media_type="text/javascript", headers=headers)
+
     app.mount("/page", StaticFiles(directory=PAGE))
     registry = CollectorRegistry()
     registry.register(Metrics(parts.store, parts.link))

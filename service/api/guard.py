@@ -17,7 +17,11 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
+    "Content-Security-Policy": (
+        # Bokeh styles its plots inline.
+        "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'; "
+        "frame-ancestors 'none'"
+    ),
 }
 
 
@@ -46,7 +50,10 @@ class Guard:
 
         try:
             self._admit(scope["path"], Headers(scope=scope))
-            pending: list[Message] = [{"type": "http.request", "body": await self._body(receive)}]
+            pending: list[Message] = []
+            # An upload is streamed, and its route keeps to a limit of its own.
+            if not (scope["method"] == "PUT" and scope["path"].startswith("/v1/files/")):
+                pending.append({"type": "http.request", "body": await self._body(receive)})
         except Refusal as refusal:
             return await problem_response(refusal)(scope, receive, send_with_headers)
         await self._app(scope, replay, send_with_headers)

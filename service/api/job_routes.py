@@ -12,6 +12,7 @@ from service.api.parts import Given, Parts
 from service.jobs.database import Record
 from service.models import LIVE, Job, JobPage, JobProgress, Problem, State
 from service.problems import Refusal
+from service.stages import in_words
 from workers.jobs.spec import Spec
 
 _PLACES = {"input": "video.zarr", "output": "out.zarr"}
@@ -34,12 +35,15 @@ router = APIRouter()
 def shown(parts: Parts, record: Record) -> Job:
     own = f"/v1/jobs/{record.id}"
     links = {"self": own, "result": f"{own}/result", "cancel": f"{own}/cancel"}
+    links |= {"anomalies": f"{own}/anomalies", "download": f"{own}/download"}
+    links["page"] = f"/#/jobs/{record.id}"
+    progress = parts.runner.progress(record)
     times = (record.created, record.started, record.finished)
     created, started, finished = (t and datetime.fromtimestamp(t, UTC) for t in times)
     return Job(
         id=record.id,
         state=record.state,
-        progress=JobProgress(**parts.runner.progress(record)._asdict()),
+        progress=JobProgress(**progress._asdict(), description=in_words(progress.stage)),
         request=record.request,
         created_at=created,
         started_at=started,

@@ -1,17 +1,35 @@
 """The routes that give what a job has made."""
 
-from typing import Any
+import functools
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+from urllib.parse import quote
 
-from fastapi import APIRouter
+import anyio
+from fastapi import APIRouter, Query
+from fastapi.responses import StreamingResponse
 
 from service.api.parts import Given, Parts
 from service.jobs.database import Record
-from service.models import JobResult
-from service.page.report import view_of
+from service.models import AnomalyPage, JobResult
+from service.page.views import Views, formats_for
 from service.problems import Refusal
+from workers.exporting.export import export
 from workers.storage import results
+from workers.storage.locations import Roots
+from workers.storage.stored_result import StoredResult
 
 router = APIRouter()
+Part = Literal["cleaned", "low_rank", "sparse", "anomalies", "foreground"]
+Format = Literal[
+    "csv", "tsv", "parquet", "xlsx", "nc", "npy", "tif", "tiff", "mp4", "mkv", "avi", "mov"
+]
+Position = Annotated[int, Query(ge=0, lt=2**62)]
+_EXPORTS = anyio.CapacityLimiter(2)
+_MEDIA = {"csv": "text/csv", "tsv": "text/tab-separated-values", "mp4": "video/mp4"}
 
 
 def succeeded(parts: Parts, id: str) -> Record:
@@ -28,9 +46,78 @@ async def get_result(parts: Given, id: str) -> JobResult:
     return JobResult(output=record.output, **(record.summary or {}))
 
 
-@router.get("/jobs/{id}/preview", summary="What the web page draws; its form may change")
-def get_preview(parts: Given, id: str) -> dict[str, Any]:
+def _standing(parts: Parts, id: str) -> Record:
     record = succeeded(parts, id)
     if (results.describe(record.output) or {}).get("job") != id:
         raise Refusal(410, f"The result at {record.output} has since been replaced or removed.")
-    return view_of(record.output, parts.settings.roots)
+    return record
+
+
+@functools.lru_cache(2)
+def _views(output: str, roots: Roots, job: str) -> Views:
+    return Views(StoredResult(output, roots))
+
+
+@router.get("/jobs/{id}/anomalies", summary="The outliers by their labels, strongest first")
+def list_anomalies(
+    parts: Given, id: str, limit: Annotated[int, Query(ge=1, le=10_000)] = 100, offset: Position = 0
+) -> AnomalyPage:
+    views = _views(_standing(parts, id).output, parts.settings.roots, id)
+    rows = views.anomaly_records(offset, limit + 1)
+    following = f"/v1/jobs/{id}/anomalies?limit={limit}&offset={offset + limit}"
+    return AnomalyPage(anomalies=rows[:limit], next=following if rows[limit:] else None)
+
+
+@router.get(
+    "/jobs/{id}/download",
+    summary="A part of the result as a file",
+    response_class=StreamingResponse,
+)
+async def download(
+    parts: Given,
+    id: str,
+    part: Part = "cleaned",
+    format: Annotated[Format | None, Query(description="Default: like the input.")] = None,
+) -> StreamingResponse:
+    def write() -> tuple[str, str]:
+        record = _standing(parts, id)
+        result = StoredResult(record.output, parts.settings.roots)
+        suffix = format or formats_for(result, part)[0]
+        os.makedirs(parts.settings.downloads, exist_ok=True)
+        path = os.path.join(parts.settings.downloads, f"{secrets.token_hex(8)}.{suffix}")
+        export(result, path, part)
+        stem = os.path.splitext(os.path.basename(record.request["input"].rstrip("/")))[0]
+        return path, f"{stem}-{part}.{suffix}"
+
+    path, name = await anyio.to_thread.run_sync(write, limiter=_EXPORTS)
+    plain, exact = re.sub(r"[^A-Za-z0-9._-]", "_", name), quote(name, safe="")
+    headers = {
+        "Content-Length": str(os.path.getsize(path)),
+        "Content-Disposition": f"attachment; filename=\"{plain}\"; filename*=UTF-8''{exact}",
+        # Stated here, or a charset would be claimed that the table may not have.
+        "Content-Type": _MEDIA.get(name.rpartition(".")[2], "application/octet-stream"),
+    }
+    pieces = _once(path)
+    next(pieces)
+    return StreamingResponse(pieces, headers=headers)
+
+
+def _once(path: str) -> Iterator[bytes]:
+    """Once this has begun, the file is removed however the download ends."""
+    try:
+        with open(path, "rb") as file:
+            yield b""
+            yield from iter(lambda: file.read(1 << 20), b"")
+    finally:
+        os.unlink(path)
+
+
+@router.get("/jobs/{id}/preview", summary="What the web page draws; its form may change")
+def get_preview(
+    parts: Given,
+    id: str,
+    view: Literal["overview", "anomalies", "series", "map", "component", "frames"] = "overview",
+    at: Position = 0,
+    within: Position = 0,
+) -> dict[str, Any]:
+    return _views(_standing(parts, id).output, parts.settings.roots, id).get(view, at, within)

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import logging
 import os
+import shutil
 import signal
 import socket
 import threading
@@ -13,6 +14,7 @@ import uvicorn
 
 from lrcore.errors import InputError
 from service.api.app import create_app
+from service.api.data_root import DataRoot
 from service.api.parts import Parts
 from service.jobs.cluster_link import ClusterLink
 from service.jobs.database import JobStore
@@ -28,6 +30,8 @@ def running(settings: Settings) -> Iterator[tuple[str, ClusterLink]]:
     _check(settings)
     with contextlib.ExitStack() as stack:
         store = stack.enter_context(contextlib.closing(JobStore(settings.state_dir)))
+        shutil.rmtree(settings.downloads, ignore_errors=True)
+        DataRoot(settings).tidy()
         listener = stack.enter_context(_listen(settings))
         link = stack.enter_context(contextlib.closing(ClusterLink(settings)))
         link.open()

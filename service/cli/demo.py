@@ -14,10 +14,10 @@ from lrcore.errors import InputError
 from lrcore.vision.scenes import busy_street
 from service.api.server import running
 from service.client import Client
-from service.page.report import pictures
+from service.page.frames import Film
 from service.settings import Settings
 from service.terminal import print_summary
-from workers.output.preview import read_preview
+from workers.storage.stored_result import StoredResult
 
 MARK = "lrcore_demo"
 
@@ -56,7 +56,9 @@ def demo(folder: str) -> None:
     score = 2 * (found & foreground).sum() / (found.sum() + foreground.sum())
     print(f"relative error of the background: {error:.2e}")
     print(f"F-measure of the moving objects: {score:.3f}")
-    _picture(read_preview(str(root / "result.zarr"), None)[1]).save(root / "demo.png")
+    _picture(
+        Film(StoredResult(str(root / "result.zarr"))).panels(np.array([len(frames) // 3]))
+    ).save(root / "demo.png")
     print(f"picture: {os.path.join(folder, 'demo.png')}")
 
 
@@ -65,12 +67,12 @@ def _is_own(store: Path) -> bool:
     return metadata.is_file() and MARK in metadata.read_text()
 
 
-def _picture(panels: Array) -> Image.Image:
-    frames = pictures(panels[:, [panels.shape[1] // 3]], images=True)
+def _picture(panels: list[Array]) -> Image.Image:
+    frames = [Image.fromarray(panel[0, ..., 0]) for panel in panels]
     width, height = (2 * side for side in frames[0].size)
     picture = Image.new("RGB", (3 * width + 32, height + 44), (232, 234, 238))
     for number, (title, frame) in enumerate(
-        zip(("input", "low rank", "sparse"), frames, strict=True)
+        zip(("input", "background", "foreground"), frames, strict=True)
     ):
         left = 8 + number * (width + 8)
         picture.paste(frame.convert("RGB").resize((width, height)), (left, 36))

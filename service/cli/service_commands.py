@@ -8,6 +8,7 @@ from typing import Any
 from service.cli.arguments import CANCELLED, FAILED, job_fields
 from service.client import Client, JobFailed
 from service.models import Job
+from service.stages import in_words
 from service.terminal import print_summary
 
 
@@ -56,5 +57,5 @@ def _show(client: Client, job: Job, wait: bool, as_json: bool) -> int:
 
 
 def _line(job: Job) -> str:
-    doing = "" if job.done else f"  {job.progress.fraction:.0%} {job.progress.stage}"
+    doing = "" if job.done else f"  {job.progress.fraction:.0%} {in_words(job.progress.stage)}"
     return f"{job.id}  {job.state:<10} {job.request['input']} -> {job.request['output']}{doing}"

@@ -1,69 +1,86 @@
-"""A result's view: the data that the web page draws, and the same view as one HTML file."""
+"""The page's view of a result as one HTML file, which holds the data for its likeliest uses."""
 
-import base64
-import io
 import json
+from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
-from lrcore.engine.blocks import Array
-from workers.output.preview import GAP, read_preview
-from workers.storage import results
-from workers.storage.locations import Roots
-from workers.storage.opening import open_node
+from service.page.frames import BATCH
+from service.page.views import PAGE as PAGE_LENGTH
+from service.page.views import Views
+from workers.storage.stored_result import StoredResult
 
 PAGE = Path(__file__).parent / "static"
-GAP_COLOUR = (255, 0, 170)
-GREYS = [(0, 0, 0), (255, 255, 255)]
-HEAT = [(30, 20, 80), (40, 110, 150), (60, 180, 130), (250, 230, 70)]
-SIGNED = [(20, 70, 170), (255, 255, 255), (190, 30, 30)]
+SCRIPTS = ("dom.js", "plots.js", "maps.js", "player.js", "view.js")
+BUDGET = 6_000_000  # Characters, for each kind of view.
+MOST_FRAMES = 150
 
 
-def view_of(location: str, roots: Roots = None) -> dict[str, Any]:
-    described = results.describe(location) or {}
-    view = {"summary": described["summary"], "request": described["request"]}
-    if described["summary"]["kind"] == "track":
-        return view | {"boxes": open_node(location, roots, "boxes")[:].round(1).tolist()}
-    description, panels = read_preview(location, roots)
-    sheets = [_data_url(sheet) for sheet in pictures(panels, description["images"])]
-    return view | description | {"sheets": sheets, "size": panels.shape[1:4]}
+@cache
+def bokeh_script() -> str:
+    spec = find_spec("bokeh")
+    assert spec and spec.origin
+    folder = Path(spec.origin).parent / "server/static/js"
+    return "\n".join(
+        (folder / name).read_text("utf-8") for name in ("bokeh.min.js", "bokeh-api.min.js")
+    )
 
 
-def pictures(panels: Array, images: bool) -> list[Image.Image]:
-    """Input, low rank and sparse, each with its frames one above the other."""
-    made = []
-    for panel, colours in zip(panels, (*[GREYS if images else HEAT] * 2, SIGNED), strict=True):
-        sheet = panel.reshape(-1, *panel.shape[2:])
-        if sheet.shape[2] == 3 and colours is not SIGNED:
-            made.append(Image.fromarray(sheet))
-            continue
-        strongest = np.abs(sheet.astype(int) - GAP // 2).argmax(axis=2, keepdims=True)
-        picture = Image.fromarray(np.take_along_axis(sheet, strongest, axis=2)[..., 0])
-        stops = np.linspace(0, GAP - 1, len(colours))
-        ramp = [np.interp(np.arange(GAP), stops, channel) for channel in zip(*colours, strict=True)]
-        picture.putpalette(np.vstack([np.transpose(ramp), GAP_COLOUR]).astype(np.uint8).tobytes())
-        made.append(picture)
-    return made
-
-
-def write_report(location: str, file: str) -> None:
+def write_report(location: str, file: str | Path) -> None:
     # With every "<" escaped, no name or message can close the script.
-    data = json.dumps(view_of(location)).replace("<", "\\u003c")
-    style, script = ((PAGE / name).read_text("utf-8") for name in ("style.css", "view.js"))
+    data = json.dumps(_contents(Views(StoredResult(location)))).replace("<", "\\u003c")
+    style, *scripts = ((PAGE / name).read_text("utf-8") for name in ("style.css", *SCRIPTS))
+    script = "\n".join(scripts)
+    library = bokeh_script().replace("</script", "<\\/script").replace("<!--", "<\\!--")
     Path(file).write_text(
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>lrcore result</title>'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<style>{style}</style><header><h1>lrcore</h1></header>"
-        '<main><section id="view"></section></main>'
-        f'<script>{script}\nshowView(document.getElementById("view"), {data});</script></html>',
+        f'<link rel="icon" href="data:,"><style>{style}</style><header><h1>lrcore</h1></header>'
+        f'<main><div id="view"></div></main><script>{library}</script>'
+        f'<script>{script}\nshowReport(document.getElementById("view"), {data});</script></html>',
         "utf-8",
     )
 
 
-def _data_url(picture: Image.Image) -> str:
-    file = io.BytesIO()
-    picture.save(file, "PNG", compress_level=2)
-    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+def _contents(views: Views) -> dict[str, Any]:
+    held: dict[str, Any] = {"overview 0 0": views.overview}
+    if views.form == "boxes":
+        return held
+    found: list[dict[str, Any]] = []
+    for offset in range(0, 4 * PAGE_LENGTH, PAGE_LENGTH):
+        held[f"anomalies {offset} 0"] = page = views.anomalies(offset)
+        found += page["found"]
+        if not page["more"]:
+            break
+    span, shares = views.overview["span"], views.overview.get("shares", ())
+    series = [(one["column"], one["row"] // span * span) for one in found]
+    series = series[:12] if views.form == "video" else series
+    series += [(column, 0) for column in range(len(views.overview["columns"]["labels"][:200]))]
+    held |= _within_budget(views, "series", series)
+    layers = min(views.plane.layers, 4) if views.plane else 1
+    held |= _within_budget(
+        views, "component", [(k, n) for n in range(layers) for k in range(len(shares))]
+    )
+    if views.plane:
+        spread = np.random.default_rng(0).permutation(views.height)[:120].tolist()
+        maps = [(one["row"], one["layer"]) for one in found[:12]]
+        maps += [(row, layer) for row in (0, *spread) for layer in range(layers)]
+        held |= _within_budget(views, "map", maps)
+    if views.form == "video":
+        step = -(-views.height // MOST_FRAMES)
+        for start in range(0, views.height, step * BATCH):
+            held[f"frames {start} 0"] = views.frames(start, step=step)
+        held["overview 0 0"] = views.overview | {"film": views.film.describe() | {"step": step}}
+    return held
+
+
+def _within_budget(views: Views, view: str, wanted: list[tuple[int, int]]) -> dict[str, Any]:
+    held, size = {}, 0
+    for at, within in dict.fromkeys(wanted):
+        held[f"{view} {at} {within}"] = one = views.get(view, at, within)
+        if (size := size + len(json.dumps(one))) > BUDGET:
+            break
+    return held

@@ -23,14 +23,16 @@ from benchmarks.problems import exact, rmse
 from lrcore.model import rank
 from service.jobs.database import JobStore
 from service.models import JobResult
-from service.page.report import view_of
+from service.page.views import Views
 from tests.lrcore.checks import MATRIX_METHODS
 from workers.clusters.connecting import local_cluster
 from workers.clusters.partitioning import Plan
 from workers.errors import Paused
+from workers.exporting.export import export
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec
 from workers.jobs.validation import inspect
+from workers.storage.stored_result import StoredResult
 
 PROBLEM = exact((40, 24), 2, 0.05, noise=0.01)
 REQUEST = {"input": "in.zarr", "output": "result.zarr"}
@@ -63,7 +65,14 @@ def test_a_result_opens_and_serves_as_a_basis(unpacked, client):
     workers.project("in.zarr", "new.zarr", basis="result.zarr", client=client)
     for name in ("result.zarr", "new.zarr"):
         assert rmse(xr.open_zarr(name).low_rank.values, PROBLEM.truth) < 0.01
-    assert view_of(str(unpacked / "result.zarr"), None)["summary"]["rank"] == 2
+    stored = StoredResult(str(unpacked / "result.zarr"))
+    assert Views(stored).overview["summary"]["rank"] == 2
+    found = Views(stored).anomalies(0)["found"]
+    assert {(one["row"], one["column"]) for one in found} == set(
+        map(tuple, np.argwhere(~PROBLEM.clean))
+    )
+    export(stored, "cleaned.npy")
+    assert rmse(np.load("cleaned.npy"), PROBLEM.truth) < 0.012
 
 
 def test_a_job_database_opens(unpacked):

@@ -9,7 +9,7 @@ from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 from workers.errors import extra
 from workers.exporting.part import Part
-from workers.storage.stored_result import LARGEST_SLAB
+from workers.storage.stored_result import LARGEST_SLAB, StoredResult
 
 RATE = 25
 
@@ -23,7 +23,7 @@ def write_video(part: Part, path: str) -> None:
             f".nc or .npy."
         )
     colour, lossless = image[2:] == [3], path.endswith((".mkv", ".avi"))
-    low, high = _levels(part)
+    low, high = levels_of(part.result, part.name)
     rate = Fraction(part.origin.get("rate") or RATE).limit_denominator(1001)
     with av.open(path, "w") as file:
         codec, options = (
@@ -51,13 +51,13 @@ def _frames(part: Part) -> Iterator[Array]:
         yield np.abs(frames) if part.name == "sparse" else frames
 
 
-def _levels(part: Part) -> tuple[float, float]:
+def levels_of(result: StoredResult, part: str) -> tuple[float, float]:
     """What is black and what is white: 8-bit data keeps its levels, and other data is stretched."""
-    if part.name == "foreground":
+    if part == "foreground":
         return 0, 1
-    u, vt = part.result.factors
+    u, vt = result.factors
     sample = u[:: 1 + len(u) // 200] @ vt[:, :: 1 + vt.shape[1] // 20_000]
     low, high = map(float, np.quantile(sample, [0.001, 0.999]))
-    if "rate" in part.origin or (low > -8 and 32 < high < 270):
+    if "rate" in result.origin or (low > -8 and 32 < high < 270):
         return 0, 255
-    return (0, high - low or 1) if part.name == "sparse" else (low, high if high > low else low + 1)
+    return (0, high - low or 1) if part == "sparse" else (low, high if high > low else low + 1)

@@ -9,6 +9,7 @@ import numpy as np
 from lrcore.containers.layout import Coordinate, SampleAxis
 from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
+from workers.errors import Ambiguous
 
 SLAB_ENTRIES = 1 << 22
 TABLE_OPTIONS = ("separator", "decimal", "encoding", "header", "pivot", "label_columns")
@@ -25,6 +26,9 @@ class Options(NamedTuple):
     label_columns: int | None = None
     sample_axis: SampleAxis = None
     unstored: str | None = None
+    features: tuple[
+        str, ...
+    ] = ()  # Of a basis: a table keeps these columns even if they are empty.
 
     @property
     def variables(self) -> list[str]:
@@ -106,9 +110,10 @@ def choose(arrays: Mapping[str, Any], variable: str | None) -> str:
             "give --variable once for each vector that is to be a column."
         )
     cause = f"no {variable!r}" if variable else "several arrays"
-    raise InputError(
+    raise Ambiguous(
         f"The file holds {cause}. Set --variable to one of: {', '.join(fitting[:40])}; repeat it "
-        f"to decompose several together. {_contents(arrays)}"
+        f"to decompose several together. {_contents(arrays)}",
+        fitting,
     )
 
 

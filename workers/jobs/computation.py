@@ -14,7 +14,6 @@ from lrcore.solver.solve import solve
 from lrcore.uses import clustering, projection, tracking
 from workers.importing.loaded import remarks
 from workers.jobs.job import Job
-from workers.output.preview import add_preview
 from workers.output.writer import Writer
 from workers.storage import locations, results
 from workers.storage.inputs import describe_origin
@@ -121,8 +120,6 @@ def _write(
     began = time.perf_counter()
     subspace = writer.add_factors(result)
     writer.add_full_size(matrix, result, tile_bytes)
-    run.report("preview", gain=0.9)
-    add_preview(writer, matrix, result)
     summary = summarise(result)
     summary["timings"]["write"] = time.perf_counter() - began
     return subspace, summary

@@ -13,7 +13,7 @@ from lrcore.solver.request import Reading, Request, make_request, method_params,
 from lrcore.uses import clustering, projection, tracking
 from workers.errors import Conflict, Forbidden
 from workers.importing.conversion import convert_for_job
-from workers.importing.formats import needs_converting, reader_for
+from workers.importing.formats import kind_of, needs_converting, reader_for
 from workers.importing.loaded import TABLE_OPTIONS, Options
 from workers.jobs.job import Job, Limits, UnreadJob
 from workers.jobs.spec import Spec
@@ -37,7 +37,10 @@ def inspect(
     data = locations.resolve(spec.input, roots)
     if any(locations.inside(data, locations.resolve(folder)) for folder in private):
         raise Forbidden(f"{spec.input} is the service's own. Give another input.")
-    options = Options(**{name: getattr(spec, name) for name in Options._fields})
+    options = Options(**spec.model_dump(include=set(Options._fields)))
+    if spec.basis and kind_of(data) == "table":
+        labels = StoredResult(locations.resolve(spec.basis, roots), roots).layout.labels(1)
+        options = options._replace(features=tuple(map(str, next(iter(labels.values()), ()))))
     most = limits.entries if limits else None
     job = unread(
         spec, partial(convert_for_job, data, options, roots, most), roots, limits, private, data

@@ -11,7 +11,7 @@ from zarr.errors import ContainsGroupError, NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from lrcore.errors import InputError
-from workers.errors import Forbidden, NotFound
+from workers.errors import Ambiguous, Forbidden, NotFound
 from workers.storage.locations import Roots, filesystem, inside_any, is_remote
 
 # Codecs that only transform bytes. Others, such as pickle, can run code.
@@ -151,9 +151,10 @@ def find_variable(location: str, roots: Roots, variable: str | None) -> str:
     if not found:
         raise InputError(f"{location} holds no numeric array of two or more dimensions. Add one.")
     choices = ", ".join(prefix + name for name in found[:40])
-    raise InputError(
+    raise Ambiguous(
         f"{location} holds several arrays. Set `variable` to one of: {choices}; "
-        "or to several, to decompose them together."
+        "or to several, to decompose them together.",
+        [prefix + name for name in found],
     )
 
 

@@ -11,7 +11,6 @@ fetch("openapi.json").then((response) => response.json()).then((api) => {
   const fields = Object.entries(api.components.schemas.Spec.properties)
     .map(([name, field]) => [name, field.description, JSON.stringify(field.default) ?? ""]);
   const { examples } = api.paths["/v1/jobs"].post.requestBody.content["application/json"];
-  const section = (title, ...content) => make("section", {}, make("h2", {}, title), ...content);
   document.querySelector("main").append(
     section("Routes", table(["route", "does", "takes"], routes)),
     section("A job's fields", table(["field", "meaning", "default"], fields)),

@@ -1,108 +1,281 @@
-// Draws a result. Everything that came from a user goes in as a text node, never as markup.
+// The view of a result. `source.get(view, at, within)` gives its data, from the service or a report.
 "use strict";
 
-function make(tag, attributes = {}, ...children) {
-  const drawn = ["svg", "path", "polyline", "circle", "text"].includes(tag);
-  const node = drawn
-    ? document.createElementNS("http://www.w3.org/2000/svg", tag)
-    : document.createElement(tag);
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children);
-  return node;
-}
+const PARTS = { data: "Data", low_rank: "Fit", sparse: "Outliers" };
+const DOWNLOADS = { cleaned: "Cleaned data", anomalies: "Anomalies", foreground: "Foreground", low_rank: "Fit" };
 
-function short(number) {
-  const size = Math.abs(number);
-  return size && (size < 1e-3 || size >= 1e6) ? number.toExponential(2) : String(+number.toPrecision(4));
-}
-
-function table(heads, rows) {
-  const line = (tag, cells) => make("tr", {}, ...cells.map((cell) => make(tag, {}, cell)));
-  return make("table", {}, line("th", heads), ...rows.map((cells) => line("td", cells)));
-}
-
-function figure(title, ...content) {
-  return make("figure", {}, make("figcaption", {}, title), ...content);
-}
-
-function chart(title, values, across, logarithmic = true) {
-  const points = values.map((value, n) => [n, value]).filter(([, value]) => !logarithmic || value > 0);
-  if (!points.length) return figure(title, make("p", { class: "faint" }, "Nothing to draw."));
-  const scaled = logarithmic ? Math.log : (value) => value;
-  const low = points.reduce((least, [, value]) => Math.min(least, value), Infinity);
-  const high = points.reduce((most, [, value]) => Math.max(most, value), -Infinity);
-  const places = points.map(([n, value]) => [
-    74 + (236 * n) / Math.max(values.length - 1, 1),
-    14 + (160 * (scaled(high) - scaled(value))) / (scaled(high) - scaled(low) || 1),
-  ]);
-  const label = (x, y, anchor, text) => make("text", { x, y, "text-anchor": anchor }, text);
-  return figure(title, make("svg", { viewBox: "0 0 320 205", role: "img", "aria-label": title },
-    make("path", { class: "axis", d: "M64 6V184H316" }),
-    make("polyline", { points: places.join(" ") }),
-    ...(places.length <= 60 ? places.map(([cx, cy]) => make("circle", { cx, cy, r: 2.5 })) : []),
-    label(60, 18, "end", short(high)),
-    label(60, 178, "end", high > low ? short(low) : ""),
-    label(74, 200, "middle", "1"),
-    label(190, 200, "middle", across),
-    label(316, 200, "end", values.length > 1 ? String(values.length) : "")));
-}
-
-function panels(view) {
-  const [count, height, width] = view.size;
-  const [low, high, reach] = view.ranges;
-  const slider = make("input", { type: "range", min: 0, max: count - 1, "aria-label": "Frame" });
-  const caption = make("p", { class: "faint", id: "frame" });
-  slider.value = Math.max(view.images ? view.rows.indexOf(view.top_rows[0][0]) : 0, 0);
-  const figures = ["Input", "Low rank", "Sparse"].map((title, n) => {
-    const canvas = make("canvas", { width, height, class: view.images ? "frame" : "map" });
-    const sheet = new Image();
-    const draw = () => canvas.getContext("2d").drawImage(sheet, 0, -height * slider.value);
-    sheet.addEventListener("load", draw);
-    slider.addEventListener("input", draw);
-    sheet.src = view.sheets[n];
-    const range = n < 2 ? `${short(low)} to ${short(high)}` : `blue ${short(-reach)} to red ${short(reach)}`;
-    const gaps = n === 0 && view.summary.missing_share ? "; gaps in pink" : "";
-    return figure(title, canvas, make("small", {}, range + gaps));
-  });
-  const describe = () => {
-    caption.textContent = view.images
-      ? `Frame ${view.rows[slider.value]}. The slider holds ${count} frames from all along the stack.`
-      : `Showing ${height} rows and ${width} columns, from all over the matrix.`;
-  };
-  slider.addEventListener("input", describe);
-  describe();
-  return [make("div", { class: "row" }, ...figures), ...(view.images ? [slider] : []), caption];
-}
-
-function facts(summary) {
-  const share = (value) => `${(100 * value).toFixed(1)}%`;
-  const seconds = Object.values(summary.timings).reduce((total, part) => total + part, 0);
-  const listed = [["method", summary.method], ["shape", summary.shape.join(" × ")]];
-  if (summary.kind !== "track") {
-    listed.push(["rank", summary.rank], ["noise", short(summary.noise_scale)],
-      ["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)],
-      ["stopped", summary.stop_reason]);
+class ResultView {
+  constructor(target, source, overview) {
+    Object.assign(this, { target, source, overview, redraws: [], chosen: { row: 0, column: 0, layer: 0 } });
+    this.trouble = make("p", { class: "error", role: "alert", hidden: "" });
+    this.fail = (error) => Object.assign(this.trouble, { hidden: false, textContent: error.message });
   }
-  listed.push(["time", `${seconds.toFixed(1)} s`]);
-  return make("dl", {}, ...listed.map(([name, value]) =>
-    make("div", {}, make("dt", {}, name), make("dd", {}, String(value)))));
+
+  async show() {
+    const { form, summary } = this.overview;
+    const notes = make("details", {}, make("summary", {}, "How it was done"),
+      make("ul", { class: "faint" }, ...summary.notes.map((text) => make("li", {}, text))));
+    const head = make("section", { "aria-label": "Summary" }, this.facts(),
+      ...summary.warnings.map((text) => make("p", { class: "warning" }, text)),
+      this.downloads(), summary.notes.length > 0 && notes, this.trouble);
+    if (form === "boxes") {
+      this.target.replaceChildren(head, this.boxes());
+      return this.redraw();
+    }
+    if (form === "video") this.player = new Player(this.source, this.overview, this.fail);
+    const pair = make("div", { class: "pair" }, this.anomalies(), this.series());
+    this.target.replaceChildren(...[head, this.player?.node, form === "grid" && this.maps(), pair,
+      this.score(), form === "table" && this.heat(), this.components()].filter(Boolean));
+    await this.more();
+    if (this.found.length) this.choose(this.found[0], this.list.querySelector("button"), false);
+    else this.player?.seek(0);
+    return this.redraw();
+  }
+
+  redraw() { return Promise.all(this.redraws.map((draw) => draw())); }
+
+  facts() {
+    const { summary } = this.overview;
+    const share = (value) => (value && value < 0.0005 ? "under 0.1%" : `${(100 * value).toFixed(1)}%`);
+    const listed = [["method", summary.method], ["shape", summary.shape.join(" × ")]];
+    if (summary.kind !== "track") {
+      listed.push(["rank", summary.rank], ["noise", `${+summary.noise_scale.toPrecision(3)} ${this.overview.units}`],
+        ["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)]);
+    }
+    return make("dl", {}, ...listed.map(([name, value]) => make("div", {}, make("dt", {}, name), make("dd", {}, String(value)))));
+  }
+
+  downloads() {
+    if (!this.source.download || !this.overview.downloads) return null;
+    return make("div", { class: "controls downloads" }, ...Object.entries(this.overview.downloads).map(([part, formats]) => {
+      const format = make("select", { "aria-label": `Format of the ${DOWNLOADS[part].toLowerCase()}` }, ...formats.map((one) => make("option", {}, one)));
+      const text = `Download ${DOWNLOADS[part].toLowerCase()}`;
+      const start = button(text, async () => {
+        if (start.textContent !== text) return;
+        start.textContent = "Preparing…";
+        this.trouble.hidden = true;
+        await this.source.download(part, format.value).catch(this.fail);
+        start.textContent = text;
+      }, { class: part === "cleaned" && "primary" });
+      return make("span", { class: "joined" }, start, format);
+    }));
+  }
+
+  anomalies() {
+    this.found = [];
+    this.list = make("div", { class: "list" });
+    return section("Anomalies", faint("Strongest first. The score is in deviations of that entry's noise."), this.list);
+  }
+
+  async more() {
+    const page = await this.source.get("anomalies", this.found.length);
+    if (!this.found.length) {
+      const none = faint(page.why ?? "No entry stands out from the noise. The score below shows the samples that fit least well.");
+      this.list.replaceChildren(page.found.length ? table([...page.heads, "value", "expected", "score"], []) : none);
+    }
+    const rows = page.found.map((one) => {
+      const open = button(one.labels[0], null, { class: "link", "aria-label": `Show ${one.labels.join(", ")}` });
+      const cells = [open, ...one.labels.slice(1), short(one.numbers[0]), short(one.numbers[1]), String(+one.numbers[2].toPrecision(3))];
+      return make("tr", { click: () => this.choose(one, open) }, ...cells.map((cell) => make("td", {}, cell)));
+    });
+    this.list.querySelector("tbody")?.append(...rows);
+    if (this.found.length) rows[0]?.querySelector("button").focus();
+    this.found.push(...page.found);
+    this.list.querySelector(".more")?.remove();
+    if (page.more && this.source.holds("anomalies", this.found.length)) {
+      this.list.append(button("Show more", () => this.more().catch(this.fail), { class: "more" }));
+    }
+  }
+
+  // Shows an entry in every view. An anomaly has `numbers`, and a `pressed` button.
+  choose(entry, pressed = null, drawing = true) {
+    this.chosen = { layer: this.chosen.layer, ...entry };
+    this.list.querySelector("[aria-current]")?.removeAttribute("aria-current");
+    pressed?.closest("tr").setAttribute("aria-current", "true");
+    this.player?.pause();
+    this.player?.seek(entry.row, entry.x === undefined ? null : entry);
+    if (!drawing) return;
+    this.drawSeries();
+    this.drawMaps?.();
+    if (pressed) this.seriesStage.node.scrollIntoView({ block: "nearest" });
+  }
+
+  series() {
+    const { columns, rows, span, units } = this.overview;
+    const [stage, caption] = [this.seriesStage = new Stage("The chosen column, with its fit and outliers"), make("h3", { role: "status" })];
+    const picker = columns.labels.length > 0 && choice("Column", columns.labels, (column) => this.choose({ column, row: this.chosen.row, whole: true }));
+    const zoom = button("Whole series", () => {
+      this.chosen.whole = !this.chosen.whole;
+      this.drawSeries();
+    });
+    const fetcher = () => this.source.get("series", this.chosen.column, this.chosen.row - (this.chosen.row % span));
+    this.drawSeries = latestOnly(fetcher, (series) => {
+      const { row, column, numbers, whole } = this.chosen;
+      const [data, fit, sparse] = Object.keys(PARTS).map((part) => unpack(series[part]));
+      const at = series.labels.map((_, n) => series.start + n);
+      const outliers = fit.map((value, n) => (sparse?.[n] ? value + sparse[n] : NaN));
+      const lines = [
+        data && { name: "data", values: data, colour: colours().data, width: 2.2 },
+        { name: "fit", values: fit, colour: colours().fit },
+        { name: "outlier", values: outliers, colour: colours().outlier, dots: true }].filter(Boolean);
+      const reach = Math.round(stage.width / 9);
+      const long = at.length > 3 * reach;
+      const middle = Math.min(Math.max(row, at[0] + reach - 2), at.at(-1) - reach + 2);
+      const named = (title, label) => (isNaN(label) ? label : `${title} ${label}`);
+      caption.textContent = named(columns.title, series.title) + (numbers ? `, at ${named(rows.title, series.labels[row - series.start])}` : "");
+      Object.assign(zoom, { hidden: !long, textContent: whole ? "Zoom in" : at.length < rows.count ? "Zoom out" : "Whole series" });
+      if (picker) picker.select.selectedIndex = column;
+      return linePlot(stage, {
+        at, labels: series.labels, lines, title: rows.title, units, height: 290,
+        range: long && !whole ? [middle - reach, middle + reach] : null, mark: numbers && [row, numbers[0]],
+      });
+    }, (error) => {
+      caption.textContent = "";
+      stage.clear(error.message);
+    });
+    this.redraws.push(this.drawSeries);
+    const entries = [this.overview.has_data && ["data", "data"], ["fit", "fit"], ["outliers", "outlier"]].filter(Boolean);
+    return section({ table: "Column", grid: "Point", video: "Pixel" }[this.overview.form] + " over time", caption, stage.node,
+      make("div", { class: "controls" }, legend(...entries), picker, zoom));
+  }
+
+  maps() {
+    const { plane, rows, units, has_data } = this.overview;
+    const parts = Object.keys(PARTS).slice(has_data ? 0 : 1);
+    const stages = (isStrip(plane) ? ["Map"] : parts.map((part) => PARTS[part])).map((title) => new Stage(title));
+    const shown = isStrip(plane) && choice("Show", parts.map((part) => PARTS[part]), () => this.drawMaps());
+    const layer = plane.layers.length > 1 && choice("Layer", plane.layers, (number) => {
+      this.chosen = { row: this.chosen.row, column: this.chosen.column, layer: number };
+      this.drawMaps();
+      this.drawComponent?.();
+    });
+    const caption = make("output");
+    const slider = make("input", {
+      type: "range", min: 0, max: rows.count - 1, "aria-label": rows.title,
+      input: () => {
+        this.chosen = { ...this.chosen, row: Number(slider.value), numbers: null };
+        this.drawMaps();
+      },
+    });
+    const fetcher = () => this.source.get("map", this.source.closest("map", this.chosen.row, this.chosen.layer), this.chosen.layer);
+    this.drawMaps = latestOnly(fetcher, (map) => {
+      const { row, x } = this.chosen;
+      slider.value = row;
+      slider.setAttribute("aria-valuetext", map.title);
+      caption.textContent = map.title;
+      if (layer) layer.select.selectedIndex = this.chosen.layer;
+      const tap = (i, j) => this.choose({
+        row, x: i, y: j, whole: true,
+        column: map.corner + plane.y.positions[j] * plane.strides[0] + plane.x.positions[i] * plane.strides[1],
+      });
+      return Promise.all(stages.map((stage, n) => {
+        const part = parts[shown ? shown.select.selectedIndex : n];
+        const values = unpack(map[part]);
+        if (!values) return stage.clear("This result does not hold that part.");
+        const scale = part === "sparse" ? signedScale(values, 5 * this.overview.summary.noise_scale) : scaleOf(...map.range);
+        return drawMap(stage, plane, { values, scale, units, name: PARTS[part], tap, mark: x === undefined ? null : this.chosen });
+      }));
+    }, this.fail);
+    this.redraws.push(this.drawMaps);
+    const figures = stages.map((stage, n) => make("figure", {}, !shown && make("figcaption", {}, PARTS[parts[n]]), stage.node));
+    return section("Maps", make("div", { class: "controls" }, slider, caption, shown, layer),
+      make("div", { class: "panels maps" }, ...figures), faint("Grey is missing. Click a point to see it over time."));
+  }
+
+  score() {
+    const { score, score_map: plane, rows, units } = this.overview;
+    if (!score) return null;
+    const stage = new Stage("The score of each sample");
+    const tap = (row) => this.choose({ column: this.chosen.column, row });
+    this.redraws.push(() => {
+      const lines = [{ name: "score", values: unpack(score.values), colour: colours().outlier }];
+      if (!plane) return linePlot(stage, { ...score, lines, title: rows.title, units, height: 190, tap });
+      const values = unpack(plane.values);
+      const pixel = (i, j) => tap(plane.y.positions[j] * plane.strides[0] + plane.x.positions[i] * plane.strides[1]);
+      return drawMap(stage, plane, { values, scale: scaleOf(...quantiles(values, 0, 0.999)), units, name: "score", tap: pixel });
+    });
+    return section(plane ? "Score" : "Score over time", faint("How far each sample is from its fit, as a root mean square. Click to go there."), stage.node);
+  }
+
+  heat() {
+    const { heat, rows, columns } = this.overview;
+    const [stage, parts] = [new Stage("The whole table"), Object.keys(PARTS).filter((part) => heat[part])];
+    const draw = () => drawHeat(stage, heat, parts[shown.select.selectedIndex], rows.title, (column, row) => {
+      this.choose({ column, row });
+      this.seriesStage.node.scrollIntoView({ block: "nearest" });
+    });
+    const shown = choice("Show", parts.map((part) => PARTS[part]), draw);
+    const [height, width] = [heat.x.labels.length, heat.y.labels.length];
+    const sampled = height * width < rows.count * columns.count ? ` This is a sample of ${height} rows and ${width} columns.` : "";
+    this.redraws.push(draw);
+    return section("The whole table", make("div", { class: "controls" }, shown), stage.node, faint(`Each column is on its own scale, and grey is missing.${sampled}`));
+  }
+
+  components() {
+    const { shares, plane, rows, columns } = this.overview;
+    if (!shares?.length) return null;
+    const [pattern, series] = [new Stage("The component's pattern"), new Stage("The component over time")];
+    const names = shares.map((share, k) => `${k + 1}: ${+(100 * share).toPrecision(2)}% of the variance`);
+    const picker = choice("Component", names, () => this.drawComponent());
+    const fetcher = () => this.source.get("component", picker.select.selectedIndex, this.chosen.layer);
+    const line = (name, { values }) => [{ name, values: unpack(values), colour: colours().fit }];
+    this.drawComponent = latestOnly(fetcher, ({ map, weights, scores }) => Promise.all([
+      plane
+        ? drawMap(pattern, plane, { values: unpack(map), scale: signedScale(unpack(map)), units: "", name: "weight" })
+        : linePlot(pattern, { ...weights, lines: line("weight", weights), title: columns.title, units: "weight", height: 300, everyLabel: weights.at.length <= pattern.width / 22 }),
+      linePlot(series, { ...scores, lines: line("score", scores), title: rows.title, units: "score", height: 300 }),
+    ]), this.fail);
+    this.redraws.push(this.drawComponent);
+    return section("Components", make("div", { class: "controls" }, picker, faint("Of the fit, about its mean.")),
+      make("div", { class: plane && isStrip(plane) ? "" : "pair" }, pattern.node, series.node));
+  }
+
+  boxes() {
+    const at = this.overview.boxes[0].map((_, n) => n);
+    return section("The box", make("div", { class: "pair" }, ...["x", "y", "width", "height"].map((name, k) => {
+      const [stage, values] = [new Stage(name), this.overview.boxes[k]];
+      this.redraws.push(() => linePlot(stage, { at, labels: at.map(String), lines: [{ name, values, colour: colours().fit }], title: "frame", units: name }));
+      return stage.node;
+    })));
+  }
 }
 
-function showView(target, view) {
-  const { summary, request } = view;
-  const body = view.boxes
-    ? [make("div", { class: "row" }, ...["x", "y", "width", "height"].map((name, k) =>
-      chart(`Box ${name}`, view.boxes.map((box) => box[k]), "frame", false)))]
-    : [...panels(view), make("div", { class: "row" },
-      chart("Singular values (log scale)", view.singular_values, "component"),
-      ...(view.history.length ? [chart("Convergence (log scale)", view.history, "iteration")] : []),
-      figure("Most anomalous rows", table(["row", "RMS residual"],
-        view.top_rows.slice(0, 7).map(([row, score]) => [String(row), short(score)]))))];
-  target.replaceChildren(
-    make("h2", {}, `${request.input} → ${request.output}`),
-    facts(summary),
-    ...summary.warnings.map((text) => make("p", { class: "warning" }, text)),
-    ...body,
-    make("ul", { class: "faint" }, ...summary.notes.map((text) => make("li", {}, text))));
-  target.hidden = false;
+let currentView = null;
+
+async function showResult(target, source) {
+  const view = new ResultView(target, source, await source.get("overview"));
+  if (!target.isConnected) return;
+  currentView = view;
+  await view.show();
+  target.dataset.ready = "yes";
+}
+
+{ // Plots have a fixed size and fixed colours.
+  let [width, timer] = [innerWidth];
+  const redraw = () => currentView?.target.isConnected && currentView.redraw();
+  DARK.addEventListener("change", redraw);
+  addEventListener("resize", () => {
+    if (innerWidth === width) return;
+    width = innerWidth;
+    clearTimeout(timer);
+    timer = setTimeout(redraw, 150);
+  });
+}
+
+function showReport(target, held) {
+  const holds = (view, at = 0, within = 0) => `${view} ${at} ${within}` in held;
+  const { input, output } = held["overview 0 0"].request;
+  target.before(make("h2", { class: "title" }, `${input} → ${output}`));
+  return showResult(target, {
+    holds,
+    async get(view, at = 0, within = 0) {
+      if (!holds(view, at, within)) throw new Error("That is not in this report. The service's page can show it.");
+      return held[`${view} ${at} ${within}`];
+    },
+    closest(view, at, within) {
+      const keys = Object.keys(held).map((key) => key.split(" ")).filter((key) => key[0] === view && Number(key[2]) === within);
+      const known = keys.map((key) => Number(key[1])).sort((a, b) => a - b);
+      return known[nearest(known, at)];
+    },
+  });
 }

@@ -185,4 +185,4 @@ def test_generated_requests_never_get_a_server_error(service, tmp_path):
     command += ["--max-examples", "30", "--seed", "1", "--phases", "examples,coverage,fuzzing"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stdout[-3000:]
-    assert "Tested: 11" in done.stdout
+    assert "Tested: 17" in done.stdout

@@ -1,14 +1,25 @@
+import base64
+import re
 import shutil
+from pathlib import Path
 
+import av
+import numpy as np
 import pytest
+import xarray as xr
 import zarr
 from playwright.sync_api import expect, sync_playwright
 
+from benchmarks.problems import DATA
 from benchmarks.processes import Service
 from lrcore.vision.scenes import moving_scene
 from service.page.report import write_report
+from service.page.samples import climate_grid, sensor_table
+from service.page.views import Views
+from tests.lrcore.containers.test_answers import grid, table
+from tests.workers.jobs.running import run_here
 
-HOSTILE = "<img src=x onerror=window.broken=1><script>.zarr"
+HOSTILE = "<img src=x onerror=window.broken=1><script>$$x$$"
 PIXELS = "canvases => canvases.map(canvas => canvas.toDataURL())"
 expect.set_options(timeout=90_000)
 
@@ -21,67 +32,195 @@ def page():
         browser = playwright.chromium.launch(executable_path=chromium)
         opened, faults = browser.new_page(viewport={"width": 1200, "height": 1100}), []
         opened.on("pageerror", lambda error: faults.append(error))
-        local = ("http://127.0.0.1", "data:", "file:")
+        local = ("http://127.0.0.1", "data:", "file:", "blob:")
         opened.on("request", lambda sent: sent.url.startswith(local) or faults.append(sent.url))
         yield opened
         assert not faults and opened.evaluate("window.broken") is None
         browser.close()
 
 
-def submit(page, source, output):
-    page.get_by_label("Input").fill(source)
-    page.get_by_label("Output").fill(output)
-    page.get_by_role("button", name="Submit").click()
-
-
-def test_submit_follow_and_view_a_video(service, page, tmp_path):
-    zarr.create_array(service.root / "clip.zarr", data=moving_scene(60)[0])
+def start(page, service, file):
     page.goto(service.url)
-    expect(page.get_by_role("link", name="Dask dashboard")).to_be_visible()
-    submit(page, "<b>absent</b>", HOSTILE)
-    expect(page.get_by_role("alert")).to_contain_text("<b>absent</b>")
-    submit(page, "clip.zarr", HOSTILE)
-    expect(page.locator("#view h2")).to_contain_text(HOSTILE)
-    expect(page.locator("#view svg")).to_have_count(1)  # `scene` has no iterations to draw.
-    page.get_by_label("Frame").fill("0")
-    first = page.locator("canvas").evaluate_all(PIXELS)
-    page.get_by_label("Frame").fill("20")
-    assert len({*first, *page.locator("canvas").evaluate_all(PIXELS)}) == 6
-    page.screenshot(path=tmp_path / "video.png")
+    page.get_by_label("Drop a file").set_input_files(file)
+    expect(page.get_by_role("button", name="Start")).to_be_focused()
+    page.keyboard.press("Enter")
+    drawn(page)
 
-    write_report(str(service.root / HOSTILE), tmp_path / "report.html")
+
+def drawn(page):
+    expect(page.locator("#view[data-ready]")).to_be_attached()
+    expect(page.locator("#view .error")).to_be_hidden()
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def open_second_anomaly(page):
+    """By keyboard. Returns its labels."""
+    first, second = (
+        page.get_by_role("region", name="Anomalies").locator("tbody tr").nth(k) for k in (0, 1)
+    )
+    first.get_by_role("button").focus()
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    labels = second.locator("td").all_inner_texts()[:-3]
+    for label in labels:
+        expect(
+            page.get_by_role("region", name="over time").first.get_by_role("status")
+        ).to_contain_text(label)
+    return labels
+
+
+def download(page, name):
+    with page.expect_download() as started:
+        page.get_by_role("button", name=f"Download {name}").click()
+    path = started.value.path().with_name(started.value.suggested_filename)
+    return started.value.path().rename(path)
+
+
+def open_report(page, service, file, tmp_path):
+    write_report(str(service.root / f"{file.stem}-result.zarr"), tmp_path / "report.html")
+    page.context.set_offline(True)
     page.goto((tmp_path / "report.html").as_uri())
-    expect(page.locator("h2")).to_contain_text(HOSTILE)
-    page.get_by_label("Frame").fill("0")
-    assert page.locator("canvas").evaluate_all(PIXELS) == first
+    drawn(page)
 
 
-def test_heat_maps_warnings_and_cancelling(service, page, endless, tmp_path):
-    service.result(service.submit(input="large.zarr", output="low.zarr", rank=2))
+def public_or_generated(name, make, tmp_path):
+    if (DATA / name).exists():
+        return DATA / name
+    with open(path := tmp_path / Path(name).name, "wb") as file:
+        make(file)
+    return path
+
+
+def test_a_table_from_upload_to_a_named_anomaly_and_back(service, page, tmp_path):
+    file = public_or_generated("tables/AirQualityUCI.csv", sensor_table, tmp_path)
+    start(page, service, file)
+    page.reload()
+    drawn(page)
+    labels = open_second_anomaly(page)
+    head = file.read_text().splitlines()[0].rstrip(";")
+    lines = download(page, "cleaned data").read_text().splitlines()
+    assert labels[-1] in head and lines[0] == head and not any(";-200" in line for line in lines)
+    assert labels[0] in download(page, "anomalies").read_text().splitlines()[2]
+    plot = page.get_by_role("img", name="The chosen column")
+    plot.hover()
+    expect(page.locator(".tip")).to_contain_text("fit: ")
+    open_report(page, service, file, tmp_path)
+    assert open_second_anomaly(page) == labels
+
+
+def test_a_grid_on_a_phone_in_the_dark(service, page, tmp_path):
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.emulate_media(color_scheme="dark")
+    file = public_or_generated("files/ostia_monthly.nc", climate_grid, tmp_path)
+    start(page, service, file)
+    when = open_second_anomaly(page)[0]
+    maps = page.get_by_role("region", name="Maps")
+    expect(maps.locator("output")).to_have_text(when)
+    maps.get_by_role("slider").press("Home")
+    expect(maps.locator("output")).not_to_have_text(when)
+    with xr.open_dataset(download(page, "cleaned data")) as found, xr.open_dataset(file) as given:
+        name = max(given, key=lambda name: given[name].ndim)
+        xr.testing.assert_equal(
+            found[name].isnull().reset_coords(drop=True),
+            given[name].isnull().reset_coords(drop=True),
+        )
+    open_report(page, service, file, tmp_path)
+    assert open_second_anomaly(page)[0] == when
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_north_is_up(step, tmp_path):
+    data = grid().isel(lat=slice(None, None, step)).transpose("time", "lon", "lat")
+    data.to_netcdf(tmp_path / "in.nc")
+    views = Views(run_here(tmp_path / "in.nc", tmp_path / "out.zarr"))
+    rows_from_the_bottom = np.frombuffer(
+        base64.b64decode(views.get("map", 3)["data"]["bytes"]), "<f4"
+    )
+    wanted = data.sortby("lat")[3].T.values.astype("f4")
+    np.testing.assert_array_equal(rows_from_the_bottom.reshape(6, 8), wanted)
+
+
+def test_a_video_plays(service, page, tmp_path):
+    def generate(file):
+        with av.open(file, "w", "avi") as video:
+            stream = video.add_stream("ffv1", rate=25, width=128, height=96, pix_fmt="gray")
+            for frame in [
+                *(av.VideoFrame.from_ndarray(f, "gray") for f in moving_scene(60, 96, 128)[0]),
+                None,
+            ]:
+                video.mux(stream.encode(frame))
+
+    def plays():
+        open_second_anomaly(page)
+        canvases = page.get_by_role("region", name="Video").locator("canvas")
+        page.get_by_label("Frame").fill("0")
+        page.get_by_role("button", name="Play").press("Enter")
+        before = canvases.evaluate_all(PIXELS)
+        expect(page.locator("output")).to_have_text(re.compile(r"Frame [3-5]\d$"))
+        page.get_by_role("button", name="Pause").click()
+        assert len({*before, *canvases.evaluate_all(PIXELS)}) >= 5
+
+    file = public_or_generated("files/shop.avi", generate, tmp_path)
+    start(page, service, file)
+    plays()
+    with av.open(download(page, "foreground")) as video:
+        assert (
+            0.005
+            < np.mean([f.to_ndarray(format="gray") > 127 for f in video.decode(video=0)])
+            < 0.2
+        )
+    open_report(page, service, file, tmp_path)
+    plays()
+
+
+def test_users_text_stays_text(service, page, tmp_path):
+    file = tmp_path / f"{HOSTILE}.csv"
+    frame = table().iloc[:, :8].add_prefix(HOSTILE + "</script>")
+    frame.rename(index=lambda day: f"{day:%m%d}{HOSTILE}").rename_axis(HOSTILE).to_csv(file)
+    start(page, service, file)
+    expect(page.locator("#title")).to_contain_text(HOSTILE)
+    assert all(HOSTILE in label for label in open_second_anomaly(page))
+    open_report(page, service, file, tmp_path)
+    expect(page.locator("h2.title")).to_contain_text(HOSTILE)
+
+
+def test_samples_warnings_and_cancelling(service, page, endless):
     name = service.submit(input="large.zarr", output="stopped.zarr", **endless)
-    page.goto(service.url)
-    page.get_by_role("row", name="low.zarr").get_by_role("button", name="View").click()
-    expect(page.locator("#view .warning")).to_contain_text("too low")
-    expect(page.locator("canvas.map")).to_have_count(3)
-    expect(page.locator("#view svg")).to_have_count(2)
-    page.screenshot(path=tmp_path / "maps.png")
-    page.get_by_role("row", name=name).get_by_role("button", name="Cancel").click()
-    expect(page.get_by_role("row", name=name)).to_contain_text("cancelled")
+    page.goto(service.url + service.job(name)["links"]["page"])
+    expect(page.locator("#stage")).to_contain_text("Fitting, step")
+    expect(page.get_by_role("link", name="Dask dashboard")).to_be_visible()
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.get_by_role("alert")).to_contain_text("cancelled")
+    page.get_by_role("link", name="Jobs").click()
+    page.get_by_role("button", name="Climate grid").click()
+    expect(page.get_by_label("Samples along")).to_contain_text("lat (41)")
+    page.get_by_text("More settings").click()
+    page.get_by_label("Rank").fill("1")
+    page.get_by_role("button", name="Start").click()
+    expect(page.locator("#view .warning").first).to_contain_text("too low")
     page.get_by_role("link", name="API").click()
     expect(page.get_by_text("POST /v1/jobs/{id}/cancel")).to_be_visible()
-    page.screenshot(path=tmp_path / "reference.png")
+
+
+def test_a_result_of_the_first_release_opens(page, tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[2] / "released/1.zip", tmp_path)
+    write_report(str(tmp_path / "result.zarr"), tmp_path / "report.html")
+    page.goto((tmp_path / "report.html").as_uri())
+    drawn(page)
+    assert len(open_second_anomaly(page)) == 2
 
 
 def test_a_token_guards_the_routes_and_opens_the_page(page, adopt, tmp_path):
     service = adopt(Service(tmp_path, "--workers", 0, environment={"LRCORE_TOKEN": "one,s3cret"}))
     zarr.create_array(service.ready().root / "in.zarr", shape=(9, 9), dtype="f4")
     for headers in ({}, {"Authorization": "Bearer s3cre"}, {"Authorization": "Basic s3cret"}):
-        for path in ("/v1/jobs", "/metrics"):
+        for path in ("/v1/jobs", "/v1/files", "/metrics"):
             refused = service.http.get(path, headers=headers)
             assert (refused.status_code, refused.headers["www-authenticate"]) == (401, "Bearer")
     page.goto(service.url)
     page.get_by_label("needs a token").fill("s3cret")
     page.get_by_role("button", name="Use token").click()
-    submit(page, "in.zarr", "out.zarr")
-    expect(page.locator("#jobs")).to_contain_text("waiting for workers")
+    page.get_by_role("button", name="in.zarr").click()
+    page.get_by_role("button", name="Start").click()
+    expect(page.locator("#stage")).to_contain_text("Waiting for workers")
     assert "s3cret" not in service.log.read_text()

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -103,7 +104,12 @@ def table_slabs(
             name or str(k + 1)
             for name, k in zip(every, columns.labels + columns.values, strict=True)
         ]
-        loaded.warnings += long_form.warnings_for(labels, np.concatenate(narrow), named)
+        if pivot := long_form.likely_pivot(labels, np.concatenate(narrow), named):
+            loaded.origin["likely_pivot"] = pivot
+            loaded.warnings.append(
+                "The table seems to have a row for each reading, so it is not the matrix itself. "
+                f"Give --pivot {shlex.quote(','.join(pivot))}; or --label-columns, if it is."
+            )
     _keep_labels(labels, columns, loaded)
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import shlex
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -53,7 +52,7 @@ def _numbered(labels: Sequence[str], in_order: bool = False) -> tuple[list[str],
     return distinct, np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels))
 
 
-def warnings_for(
+def likely_pivot(
     labels: Sequence[Sequence[str]], numbers: Array, names: Sequence[str]
 ) -> list[str]:
     """Two columns are keys if each repeats, yet together they name each row, as in a grid."""
@@ -73,9 +72,5 @@ def warnings_for(
             by_chance = sizes[0] * sizes[1] * -np.expm1(-count / sizes[0] / sizes[1])
             if count - pairs < 0.2 * (count - by_chance) - 0.5:
                 keys = (a, b) if a < len(labels) or sizes[0] >= sizes[1] else (b, a)
-                flag = shlex.quote(",".join(names[k] for k in (*keys, rest[-1])))
-                return [
-                    "The table seems to have a row for each reading, so it is not the matrix "
-                    f"itself. Give --pivot {flag}; or --label-columns, if it is."
-                ]
+                return [names[k] for k in (*keys, rest[-1])]
     return []

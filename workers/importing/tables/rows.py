@@ -37,6 +37,10 @@ def load_rows(
     """Gives `loaded` its slabs. `read` starts from the top each time."""
     sample = list(itertools.islice(read(), SAMPLE_ROWS))
     found = _with_late_columns(_find(sample, separator, options), read)
+    known = found.columns
+    wanted = [column for column in known.empty if known.name(column) in options.features]
+    rest = [column for column in known.empty if column not in wanted]
+    found = found._replace(columns=known._replace(values=sorted(known.values + wanted), empty=rest))
     body = [row for line, row in sample if line >= found.first_line and not _is_remark(row)]
     numbers = {
         column: np.array([number(_cell(row, column), found.decimal) for row in body], float)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lrcore.errors import InputError
-from workers.errors import extra
+from workers.errors import Ambiguous, extra
 from workers.importing.loaded import Loaded, Options
 from workers.importing.tables.cells import Row
 from workers.importing.tables.rows import load_rows
@@ -39,8 +39,8 @@ def _chosen(book: Any, wanted: str | None) -> tuple[str, Any]:
         raise InputError(f"There is no table in the sheets {', '.join(names)}. Check the file.")
     if filled[1:] or wanted not in (None, filled[0]):
         cause = f"no sheet {wanted!r}" if wanted else "several sheets"
-        raise InputError(
-            f"The workbook has {cause}. Set --variable to one of: {', '.join(filled)}."
+        raise Ambiguous(
+            f"The workbook has {cause}. Set --variable to one of: {', '.join(filled)}.", filled
         )
     return filled[0], sheets[filled[0]]
 

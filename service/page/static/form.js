@@ -1,0 +1,133 @@
+// A new job: choosing its input, and the form that the input fills in.
+"use strict";
+
+const fields = byId("submit").elements;
+let mostBytes = Infinity;
+
+function bytes(size) {
+  const power = Math.min(Math.floor(Math.log2(size || 1) / 10), 4);
+  return `${+(size / 1024 ** power).toFixed(1)} ${["bytes", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+async function attempt(action) {
+  say("refusal", "");
+  try {
+    await action();
+  } catch (error) {
+    say("refusal", error.message);
+  }
+}
+
+async function browse(folder = "", after = "") {
+  const page = await call(`files?${new URLSearchParams({ folder, after })}`);
+  mostBytes = page.max_upload_bytes;
+  say("limit", `Tables, NetCDF, video and arrays, up to ${bytes(mostBytes)}.`);
+  const item = (text, action, ...rest) => make("li", {}, button(text, () => attempt(action), { class: "link" }), ...rest);
+  const enter = async (path) => {
+    await browse(path);
+    byId("files").querySelector("button")?.focus();
+  };
+  const items = page.files.filter(({ kind }) => !["other", "result"].includes(kind)).map(({ name, path, kind, size }) => (kind === "folder"
+    ? item(`${name}/`, () => enter(path))
+    : item(name, () => pick(path), make("span", { class: "faint" }, size === null ? kind : `${kind}, ${bytes(size)}`))));
+  const list = byId("files");
+  if (after) list.lastChild.remove();
+  else list.replaceChildren(...(folder ? [item(`← ${folder}`, () => enter(folder.split("/").slice(0, -1).join("/")))] : []));
+  if (!after && folder && page.files.some(({ kind }) => kind === "images")) list.append(item("All these images, as frames", () => pick(folder)));
+  list.append(...items, ...(page.next ? [item("More", () => browse(folder, page.files.at(-1).name))] : []));
+  if (!list.children.length) list.append(make("li", { class: "faint" }, "Nothing here yet."));
+}
+
+function offer(name, options, chosen) {
+  fields[name].replaceChildren(...options.map(([value, text]) => make("option", { value }, text)));
+  if (chosen != null) fields[name].value = chosen;
+  fields[name].closest("label").hidden = options.length < 2;
+}
+
+const look = latestOnly(
+  (path, variable) => call(`${filePath(path)}?${new URLSearchParams(variable ? { variable } : {})}`).catch(() => ({})),
+  (found, path, variable) => {
+    const { axes = [], variables = [] } = found;
+    if (!fields.output.dataset.typed) fields.output.value = found.output ?? "";
+    if (!variable) offer("variable", variables.map((name) => [name, name]), found.variable);
+    const choices = axes.map(({ name, size }, k) => [JSON.stringify(name ?? k), `${name ?? `axis ${k}`}${size ? ` (${size})` : ""}`]);
+    if (axes.length > 2) choices.push([JSON.stringify(axes.slice(0, -1).map((_, k) => k)), "all but the last"]);
+    offer("sample_axis", choices.length ? [["", "the first axis"], ...choices] : [], found.sample_axis ? JSON.stringify(found.sample_axis) : "");
+    offer("unstored", found.sparse ? [["", "not sure"], ["zero", "zeros"], ["missing", "missing"]] : []);
+    fields.missing_value.value = found.missing_value ?? "";
+    fields.pivot.value = found.pivot?.join(",") ?? "";
+    fields.pivot.closest("label").hidden = !found.pivot;
+    say("hint", [found.missing_value && `The table holds ${found.missing_value}, which usually marks a gap. Clear that field if it is a reading.`,
+      found.pivot && "The table has a row for each reading, so it will be pivoted."].filter(Boolean).join(" "));
+    say("refusal", found.problem ?? "");
+  },
+  (error) => say("refusal", error.message));
+
+let looking = null;
+
+function pick(path) {
+  fields.input.value = path;
+  say("hint", "Looking at the file…");
+  looking = look(path).then(() => byId("start").focus());
+  return looking;
+}
+
+async function upload(file) {
+  if (!file) return;
+  if (file.size > mostBytes) throw new Error(`Uploads may have ${bytes(mostBytes)}. Copy the file into the data root instead.`);
+  const [, stem, suffix] = file.name.replace(/^\.+/, "").match(/^(.*?)(\.[^.]*(?:\.gz)?)?$/);
+  const bar = byId("uploading");
+  try {
+    let name = stem + (suffix ?? "");
+    const exists = async () => (await call(`files?${new URLSearchParams({ after: name.slice(0, -1), limit: 100 })}`)).files.some((one) => one.name === name);
+    for (let copy = 2; await exists(); copy++) name = `${stem}-${copy}${suffix ?? ""}`;
+    Object.assign(bar, { hidden: false, value: 0 });
+    const { path } = await put(name, file, (share) => { bar.value = share; });
+    await Promise.all([browse(), pick(path)]);
+  } finally {
+    bar.hidden = true;
+  }
+}
+
+function requestOf(form) {
+  const given = [...new FormData(form)].filter(([, value]) => value !== "");
+  const { others, scale_columns, ...request } = Object.fromEntries(given);
+  for (const name of ["rank", "missing_value"]) if (name in request) request[name] = Number(request[name]);
+  if (request.sample_axis) request.sample_axis = JSON.parse(request.sample_axis);
+  if (request.pivot) request.pivot = request.pivot.split(",");
+  Object.assign(request, { overwrite: Boolean(request.overwrite) }, JSON.parse(others ?? "{}"));
+  if (scale_columns) request.params = { ...request.params, scale_columns: true };
+  return request;
+}
+
+byId("submit").addEventListener("submit", (event) => {
+  event.preventDefault();
+  attempt(async () => {
+    await looking;
+    const job = await call("jobs", "POST", requestOf(event.target));
+    event.target.reset();
+    delete fields.output.dataset.typed;
+    for (const name of ["variable", "sample_axis", "unstored"]) offer(name, []);
+    say("hint", "");
+    location.hash = `#/jobs/${job.id}`;
+  });
+});
+fields.input.addEventListener("change", () => { looking = look(fields.input.value); });
+fields.variable.addEventListener("change", () => { looking = look(fields.input.value, fields.variable.value); });
+fields.output.addEventListener("input", () => { fields.output.dataset.typed = fields.output.value; });
+byId("file").addEventListener("change", ({ target }) => attempt(() => upload(target.files[0])).then(() => { target.value = ""; }));
+for (const sample of document.querySelectorAll("[data-sample]")) {
+  sample.addEventListener("click", () => attempt(async () => {
+    const { path } = await call(`samples/${sample.dataset.sample}`, "POST");
+    await Promise.all([browse(), pick(path)]);
+  }));
+}
+for (const name of ["dragover", "dragleave", "drop"]) {
+  addEventListener(name, (event) => {
+    event.preventDefault();
+    byId("drop").classList.toggle("over", name === "dragover");
+    if (name !== "drop" || !event.dataTransfer.files.length) return;
+    location.hash = "#/";
+    attempt(() => upload(event.dataTransfer.files[0]));
+  });
+}

@@ -1,0 +1,274 @@
+"""The data behind each view of a result. Every one is read by slices, and is of a bounded size."""
+
+import base64
+import contextlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lrcore.containers.answers import Anomalies, anomaly_table
+from lrcore.containers.layout import label_text
+from lrcore.engine.blocks import Array
+from lrcore.engine.sampling import spread_out
+from lrcore.errors import InputError
+from lrcore.uses.pca import Pca, pca_of
+from service.page.arrangement import Plane, axis_title, form_of, labels_at
+from service.page.frames import BATCH, Film
+from workers.exporting.export import TABLES
+from workers.storage.stored_result import StoredResult, Unavailable
+
+PAGE = 50  # Anomalies.
+POINTS = 3000  # Of a series that is reduced.
+SERIES_ENTRIES = 1 << 26  # That are decoded for one column's plot, about.
+LONGEST_SERIES = 20_000
+HEAT_CELLS = 60_000
+NAMED_COLUMNS = 2000
+COMPONENTS = 12
+
+
+def formats_for(result: StoredResult, part: str) -> list[str]:
+    """The one most like the input comes first."""
+    table, form = result.origin.get("table", {}), form_of(result)
+    own = "xlsx" if "sheet" in table else "parquet" if "types" in table else "csv"
+    tables = list(dict.fromkeys([own, *(one for one in TABLES if one != "tsv")]))
+    if part == "anomalies":
+        return tables
+    by_form = {
+        "video": ["mp4", "mkv", "tif", "npy", "nc"],
+        "grid": ["nc", "npy", "tif", "parquet", "csv"],
+    }
+    return by_form.get(
+        form, [*tables, "npy", "nc"] if len(result.layout.shape) == 2 else by_form["grid"]
+    )
+
+
+class Views:
+    def __init__(self, result: StoredResult):
+        self.result, self.layout, self.form = result, result.layout, form_of(result)
+        self.height, self.width = self.layout.unfolded
+        self.plane = (
+            Plane.of(self.layout, self.layout.feature_axes) if self.form == "grid" else None
+        )
+
+    def get(self, view: str, at: int = 0, within: int = 0) -> dict[str, Any]:
+        if view == "overview":
+            return self.overview
+        if view == "anomalies":
+            return self.anomalies(at)
+        layers = self.plane.layers if self.plane else int(view == "component")
+        count, inner, draw = {
+            "series": (self.width, self.height, self.series),
+            "map": (self.height, layers, self.map),
+            "component": (
+                view == "component" and len(self._pca.components),
+                layers,
+                self.component,
+            ),
+            "frames": (self.height, self.form == "video", self.frames),
+        }[view]
+        if at >= count or within >= inner:
+            raise InputError(
+                f"This result has no such {view}. Ask for one that the overview lists."
+            )
+        return draw(at, within)
+
+    @cached_property
+    def overview(self) -> dict[str, Any]:
+        result, layout = self.result, self.layout
+        found = {
+            "form": self.form,
+            "summary": result.summary,
+            "request": result.described["request"],
+            "rows": {"count": self.height, "title": axis_title(layout, layout.sample_axes, "row")},
+        }
+        if self.form == "boxes":
+            return found | {"boxes": result.array("boxes").round(1).T.tolist()}
+        named = np.arange(min(self.width, NAMED_COLUMNS) if self.form == "table" else 0)
+        parts = [
+            "cleaned",
+            "anomalies",
+            *(["foreground"] if result.holds("foreground") else []),
+            "low_rank",
+        ]
+        found |= {
+            "columns": {
+                "count": self.width,
+                "title": axis_title(layout, layout.feature_axes, "column"),
+                "labels": labels_at(layout, layout.feature_axes, named),
+            },
+            "units": str(layout.attrs.get("units", "")),
+            "has_data": bool(result.input),
+            "score": self._over_rows(result.array("row_score"), peaks=True)
+            if result.holds("row_score")
+            else None,
+            "singular_values": result.array("s").tolist(),
+            "span": self._span,
+            "downloads": {part: formats_for(result, part) for part in parts},
+        }
+        if self.form == "video":
+            return found | {"film": self.film.describe()}
+        found["shares"] = self._pca.explained_variance_ratio[:COMPONENTS].tolist()
+        if self.plane:
+            return found | {"plane": self.plane.describe()}
+        return found | {"heat": self._heat(), "score_map": self._score_map()}
+
+    @cached_property
+    def film(self) -> Film:
+        return Film(self.result)
+
+    def anomaly_records(self, offset: int, count: int) -> list[dict[str, Any]]:
+        return _records(anomaly_table(self._found(offset, count), self.layout))
+
+    def anomalies(self, offset: int) -> dict[str, Any]:
+        try:
+            found = self._found(offset, PAGE + 1)
+        except Unavailable as error:
+            return {"heads": [], "found": [], "more": False, "why": str(error)}
+        more, found = len(found.rows) > PAGE, found.part(slice(PAGE))
+        table = anomaly_table(found, self.layout).iloc[:, :-3]
+        drawn = self.film if self.form == "video" else self.plane
+        places = drawn.locate(found.columns) if drawn else [{}] * len(table)
+        columns = [list(map(label_text, table[name].to_numpy())) for name in table]
+        rows = [
+            {"labels": labels, "row": int(row), "column": int(column), "numbers": _finite(numbers)}
+            | place
+            for labels, place, row, column, *numbers in zip(
+                zip(*columns, strict=True), places, *found, strict=True
+            )
+        ]
+        return {"heads": list(table), "found": rows, "more": more}
+
+    def series(self, column: int, row: int) -> dict[str, Any]:
+        """A column over the run of rows that holds `row`."""
+        start = row // self._span * self._span
+        rows, at = slice(start, min(start + self._span, self.height)), np.array([column])
+        parts = {name: values[:, 0] for name, values in self._parts(rows, at).items()}
+        return {name: _packed(values, np.float64) for name, values in parts.items()} | {
+            "start": start,
+            "title": labels_at(self.layout, self.layout.feature_axes, at)[0],
+            "labels": self._row_labels(np.arange(rows.start, rows.stop)),
+        }
+
+    def map(self, row: int, layer: int) -> dict[str, Any]:
+        assert self.plane
+        cells, at = self.plane.cells(layer), np.array([row])
+        columns, order = np.unique(cells, return_inverse=True)
+        parts = {name: values[0, order] for name, values in self._parts(at, columns).items()}
+        unseen = ~self.result.factors[1][:, cells].any(axis=0) & np.isnan(parts.get("data", np.nan))
+        maps = {name: _packed(np.where(unseen, np.nan, values)) for name, values in parts.items()}
+        return maps | {
+            "title": self._row_labels(at)[0],
+            "corner": int(cells.min()),
+            "range": self._range(columns),
+        }
+
+    def component(self, number: int, layer: int) -> dict[str, Any]:
+        weights, scores = self._pca.components[number], self._pca.scores[:, number]
+        if self.plane:
+            cells = self.plane.cells(layer)
+            shown = {"map": _packed(np.where(weights[cells] == 0, np.nan, weights[cells]))}
+        else:
+            at = np.arange(0, self.width, -(-self.width // POINTS))
+            labels = labels_at(self.layout, self.layout.feature_axes, at)
+            shown = {
+                "weights": {"at": at.tolist(), "labels": labels, "values": _packed(weights[at])}
+            }
+        return shown | {"scores": self._over_rows(scores, peaks=False)}
+
+    def frames(self, start: int, _: int = 0, step: int = 1) -> dict[str, Any]:
+        rows = np.arange(start, self.height, step)[:BATCH]
+        return {
+            "rows": rows.tolist(),
+            "labels": self._row_labels(rows),
+            "sheets": self.film.sheets(rows),
+        }
+
+    @cached_property
+    def _span(self) -> int:
+        """How many rows a column's plot has. Reading a column decodes its chunks whole."""
+        across = self.result.input.grid.chunk_extent[1] if self.result.input else 1
+        return int(np.clip(SERIES_ENTRIES // across, 200, LONGEST_SERIES))
+
+    @cached_property
+    def _pca(self) -> Pca:
+        return pca_of(*self.result.factors, self.layout, None)
+
+    def _found(self, offset: int, count: int) -> Anomalies:
+        kept = []
+        for page in self.result.anomalies(offset + count):
+            kept.append(page.part(slice(offset, offset + count)))
+            offset, count = max(offset - len(page.rows), 0), count - len(kept[-1].rows)
+            if not count:
+                break
+        return Anomalies.joined(kept)
+
+    def _parts(self, rows: Any, columns: Array) -> dict[str, Array]:
+        found = {}
+        for name in ("data", "low_rank", "sparse"):
+            with contextlib.suppress(Unavailable):
+                found[name] = self.result.read(name, rows, columns)
+        return found
+
+    def _range(self, columns: Array) -> list[float]:
+        """One for all times, so that maps can be compared."""
+        u, vt = self.result.factors
+        picked = vt[:, columns[:: 1 + len(columns) // 3000]]
+        sample = u[:: 1 + len(u) // 200] @ picked[:, picked.any(axis=0)]
+        return np.quantile(sample, [0.005, 0.995]).tolist() if sample.size else [0, 1]
+
+    def _heat(self) -> dict[str, Any]:
+        """A sample of the table. The page puts each column on its own scale."""
+        random = np.random.default_rng(0)
+        columns = spread_out(self.width, 150, random)
+        rows = spread_out(self.height, min(HEAT_CELLS // len(columns), 1200), random)
+        parts = {
+            name: _packed(values.T[::-1]) for name, values in self._parts(rows, columns).items()
+        }
+        labels = labels_at(self.layout, self.layout.feature_axes, columns[::-1])
+        return parts | {
+            "x": {"positions": rows.tolist(), "labels": self._row_labels(rows)},
+            "y": {"positions": columns[::-1].tolist(), "labels": labels},
+        }
+
+    def _score_map(self) -> dict[str, Any] | None:
+        """Where the samples are the pixels of a picture."""
+        plane = Plane.of(self.layout, self.layout.sample_axes)
+        if not (plane and plane.layers == 1 and self.result.holds("row_score")):
+            return None
+        return plane.describe() | {
+            "values": _packed(self.result.array("row_score")[plane.cells(0)])
+        }
+
+    def _over_rows(self, values: Array, peaks: bool) -> dict[str, Any]:
+        """With `peaks`, each stretch of rows is shown by its largest value."""
+        step = -(-len(values) // POINTS)
+        at = np.arange(0, len(values), step)
+        if peaks:
+            padded = np.pad(values, (0, len(at) * step - len(values)), constant_values=-np.inf)
+            at += padded.reshape(-1, step).argmax(axis=1)
+        return {"at": at.tolist(), "labels": self._row_labels(at), "values": _packed(values[at])}
+
+    def _row_labels(self, rows: Array) -> list[str]:
+        return labels_at(self.layout, self.layout.sample_axes, rows)
+
+
+def _packed(values: Array, dtype: Any = np.float32) -> dict[str, Any]:
+    with np.errstate(over="ignore"):
+        packed = np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<"))
+    return {"bytes": base64.b64encode(packed.data).decode(), "size": packed.itemsize}
+
+
+def _finite(numbers: Any) -> list[float]:
+    return np.nan_to_num(np.array(numbers, float)).tolist()
+
+
+def _records(table: Any) -> list[dict[str, Any]]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, float):
+            return value if np.isfinite(value) else None
+        if isinstance(value, int | str):
+            return value
+        return value.isoformat() if hasattr(value, "isoformat") else str(value)
+
+    return [{name: plain(value) for name, value in row.items()} for row in table.to_dict("records")]
