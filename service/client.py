@@ -1,5 +1,6 @@
 """A client for the REST API."""
 
+import ipaddress
 import os
 import time
 import uuid
@@ -40,7 +41,9 @@ class Client:
         self.url = self.url if "://" in self.url else f"http://{self.url}"
         token = token or os.environ.get("LRCORE_TOKEN", "").split(",")[0].strip()
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._http = httpx.Client(base_url=self.url, headers=headers, timeout=120)
+        # A proxy cannot reach this machine's loopback, and must not be handed the token for it.
+        direct = httpx.HTTPTransport() if _is_here(httpx.URL(self.url).host) else None
+        self._http = httpx.Client(base_url=self.url, headers=headers, timeout=120, transport=direct)
 
     def submit(
         self,
@@ -127,6 +130,14 @@ class Client:
                 "or give its address."
             ) from error
         return body
+
+
+def _is_here(host: str) -> bool:
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return host.rpartition(".")[2] == "localhost"
+    return address.is_loopback or address.is_unspecified
 
 
 def _path(job: Job | str) -> str:

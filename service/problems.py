@@ -6,7 +6,7 @@ from http import HTTPStatus
 
 from lrcore.errors import InputError, TooLargeError
 from service.models import Problem
-from workers.errors import Conflict, Forbidden, NotFound, WorkersKilled
+from workers.errors import Conflict, Forbidden, NotFound, StorageUnavailable, WorkersKilled
 
 _KINDS = (
     (NotFound, 422, "no-such-store"),
@@ -14,6 +14,7 @@ _KINDS = (
     (Conflict, 409, "conflict"),
     (TooLargeError, 422, "too-large"),
     (InputError, 422, "bad-input"),
+    (StorageUnavailable, 503, "storage-unavailable"),
     (WorkersKilled, 500, "workers-killed"),
 )
 _CREDENTIALS = re.compile(r"(?<=://)[^/@\s]+@|(?<=[?&])[^=&\s]*(?:Sig|Cred|Token|Key)[^&\s]*", re.I)

@@ -1,12 +1,12 @@
 """The service's settings. Each is a flag of `lrcore serve`, and an LRCORE_* variable."""
 
-import ipaddress
 import os
 from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+PATH_PREFIX = r"(/[\w~-][\w.~-]*)*"
 Several = Annotated[list[str], NoDecode]
 
 
@@ -16,7 +16,7 @@ class Settings(BaseSettings):
     host: str = Field("127.0.0.1", description="address to listen on")
     port: int = Field(8000, ge=0, le=65535, description="port to listen on; 0 picks a free one")
     data_root: str = Field(".", description="folder or s3:// prefix that locations start at")
-    allow: Several = Field([], description="a further folder or s3:// prefix that jobs may use")
+    allow: Several = Field([], description="a further folder or URL prefix that jobs may use")
     state_dir: str = Field(".lrcore", description="folder for the job database")
     scheduler: str | None = Field(None, description="a Dask scheduler, in place of local workers")
     workers: int | None = Field(
@@ -25,6 +25,9 @@ class Settings(BaseSettings):
     memory_limit: str | None = Field(None, description="of each local worker, such as 4GiB")
     dashboard_port: int = Field(8787, ge=0, le=65535, description="of the local Dask dashboard")
     dashboard_url: str | None = Field(None, description="the dashboard as browsers reach it")
+    root_path: str = Field(
+        "", pattern=f"^{PATH_PREFIX}$", description="the path prefix under which a proxy serves it"
+    )
     token: Several = Field([], repr=False, description="a bearer token that requests must give")
     allow_unauthenticated: bool = Field(False, description="listen beyond loopback with no token")
     allow_host: Several = Field([], description="a further Host name accepted with no token")
@@ -52,13 +55,6 @@ class Settings(BaseSettings):
     @property
     def roots(self) -> tuple[str, ...]:
         return tuple(
-            root.rstrip("/") if "://" in root else os.path.realpath(root)
+            root.rstrip("/") if "://" in root else os.path.realpath(root).replace(os.sep, "/")
             for root in (self.data_root, *self.allow)
         )
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

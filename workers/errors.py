@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from lrcore.errors import InputError
+from lrcore.errors import InputError, TooLargeError
 
 
 def extra(module: str) -> Any:
@@ -39,12 +39,28 @@ class NewerCheckpoint(InputError):
     """A later release wrote the checkpoint, so it is left as it is."""
 
 
+class TooFewWorkers(TooLargeError):
+    """A job that has begun does not fit the workers that are left. Its checkpoint is kept."""
+
+
 class WorkersKilled(RuntimeError):
     """The job's tasks keep killing the workers that run them."""
 
 
 class ClusterLost(ConnectionError):
     """The scheduler has gone. The job's checkpoint is kept, and running it again resumes it."""
+
+
+class StorageUnavailable(OSError):
+    """The storage did not answer. The job's checkpoint is kept, and running it again resumes it."""
+
+
+class Undeletable(OSError):
+    """Something is still there after it was deleted."""
+
+
+class WorkerSilent(Exception):
+    """A worker that the job needs has hung. The job goes on without it, from its checkpoint."""
 
 
 class Paused(Exception):

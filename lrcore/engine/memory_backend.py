@@ -1,12 +1,14 @@
 """The back end for a matrix in this process's memory."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
@@ -26,14 +28,26 @@ from lrcore.engine.sources import ArraySource, View
 
 T = TypeVar("T")
 
+CGROUP = Path("/sys/fs/cgroup")
 ENTRIES_PER_THREAD = 100_000
 BLOCK_ENTRIES = 1 << 24
 
 
 def available_threads() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _cpu_quota() or sys.maxsize)
+
+
+@cache
+def _cpu_quota() -> int | None:
+    """In a container, which may use fewer cores than it sees."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = map(
+                int, " ".join((CGROUP / name).read_text() for name in names).split()
+            )
+            return -(-quota // period) if quota > 0 else None
+    return None
 
 
 @cache

@@ -42,7 +42,7 @@ def busy_street(count: int = 200) -> tuple[Array, Array, Array]:
     """`moving_scene` with a crowd, a van that parks for two fifths of the time, and a cloud."""
     frames, background, foreground = moving_scene(count)
     random, picture = np.random.default_rng(1), frames.astype(np.float32)
-    y, x = np.mgrid[: frames.shape[1], : frames.shape[2]]
+    y, x = np.ogrid[: frames.shape[1], : frames.shape[2]]
     time = np.linspace(0, 1, count)
     # Each is a path across, a level, half a width and a height, and a shade.
     passers = [(np.interp(time, [0, 0.15, 0.55, 0.7], [-25, 120, 120, 190]), 78, 20, 10, 195.0)]
@@ -52,8 +52,9 @@ def busy_street(count: int = 200) -> tuple[Array, Array, Array]:
     for path, level, across, down, shade in passers:
         for n, centre in enumerate(path):
             inside = ((x - centre) / across) ** 4 + ((y - level) / down) ** 4 < 1
-            pattern = 12 * np.sin((x - centre) / 2) * np.sin(y / 3) + random.normal(0, 2, y.shape)
-            picture[n][inside], foreground[n][inside] = shade + pattern[inside], True
+            pattern = (12 * np.sin((x - centre) / 2) * np.sin(y / 3))[inside]
+            picture[n][inside] = shade + pattern + random.normal(0, 2, len(pattern))
+            foreground[n][inside] = True
     cloud = np.where(time > 0.6, 0.7, 1).astype(np.float32)[:, None, None]
     return (picture * cloud).round().astype(np.uint8), background * cloud, foreground
 

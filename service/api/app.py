@@ -76,6 +76,8 @@ def create_app(parts: Parts) -> FastAPI:
 
     schema = app.openapi()
     schema["components"]["schemas"]["Problem"] = Problem.model_json_schema()
+    if settings.root_path:
+        schema["servers"] = [{"url": settings.root_path}]
     if settings.token:
         schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         schema["security"] = [{"token": []}]

@@ -35,7 +35,7 @@ def list_files(
     files, following = DataRoot(parts.settings).listing(folder, after, limit + 1), None
     if len(files) > limit:
         query = {"folder": folder, "limit": limit, "after": files[limit - 1].name}
-        following = f"/v1/files?{urlencode(query)}"
+        following = f"{parts.prefix}/v1/files?{urlencode(query)}"
     return FilePage(
         files=files[:limit], next=following, max_upload_bytes=parts.settings.max_upload_bytes
     )
@@ -64,7 +64,7 @@ async def upload(parts: Given, name: str, request: Request, response: Response) 
         except ClientDisconnect:
             raise Refusal(400, "The upload was cut short. Send it again.") from None
         await run_in_threadpool(root.publish, file, location)
-    response.headers["Location"] = f"/v1/files/{quote(name)}"
+    response.headers["Location"] = f"{parts.prefix}/v1/files/{quote(name)}"
     return await run_in_threadpool(root.describe, name)
 
 

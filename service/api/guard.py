@@ -9,10 +9,11 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.problems import Refusal, problem_of
-from service.settings import Settings, is_loopback
+from service.settings import Settings
+from workers.storage.locations import is_loopback
 
 # These hold nothing about any job; the page asks for the token itself.
-OPEN_PATHS = ("/", "/health", "/openapi.json", "/docs")
+OPEN_PATHS = ("/", "/openapi.json", "/docs")
 HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
@@ -39,6 +40,10 @@ class Guard:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
 
+        prefix = self._settings.root_path
+        if prefix and scope["path"].startswith(f"{prefix}/"):  # Not every proxy takes it off.
+            scope = {**scope, "path": scope["path"].removeprefix(prefix)}
+
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 for name, value in HEADERS.items():
@@ -59,6 +64,8 @@ class Guard:
         await self._app(scope, replay, send_with_headers)
 
     def _admit(self, path: str, headers: Headers) -> None:
+        if path == "/health":  # A probe names the host by whatever address it has.
+            return
         if self._settings.token:
             scheme, _, given = headers.get("authorization", "").partition(" ")
             known = [

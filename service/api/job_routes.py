@@ -33,10 +33,10 @@ router = APIRouter()
 
 
 def shown(parts: Parts, record: Record) -> Job:
-    own = f"/v1/jobs/{record.id}"
+    own = f"{parts.prefix}/v1/jobs/{record.id}"
     links = {"self": own, "result": f"{own}/result", "cancel": f"{own}/cancel"}
     links |= {"anomalies": f"{own}/anomalies", "download": f"{own}/download"}
-    links["page"] = f"/#/jobs/{record.id}"
+    links["page"] = f"{parts.prefix}/#/jobs/{record.id}"
     progress = parts.runner.progress(record)
     times = (record.created, record.started, record.finished)
     created, started, finished = (t and datetime.fromtimestamp(t, UTC) for t in times)
@@ -65,7 +65,7 @@ def submit(
 ) -> Job:
     """Whatever metadata shows to be wrong is refused here. A repeat gets the first job back."""
     record, new = parts.runner.submit(spec, idempotency_key)
-    response.headers["Location"] = f"/v1/jobs/{record.id}"
+    response.headers["Location"] = f"{parts.prefix}/v1/jobs/{record.id}"
     if not new:
         response.headers["Idempotent-Replayed"] = "true"
     return shown(parts, record)
@@ -81,7 +81,9 @@ def list_jobs(
     records, following = parts.store.page(state, before, limit + 1), None
     if len(records) > limit:
         query = {"state": state, "limit": limit, "before": records[limit - 1].number}
-        following = "/v1/jobs?" + urlencode({k: v for k, v in query.items() if v is not None})
+        following = f"{parts.prefix}/v1/jobs?" + urlencode(
+            {k: v for k, v in query.items() if v is not None}
+        )
     return JobPage(jobs=[shown(parts, record) for record in records[:limit]], next=following)
 
 
@@ -111,4 +113,4 @@ def cancel_job(parts: Given, id: str) -> Job:
 
 @router.delete("/jobs/{id}", status_code=204, summary="Forget a finished job; its output stays")
 def delete_job(parts: Given, id: str) -> None:
-    parts.store.forget(id)
+    parts.runner.forget(id)

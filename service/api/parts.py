@@ -1,5 +1,6 @@
 """The parts of a running service, as its routes are given them."""
 
+import re
 from typing import Annotated, NamedTuple
 
 from fastapi import Depends, Request
@@ -7,7 +8,7 @@ from fastapi import Depends, Request
 from service.jobs.cluster_link import ClusterLink
 from service.jobs.database import JobStore
 from service.jobs.runner import Runner
-from service.settings import Settings
+from service.settings import PATH_PREFIX, Settings
 
 
 class Parts(NamedTuple):
@@ -15,11 +16,16 @@ class Parts(NamedTuple):
     store: JobStore
     link: ClusterLink
     runner: Runner
+    prefix: str = ""  # Under which a proxy serves it.
 
 
 async def _parts(request: Request) -> Parts:
     parts: Parts = request.app.state.parts
-    return parts
+    forwarded = request.headers.get("x-forwarded-prefix", "").rstrip("/")
+    return parts._replace(
+        prefix=parts.settings.root_path
+        or (forwarded if re.fullmatch(PATH_PREFIX, forwarded) else "")
+    )
 
 
 Given = Annotated[Parts, Depends(_parts)]

@@ -64,7 +64,7 @@ def list_anomalies(
 ) -> AnomalyPage:
     views = _views(_standing(parts, id).output, parts.settings.roots, id)
     rows = views.anomaly_records(offset, limit + 1)
-    following = f"/v1/jobs/{id}/anomalies?limit={limit}&offset={offset + limit}"
+    following = f"{parts.prefix}/v1/jobs/{id}/anomalies?limit={limit}&offset={offset + limit}"
     return AnomalyPage(anomalies=rows[:limit], next=following if rows[limit:] else None)
 
 

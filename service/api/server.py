@@ -19,9 +19,10 @@ from service.api.parts import Parts
 from service.jobs.cluster_link import ClusterLink
 from service.jobs.database import JobStore
 from service.jobs.runner import Runner
-from service.settings import Settings, is_loopback
+from service.settings import Settings
 from workers.clusters import allocator
 from workers.storage import locations
+from workers.storage.locations import is_loopback
 
 
 @contextlib.contextmanager
@@ -78,6 +79,10 @@ def _check(settings: Settings) -> None:
         raise InputError(
             f"Listening on {settings.host} lets other machines in. Set LRCORE_TOKEN, "
             "or waive that with --allow-unauthenticated."
+        )
+    if not locations.is_writable(settings.data_root):
+        raise InputError(
+            "The data root must be a folder or an s3:// prefix. Give others to --allow."
         )
     if settings.scheduler and settings.workers is not None:
         raise InputError("--workers starts a local cluster, and --scheduler joins one. Give one.")

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import lrcore
 
-FAILED, BAD_INPUT, UNREACHABLE, CANCELLED, INTERRUPTED = 1, 2, 3, 4, 130
+FAILED, BAD_INPUT, UNREACHABLE, CANCELLED, INTERRUPTED, TERMINATED = 1, 2, 3, 4, 130, 143
 METHODS = "auto (default), l1_filter, pcp, arg_a, arg_d, arg_ad, facten, cwm, route or scene"
 FILES = "Zarr, CSV, Excel, Parquet, NetCDF, HDF5, AnnData, NumPy, MATLAB, .mtx, a video or images"
 EXPORTS = ".csv, .tsv, .parquet, .xlsx, .nc, .npy, .tif, .mp4, .mov, .mkv or .avi"
@@ -28,12 +28,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     options = vars(build_parser(argv).parse_args(argv))
     module, function = options.pop("run").split(":")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, _terminate)
     try:
         return int(getattr(import_module(f"service.cli.{module}"), function)(**options) or 0)
     except KeyboardInterrupt:
         print("lrcore: interrupted", file=sys.stderr)
         return INTERRUPTED
+    except SystemExit:
+        print("lrcore: terminated. Run the same command again to resume.", file=sys.stderr)
+        return TERMINATED
     except BrokenPipeError:
         return FAILED
     except Exception as error:
@@ -44,6 +47,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return UNREACHABLE
         refused = getattr(getattr(error, "problem", None), "status", 500) < 500
         return BAD_INPUT if refused or isinstance(error, lrcore.InputError) else FAILED
+
+
+def _terminate(*_: Any) -> NoReturn:
+    """This is how batch schedulers end a job, so its checkpoint is kept."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    raise SystemExit(TERMINATED)
 
 
 def build_parser(argv: Sequence[str] = ()) -> Parser:

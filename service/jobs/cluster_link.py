@@ -10,9 +10,16 @@ from distributed import Client, LocalCluster
 from service.models import ClusterInfo, WorkerInfo
 from service.settings import Settings
 from workers.clusters.connecting import connect, local_cluster
-from workers.clusters.versions import version_warnings, worker_versions
+from workers.clusters.versions import (
+    SCHEDULER_LACKS,
+    scheduler_has_lrcore,
+    version_warnings,
+    worker_versions,
+)
+from workers.clusters.watch import Watch
 
 log = logging.getLogger("lrcore")
+HUNG = "has hung, and gets no tasks."
 WATCH_SECONDS = 1.0
 
 
@@ -22,7 +29,7 @@ class ClusterLink:
         self._cluster: LocalCluster | None = None
         self._closing = threading.Event()
         self._watcher = threading.Thread(target=self._watch, name="lrcore-cluster", daemon=True)
-        self._scheduler_id: str | None = None
+        self._watch_on: Watch | None = None
         self.client: Client | None = None
         self.info = ClusterInfo(connected=False, dashboard=settings.dashboard_url)
 
@@ -62,31 +69,30 @@ class ClusterLink:
             )
 
     def _describe(self, client: Client, address: str) -> ClusterInfo:
-        if client.status != "running":
-            raise ConnectionError("the connection was lost")
-        identity = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=30)
-        if identity["id"] != (self._scheduler_id or identity["id"]):
-            raise ConnectionError("it has restarted")
-        self._scheduler_id = identity["id"]
+        self._watch_on = self._watch_on or Watch(client)
+        roll, identity = self._watch_on.roll(), self._watch_on.identity
         workers = [
             WorkerInfo(
                 address=name, threads=worker["nthreads"], memory_limit=worker["memory_limit"]
             )
-            for name, worker in sorted(identity["workers"].items())
+            for name, worker in sorted(roll.sound.items())
         ]
         warnings = self.info.warnings
         if workers != self.info.workers or not self.info.connected:
-            warnings = version_warnings(worker_versions(client))
+            warnings = version_warnings(worker_versions(client, roll.sound))
+            warnings += [] if scheduler_has_lrcore(client) else [SCHEDULER_LACKS]
             for warning in warnings:
                 log.warning(warning)
         port = identity["services"].get("dashboard")
         host = urlsplit("//" + address.rpartition("://")[2]).hostname
         own = port and f"http://{host}:{port}/status"
         dashboard = self._settings.dashboard_url or own or None
+        warnings = [one for one in warnings if not one.endswith(HUNG)]
+        warnings += [f"The worker {name} {HUNG}" for name in roll.silent]
         return ClusterInfo(connected=True, dashboard=dashboard, workers=workers, warnings=warnings)
 
     def _drop(self) -> None:
-        client, self.client, self._scheduler_id = self.client, None, None
+        client, self.client, self._watch_on = self.client, None, None
         if client:
             with contextlib.suppress(Exception):
                 client.close(timeout=2)

@@ -140,6 +140,12 @@ class JobStore:
         clause = "WHERE (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR number < ?2)"
         return self._select(f"{clause} ORDER BY number DESC LIMIT ?3", state, before, limit)
 
+    def has_later(self, record: Record) -> bool:
+        """Whether a later job has the same output."""
+        return bool(
+            self._select("WHERE output = ? AND number > ? LIMIT 1", record.output, record.number)
+        )
+
     def counts(self) -> dict[str, int]:
         with self._lock:
             return dict(self._db.execute("SELECT state, count(*) FROM jobs GROUP BY state"))

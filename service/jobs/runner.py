@@ -1,5 +1,6 @@
 """Takes jobs from the store and runs them, several at once."""
 
+import contextlib
 import logging
 import os
 import threading
@@ -18,10 +19,13 @@ from workers.clusters.partitioning import Resources
 from workers.errors import ClusterLost, Paused
 from workers.jobs.job import Job, Limits
 from workers.jobs.lifecycle import discard, execute
-from workers.jobs.planning import is_small, make_plan
+from workers.jobs.planning import fits_more_workers, is_small, make_plan
+from workers.jobs.running import can_resume
 from workers.jobs.spec import Spec
 from workers.jobs.validation import inspect
 from workers.storage import results
+from workers.storage.patience import WAITING, patiently, waiting_with
+from workers.storage.workspace import Workspace
 
 log = logging.getLogger("lrcore")
 # A job that is running at this many crashes may well be their cause.
@@ -66,11 +70,13 @@ class Runner:
         request, settings = spec.model_dump(mode="json", exclude_unset=True), self._settings
         if known := self._store.repeated(key, request):
             return known, False
-        job = inspect(spec, settings.roots, self._limits, (settings.state_dir,))
-        results.check_output(job.output, spec.overwrite)
+        job = patiently(inspect, spec, settings.roots, self._limits, (settings.state_dir,))
+        Workspace(job.output).check_output(spec.overwrite)
         if isinstance(job, Job) and (workers := self._link.info.workers):
             described = {w.address: (w.threads, w.memory_limit) for w in workers}
-            make_plan(job, Resources.of(described))
+            resources = Resources.of(described)
+            if not (settings.scheduler and fits_more_workers(job, resources)):  # Others may come.
+                make_plan(job, resources)
         small = is_small(job, times=4) if isinstance(job, Job) else _is_small_file(job.reads[0])
         record, new = self._store.add(
             request, job.output, job.reads, small, key, settings.max_queue
@@ -88,6 +94,15 @@ class Runner:
             elif self._store.move(name, LIVE, "cancelling") and name in self._running:
                 self._running[name].cancelled.set()
             self._changed.notify_all()
+
+    def forget(self, name: str) -> None:
+        """A failed job's checkpoint goes too, unless a later job has taken it over."""
+        with self._changed:
+            record = self._store.get(name)
+            self._store.forget(name)
+            if record.state == "failed" and not self._store.has_later(record):
+                with contextlib.suppress(Exception):
+                    discard(record.output)
 
     def progress(self, record: Record) -> Progress:
         if record.state not in LIVE:
@@ -163,10 +178,13 @@ class Runner:
                     f"The service or the scheduler crashed {record.interruptions} times while this "
                     "job ran, so it is not tried again. Check their memory"
                 )
-            job = inspect(Spec(**record.request), self._settings.roots, self._limits)
+            with waiting_with(lambda _: report(Progress(WAITING, 0, 0.0))):
+                job = patiently(inspect, Spec(**record.request), self._settings.roots, self._limits)
             if job.output != record.output:
                 raise InputError("The output no longer leads where it did. Submit the job again.")
-        except Exception:
+        except Exception as error:
+            if can_resume(error):
+                raise
             discard(record.output)
             published = results.describe(record.output) or {}
             if published.get("job") == record.id:  # It finished just before a crash.

@@ -215,7 +215,7 @@ class Views:
         u, vt = self.result.factors
         picked = vt[:, columns[:: 1 + len(columns) // 3000]]
         sample = u[:: 1 + len(u) // 200] @ picked[:, picked.any(axis=0)]
-        return np.quantile(sample, [0.005, 0.995]).tolist() if sample.size else [0, 1]
+        return np.quantile(sample, [0.01, 0.99]).tolist() if sample.size else [0, 1]
 
     def _heat(self) -> dict[str, Any]:
         """A sample of the table. The page puts each column on its own scale."""

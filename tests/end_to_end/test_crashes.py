@@ -14,7 +14,7 @@ from service.jobs.database import JobStore
 
 
 def test_a_short_fault_run(tmp_path):
-    assert fault_run(tmp_path, count=5, seed=0, gap=2, most_kills=4, max_iter=8).total() >= 2
+    assert fault_run(tmp_path, count=5, seed=0, gap=2, most_faults=4, max_iter=8).total() >= 2
 
 
 def test_jobs_outlive_the_service(adopt, tmp_path):

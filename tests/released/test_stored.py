@@ -47,7 +47,7 @@ def checkpointing_in(folder):
     with (
         contextlib.chdir(folder),
         mock.patch(
-            "workers.jobs.on_cluster.make_plan", return_value=Plan("streaming", 10**6, 20, 0)
+            "workers.jobs.admission.make_plan", return_value=Plan("streaming", 10**6, 20, 0)
         ),
         mock.patch("workers.jobs.lifecycle._fingerprint", return_value="unchanged"),
     ):
@@ -67,7 +67,7 @@ def test_a_result_opens_and_serves_as_a_basis(unpacked, client):
         assert rmse(xr.open_zarr(name).low_rank.values, PROBLEM.truth) < 0.01
     stored = StoredResult(str(unpacked / "result.zarr"))
     assert Views(stored).overview["summary"]["rank"] == 2
-    found = Views(stored).anomalies(0)["found"]
+    found = Views(stored).anomaly_records(0, 1000)
     assert {(one["row"], one["column"]) for one in found} == set(
         map(tuple, np.argwhere(~PROBLEM.clean))
     )

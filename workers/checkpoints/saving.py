@@ -4,6 +4,8 @@ The file is an .npz of arrays with one JSON tree that refers to them. Nothing is
 can write to the data root must not be able to run code in the service.
 """
 
+import contextlib
+import io
 import json
 import time
 import zipfile
@@ -18,7 +20,9 @@ from workers.checkpoints import first_format, records
 from workers.clusters.dask_backend import DaskMatrix
 from workers.errors import NewerCheckpoint
 from workers.storage import locations
-from workers.storage.workspace import Workspace, writing
+from workers.storage.durability import sync, writing
+from workers.storage.patience import patiently
+from workers.storage.workspace import Workspace
 
 FORMAT_VERSION = 2
 
@@ -73,6 +77,7 @@ class Checkpointer:
         self._workspace, self._matrix, self._start = workspace, matrix, start
         self._interval = interval
         self._due = time.monotonic() + interval
+        self._unsaved: dict[str, Any] | None = None
 
     def restore(self) -> dict[str, Any] | None:
         record, with_states = self._start.record, bool(self._start.states)
@@ -84,8 +89,25 @@ class Checkpointer:
 
     def offer(self, record: dict[str, Any]) -> None:
         began = time.monotonic()
+        self._unsaved = record if self._matrix.is_stateless and record["finished"] else None
         if began < self._due and not self._matrix.chain_is_long:
             return
+        states = self._matrix.persist()
+        sync(f"{self._workspace.folder}/{name}" for kept in states for name in kept.values())
+        sync([f"{self._workspace.folder}/state"] if any(states) else [])
+        patiently(self._save, record, states)
+        self._matrix.pin()
+        # However slow the storage, saving takes no more than a tenth of the time.
+        ended = time.monotonic()
+        self._due = ended + (self._interval and max(self._interval, 10 * (ended - began)))
+
+    def rescue(self) -> None:
+        """For a run that is stopping. If its blocks kept no state, the workers are not needed."""
+        if self._unsaved:
+            with contextlib.suppress(Exception):  # The last checkpoint then stands.
+                self._save(self._unsaved, [])
+
+    def _save(self, record: dict[str, Any], states: list[dict[str, str]]) -> None:
         factor = records.latest_factor(record, self._matrix.shape[1])
         arrays: dict[str, Any] = {} if factor is None else {"factor": factor}
         header = {
@@ -94,12 +116,12 @@ class Checkpointer:
             "request": self._start.request,
             "fingerprint": self._start.fingerprint,
             "block_rows": self._start.block_rows,
-            "states": self._matrix.persist(),
+            "states": states,
             "record": records.encode(record, arrays),
         }
-        with writing(self._workspace.checkpoint) as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-        self._matrix.pin()
-        # However slow the storage, saving takes no more than a tenth of the time.
-        ended = time.monotonic()
-        self._due = ended + (self._interval and max(self._interval, 10 * (ended - began)))
+        # Made whole first: an object store would keep whatever had been written at a fault.
+        content = io.BytesIO()
+        np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        with writing(self._workspace.checkpoint, durable=True) as file:
+            file.write(content.getbuffer())
+        self._unsaved = None

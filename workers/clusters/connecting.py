@@ -11,11 +11,12 @@ from typing import Any
 
 import dask
 import numpy as np
+from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, WorkerPlugin, default_client
+from distributed.system import MEMORY_LIMIT
 
 from lrcore.engine.linalg import outer_rows
-from lrcore.engine.memory_backend import available_threads
 from lrcore.errors import InputError
 
 # Dask keeps its last 1,000 messages for debugging, and ours carry factors.
@@ -44,14 +45,20 @@ def local_cluster(
 ) -> LocalCluster:
     """Single-threaded worker processes. Everything listens on loopback, bar a named dashboard."""
     check_memory(memory)
+    # Dask's figures heed a container's limits.
+    count = (
+        min(CPU_COUNT, max(MEMORY_LIMIT // (_bytes(memory or "") or LEAST_MEMORY), 1))
+        if workers is None
+        else workers
+    )
     # By default the cluster retires a worker that is slow to come back from a crash.
     dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days", **_SHORT_LOGS})
     with warnings.catch_warnings(), dask.config.set(_CONFIG), _interrupts_held():
         warnings.filterwarnings("ignore", "Port .* is already in use")
         return LocalCluster(
-            n_workers=available_threads() if workers is None else workers,
+            n_workers=count,
             threads_per_worker=1,
-            memory_limit=memory or "auto",
+            memory_limit=memory or MEMORY_LIMIT // max(count, 1),
             host="127.0.0.1",
             dashboard_address=dashboard or "127.0.0.1:0",
             scheduler_kwargs={"dashboard": bool(dashboard)},

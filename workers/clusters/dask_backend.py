@@ -16,6 +16,7 @@ from distributed import Future
 from lrcore.engine.blocks import Array, Index, PerRow, Window, combine, cut
 from lrcore.engine.sources import View
 from workers.clusters import restage, tasks
+from workers.clusters.graphs import Planned
 from workers.clusters.partitioning import (
     BYTES_PER_ENTRY,
     Plan,
@@ -23,9 +24,10 @@ from workers.clusters.partitioning import (
     even_rows,
     partition_count,
 )
-from workers.clusters.session import Planned, Session
+from workers.clusters.session import Session
 from workers.clusters.tasks import Kept, Partition, Sealed
 from workers.storage import locations
+from workers.storage.patience import patiently
 
 T = TypeVar("T")
 
@@ -42,24 +44,41 @@ LONGEST_SEAMS = 1 << 20  # Columns along the edges between partitions.
 class DaskMatrix:
     """Implements `Matrix`. One round is one task for each partition, summed as a tree."""
 
-    def __init__(self, session: Session, view: View, plan: Plan, resources: Resources):
-        self._session, self._view, self._plan, self._resources = session, view, plan, resources
+    def __init__(
+        self, session: Session, view: View, plan: Plan, resources: Resources,
+        replan: Callable[[], tuple[Plan, Resources]] | None = None,
+    ):  # fmt: skip
+        """`replan` is asked before each round. The blocks stay as they are, whatever it says."""
+        self._session, self._view, self._plan, self._replan = session, view, plan, replan
         self.shape, self.dtype, self.entries = view.shape, view.dtype, view.entries
-        self.threads = resources.total_threads
-        self._resident = plan.mode == "resident"
-        spans = list(cut(self.shape[0], plan.block_rows))
-        count = partition_count(self.shape[0], self._row_bytes(self.shape), self.threads)
-        edges = sorted({len(spans) * k // count for k in range(count + 1)})
-        self._groups = [spans[low:high] for low, high in itertools.pairwise(edges)]
-        self._states: list[Future | list[Kept]] = [[{} for _ in g] for g in self._groups]
+        self._spans = list(cut(self.shape[0], plan.block_rows))
         self._readable: View | None = None
-        self._data: list[Future] | None = None
         self._transposed: DaskMatrix | None = None
         self._files: set[str] = set()
         self._pinned: set[str] = set()
         self._round = self._chain = self._chain_bytes = 0
+        self._share_out(plan.mode, resources, [{} for _ in self._spans])
+
+    def _share_out(self, mode: str, resources: Resources, states: list[Kept]) -> None:
+        self._resources, self.threads = resources, resources.total_threads
+        self._resident = mode == "resident"
+        count = partition_count(self.shape[0], self._row_bytes(self.shape), self.threads)
+        edges = sorted({len(self._spans) * k // count for k in range(count + 1)})
+        self._groups = [self._spans[low:high] for low, high in itertools.pairwise(edges)]
+        self._states: list[Future | list[Kept]] = [
+            states[low:high] for low, high in itertools.pairwise(edges)
+        ]
+        self._data: list[Future] | None = None
+
+    def _follow_workers(self) -> None:
+        if self._replan:
+            plan, resources = self._replan()
+            if resources is not self._resources:
+                self._plan = self._plan._replace(mode=plan.mode)
+                self._share_out(plan.mode, resources, self.persist())
 
     def sum(self, step: Callable[..., T], *shared: Any) -> T:
+        self._follow_workers()
         session, name = self._session, step.__name__
         partitions, data = self._partitions()
         common = tuple(None if isinstance(item, PerRow) else item for item in shared)
@@ -94,6 +113,7 @@ class DaskMatrix:
         return result
 
     def map(self, windows: Sequence[Window]) -> list[Any]:
+        self._follow_workers()
         partitions, data = self._partitions()
         at = self._at
         planned, numbers = [], []
@@ -125,7 +145,7 @@ class DaskMatrix:
             view = self._view.transposed()
             most = self._plan.block_bytes // self._row_bytes(view.shape)
             plan = self._plan._replace(block_rows=even_rows(view.shape[0], most, self.threads))
-            self._transposed = DaskMatrix(self._session, view, plan, self._resources)
+            self._transposed = DaskMatrix(self._session, view, plan, self._resources, self._replan)
         return self._transposed
 
     def rescale(self, rows: Array, columns: Array) -> None:
@@ -149,12 +169,17 @@ class DaskMatrix:
         return direct
 
     @property
+    def is_stateless(self) -> bool:
+        return not any(isinstance(group, Future) or any(group) for group in self._states)
+
+    @property
     def chain_is_long(self) -> bool:
         return self._chain >= LONGEST_CHAIN or self._chain_bytes > HEAVIEST_CHAIN
 
     def persist(self) -> list[Kept]:
         """Write the state to files, and carry on from those. Returns their names for each block."""
-        partitions = self._partitions()[0]
+        view, attempt = self._readable or self._view, self._session.attempt
+        partitions = [Partition(view, group, attempt) for group in self._groups]
         saving = {
             k: self._at(k)(
                 "checkpoint", tasks.persist, partitions[k], f"saved{self._round}", inputs=[state]
@@ -184,7 +209,7 @@ class DaskMatrix:
             self._chain = self._chain_bytes = 0
             needed = _files_of(states) | self._pinned
             for name in self._files - needed:
-                locations.remove(f"{self._session.attempt.folder}/{name}")
+                patiently(locations.remove, f"{self._session.attempt.folder}/{name}")
             self._files = needed
 
     def _partitions(self) -> tuple[list[Partition], list[Any]]:

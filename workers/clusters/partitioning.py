@@ -6,10 +6,12 @@ from typing import Literal, NamedTuple
 import psutil
 
 MIB = 1 << 20
+IDLE_WORKER = 260 * MIB  # The interpreter with its libraries and compiled kernels.
 LARGEST_BLOCK = 31 * MIB  # Larger arrays are never reused by glibc.
 LARGEST_PARTITION = 512 * MIB  # So that no task keeps other jobs waiting for long.
 LEAST_PARTITION_ROWS = 4096  # To repay the task's sum, which is as large as the shared factor.
 BYTES_PER_ENTRY = 16
+SHARES, LEAST_SHARE_ROWS = 12, 200
 
 
 class Resources(NamedTuple):
@@ -17,6 +19,8 @@ class Resources(NamedTuple):
     threads: int  # Of each worker, at the most.
     total_threads: int
     memory: int  # Of each worker, at the least.
+    taken: int = 0  # Of that, by what others hold.
+    others_working: int = 0  # What the tasks of other jobs need beside it.
 
     @property
     def share(self) -> float:
@@ -40,6 +44,7 @@ class Plan(NamedTuple):
     block_bytes: int
     block_rows: int
     peak_bytes: int  # Of each worker.
+    held_bytes: int = 0  # Of that, what stays between tasks.
 
     @property
     def tile_bytes(self) -> int:
@@ -49,8 +54,9 @@ class Plan(NamedTuple):
 
 
 def even_rows(height: int, most: int, threads: int) -> int:
-    """Rows for each block, such that every thread gets as many blocks."""
-    count = threads * math.ceil(height / max(most, 1) / threads)
+    """Rows for each block, such that every thread gets as many, and later workers can get some."""
+    count = max(height / max(most, 1), min(SHARES, height // LEAST_SHARE_ROWS), 1)
+    count = threads * math.ceil(count / threads)
     return math.ceil(height / count)
 
 

@@ -10,7 +10,8 @@ import zarr
 
 from lrcore.engine.blocks import cut
 from lrcore.engine.sources import View
-from workers.clusters.session import Session, check_interruption
+from workers.clusters.calls import check_interruption
+from workers.clusters.session import Session
 from workers.storage.decoding import Decoding
 from workers.storage.stored import Stored
 from workers.storage.unfolding import Grid

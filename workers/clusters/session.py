@@ -1,5 +1,7 @@
 """One job's use of a Dask client: naming tasks, waiting for them, and stopping them."""
 
+import asyncio
+import concurrent.futures
 import contextlib
 import itertools
 import time
@@ -7,24 +9,26 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from typing import Any, NoReturn
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
-from distributed import Client, Future, KilledWorker, get_worker
+from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from lrcore.engine.memory_backend import serial_blas
-from lrcore.engine.run import interruption
 from lrcore.errors import Cancelled
-from workers.clusters.allocator import reusing_memory
+from workers.clusters import ledger
+from workers.clusters.calls import POLL_SECONDS, STORAGE_TOPIC, Call
+from workers.clusters.graphs import Planned
 from workers.clusters.partitioning import Resources
-from workers.errors import ClusterLost, WorkersKilled
+from workers.clusters.watch import Roll, Watch, ask
+from workers.errors import ClusterLost, WorkerSilent, WorkersKilled
+from workers.storage import patience
 from workers.storage.workspace import Attempt
 
-POLL_SECONDS = 0.25
-WATCHED = 16  # Workers asked after at each poll; describing a thousand would tie up the scheduler.
+# An adaptive cluster starts a thread for every ten tasks that wait.
+TASKS_PER_THREAD, MOST_WANTED = 10, 128
 WAITING = "waiting for workers"
 PAUSED = "waiting for workers, which are paused for lack of memory"
 _GONE = "The scheduler has gone. Run the job again to resume it."
@@ -33,63 +37,61 @@ _GONE = "The scheduler has gone. Run the job again to resume it."
 warnings.filterwarnings("ignore", "Sending large graph")
 
 
-class Planned(NamedTuple):
-    """A task that has not been sent yet."""
-
-    key: tuple[str, str, int]
-    task: Task
-    inputs: Sequence[Any]
-    workers: list[str]  # Where it had best run.
-    priority: int
-
-
-class Call:
-    """A function with its literal arguments, sealed so that Dask does not search them."""
-
-    def __init__(self, attempt: Attempt, function: Callable[..., Any], *arguments: Any):
-        self.attempt, self.function, self.arguments = attempt, function, arguments
-
-    def __call__(self, *inputs: Any) -> Any:
-        due = time.monotonic() + POLL_SECONDS
-
-        def check() -> None:
-            nonlocal due
-            if time.monotonic() > due:
-                self.attempt.check()
-                due = time.monotonic() + POLL_SECONDS
-
-        token = interruption.set(check)
-        try:
-            with serial_blas(), reusing_memory(get_worker().memory_manager.memory_limit):
-                return self.function(*self.arguments, *inputs)
-        finally:
-            interruption.reset(token)
-
-
-def check_interruption() -> None:
-    """In a task: raises if the job has been stopped."""
-    if check := interruption.get():
-        check()
-
-
 class Session:
-    """`tick` is called while waiting, with the reason if there are no workers; it may raise."""
+    """`tick` is called while waiting, with the reason if there is one; it may raise."""
 
     def __init__(
-        self, client: Client, name: str, attempt: Attempt, tick: Callable[[str | None], None]
-    ):
+        self, client: Client, name: str, attempt: Attempt, tick: Callable[[str | None], None],
+        leniency: float = 1,
+    ):  # fmt: skip
         self.client, self.name, self.attempt, self._tick = client, name, attempt, tick
         self._numbers = itertools.count()
         self._futures: list[Future] = []
         self._started: weakref.WeakSet[Future] = weakref.WeakSet()
-        self._scheduler_id: str | None = None
+        self._watch, self._roll, self._roll_due = Watch(client, leniency), Roll({}, {}), 0.0
+        self._demand: list[Future] = []
+        self._confined: set[str] = set()  # Where tasks were made to stay.
+        self._claimed = False
 
-    def resources(self) -> Resources:
-        """Waits until there is a worker."""
-        while not (workers := self._workers()):
-            self._tick(WAITING)
+    def resources(self, wanted: int = 1) -> Resources:
+        """Waits until there is a worker. A cluster that can grow is asked for `wanted` threads."""
+        while not (workers := self._workers().sound):
+            self._ask_for(wanted)
+            self.pause(WAITING)
+        found = Resources.of({k: (w["nthreads"], w["memory_limit"]) for k, w in workers.items()})
+        if found.total_threads < wanted:
+            self._ask_for(wanted)
+        return found
+
+    def pause(self, reason: str) -> None:
+        for _ in range(2):
+            self._tick(reason)
             time.sleep(POLL_SECONDS)
-        return Resources.of({k: (w["nthreads"], w["memory_limit"]) for k, w in workers.items()})
+
+    def _ask_for(self, threads: int) -> None:
+        """With tasks that no worker can take, and that stay until the job ends."""
+        count = TASKS_PER_THREAD * min(threads, MOST_WANTED) if threads > 1 else 1
+        numbers = range(len(self._demand), count)
+        if keys := [(f"room-for-{self.name}", self.attempt.token, -1 - k) for k in numbers]:
+            with self.translated():
+                self._demand += self.client.map(
+                    abs, numbers, key=keys, resources={"lrcore-room": 1}
+                )
+
+    def on_scheduler(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with self.translated():
+            return self.client.run_on_scheduler(function, *arguments)
+
+    def claim(self, claim: ledger.Claim, edition: int) -> bool:
+        self._claimed = True
+        return bool(
+            self.on_scheduler(ledger.enter, self.client.id, self.attempt.token, claim, edition)
+        )
+
+    def withdraw(self) -> None:
+        if self._claimed:
+            self._claimed = False
+            self.on_scheduler(ledger.withdraw, self.attempt.token)
 
     def task(
         self, name: str, function: Callable[..., Any], *arguments: Any,
@@ -108,10 +110,13 @@ class Session:
             if (one := unseen.pop()).key not in found:
                 found[one.key] = one
                 unseen += [need for need in one.inputs if isinstance(need, Planned)]
+        # Dask would give a hung worker, which looks idle, any task that is free to move.
+        sound = list(self._roll.sound) if self._roll.silent else []
+        self._confined = set(sound) or self._confined
         annotations = {
-            "workers": {key: one.workers for key, one in found.items()}.get,
+            "workers": {key: sound or one.workers for key, one in found.items()}.get,
             "priority": {key: one.priority for key, one in found.items()}.get,
-            "allow_other_workers": True,
+            "allow_other_workers": not sound,
         }
         layer = MaterializedLayer({key: one.task for key, one in found.items()}, annotations)
         graph = HighLevelGraph({self.name: layer}, {self.name: set()})
@@ -128,82 +133,118 @@ class Session:
         self, futures: Sequence[Future], poll: Callable[[], None] | None = None
     ) -> list[Any]:
         self._futures = list(futures)
+        self._tick(None)
         with self.translated():
-            self._tick(None)
-            for future in futures:
-                while not _settles(future):
-                    self._tick(self._hold_up())
-                    if failed := [other for other in futures if other.status == "error"]:
-                        failed[0].result()
-                    if poll:
-                        poll()
-            values: list[Any] = self.client.gather(futures)
+            loop: Any = self.client.loop
+            gathering = asyncio.run_coroutine_threadsafe(self._outcome(futures), loop.asyncio_loop)
+        try:
+            while not concurrent.futures.wait([gathering], POLL_SECONDS).done:
+                self._tick(self._hold_up())
+                if poll:
+                    poll()
+            with self.translated():
+                values, error = gathering.result()
+        finally:
+            gathering.cancel()
+        if error:
+            self._raise(error)
         self._futures = []
         return values
+
+    async def _outcome(self, futures: Sequence[Future]) -> tuple[list[Any], Exception | None]:
+        """A task's own error is kept apart from the connection's, which may be of its type."""
+        try:
+            return await self.client.gather(futures, asynchronous=True), None
+        except Exception as error:
+            if not any(future.status == "error" for future in futures):
+                raise
+            return [], error
+
+    def _raise(self, error: Exception) -> NoReturn:
+        if isinstance(error, KilledWorker):
+            task = error.task[0] if isinstance(error.task, tuple) else error.task
+            raise WorkersKilled(
+                f"The task {task} killed {error.allowed_failures + 1} workers, most likely by "
+                "running them out of memory. Give them more, or lower the rank; see their logs."
+            ) from None
+        if isinstance(error, Cancelled):  # While the driver has cancelled nothing.
+            self._tick(None)
+            raise OSError(str(error)) from error
+        raise error
 
     def drain(self) -> None:
         """Cancel what is queued and let what is running end, so that nothing writes afterwards."""
         with contextlib.suppress(Exception):  # If the cluster has gone, so have the tasks.
             self.client.cancel(self._futures, force=True)
             self._futures = []
-            deadline = time.monotonic() + 30
-            while time.monotonic() < deadline and self.client.status == "running":
-                busy = self.client.run(_executing, self.attempt.token, on_error="ignore")
-                if not any(busy.values()):
-                    return
-                time.sleep(0.05)
+            deadline, busy = time.monotonic() + 30, list(self._workers().sound)
+            while busy and time.monotonic() < deadline and self.client.status == "running":
+                answers = ask(self.client, busy, 3, _executing, self.attempt.token)
+                busy = [worker for worker, is_busy in answers.items() if is_busy]
+                time.sleep(0.05 * bool(busy))
 
     def close(self) -> None:
         """Free what the workers hold, which would otherwise wait for the garbage collector."""
-        with contextlib.suppress(AttributeError, RuntimeError):  # The client has closed.
-            for future in list(self._started):
+        with contextlib.suppress(AttributeError, RuntimeError, OSError):  # The client has closed.
+            for future in (*self._started, *self._demand):
                 future.release()
+            if self.client.status == "running":
+                self.withdraw()
 
     def _hold_up(self) -> str | None:
-        states = {worker["status"] for worker in self._workers(WATCHED).values()}
-        return WAITING if not states else PAUSED if states == {"paused"} else None
+        sound, silent = self._workers()
+        if (silent and self._relies_on(list(silent))) or (
+            self._confined and not self._confined & set(sound)
+        ):
+            raise WorkerSilent
+        if not sound:
+            self._ask_for(1)
+            return WAITING
+        if {worker["status"] for worker in sound.values()} == {"paused"}:
+            return PAUSED
+        return patience.WAITING if self._storage_falters() else None
 
-    def _workers(self, most: int = -1) -> dict[str, Any]:
+    def _relies_on(self, workers: list[str]) -> bool:
+        token = self.attempt.token
         with self.translated():
-            if self.client.status != "running":
-                raise ClosedClientError
-            identity = self.client.sync(
-                self.client.scheduler.identity, n_workers=most, callback_timeout=20
-            )
-            self._scheduler_id = self._scheduler_id or identity["id"]
-            if identity["id"] != self._scheduler_id:
-                raise ClosedClientError
-            return dict(identity["workers"])
+            running, holding = self.client.processing(workers), self.client.has_what(workers)
+        return any(
+            token in str(key) for keys in (*running.values(), *holding.values()) for key in keys
+        )
+
+    def _storage_falters(self) -> bool:
+        """Tasks say so for as long as they wait."""
+        with self.translated():
+            times = [
+                when
+                for when, token in self.client.get_events(STORAGE_TOPIC)
+                if token == self.attempt.token
+            ]
+        newest = max((worker["last_seen"] for worker in self._roll.sound.values()), default=0)
+        return bool(times) and times[-1] > newest - 1
+
+    def _workers(self) -> Roll:
+        if time.monotonic() >= self._roll_due:
+            with self.translated():
+                self._roll = self._watch.roll()
+            # Describing a thousand workers in every round would tie up the scheduler.
+            self._roll_due = time.monotonic() + max(len(self._roll.sound) - 16, 0) / 100
+        return self._roll
 
     @contextlib.contextmanager
     def translated(self) -> Iterator[None]:
+        """Around talk with the scheduler, and nothing else."""
         try:
             yield
-        except KilledWorker as error:
-            task = error.task[0] if isinstance(error.task, tuple) else error.task
-            raise WorkersKilled(
-                f"The task {task} killed {error.allowed_failures + 1} workers, most likely by "
-                "running them out of memory. Give them more, or lower the rank; see their logs."
-            ) from None
         except (CancelledError, ClosedClientError, CommClosedError, TimeoutError) as error:
             raise ClusterLost(_GONE) from error
-        except Cancelled as error:  # From a task, while the driver has cancelled nothing.
-            self._tick(None)
-            raise OSError(str(error)) from error
         except Exception as error:
             closed = self.client.status != "running"
-            if closed and isinstance(error, OSError | AttributeError | RuntimeError):
+            if isinstance(error, OSError) or (
+                closed and isinstance(error, AttributeError | RuntimeError)
+            ):
                 raise ClusterLost(_GONE) from error
             raise
-
-
-def _settles(future: Future) -> bool:
-    try:
-        if future.status not in ("finished", "error"):
-            future.exception(timeout=POLL_SECONDS)
-    except TimeoutError:
-        return False
-    return True
 
 
 def _executing(token: str, dask_worker: Any) -> bool:

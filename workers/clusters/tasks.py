@@ -9,7 +9,7 @@ from scipy import sparse
 
 from lrcore.engine.blocks import Array, Block, Index, Window, combine, for_rows
 from lrcore.engine.sources import View, take
-from workers.clusters.session import check_interruption
+from workers.clusters.calls import check_interruption
 from workers.storage.workspace import Attempt
 
 # A block's state: arrays in memory, or the names of files in the workspace.

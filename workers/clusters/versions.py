@@ -1,12 +1,23 @@
-"""Which version of lrcore the workers have."""
+"""Which version of lrcore the scheduler and the workers have."""
+
+import weakref
+from collections.abc import Callable, Collection
 
 from distributed import Client
 
 import lrcore
+from workers.clusters.watch import ask
+
+SECONDS = 4.0
+SCHEDULER_LACKS = (
+    "lrcore is not installed where the scheduler runs, which needs it to read a job's tasks. "
+    "Install it there."
+)
+_known: weakref.WeakKeyDictionary[Client, dict[str, str]] = weakref.WeakKeyDictionary()
 
 
-def worker_versions(client: Client) -> set[str]:
-    """Asked without naming any code of ours, which a worker may lack."""
+def _asker() -> Callable[[], str]:
+    """A local function travels as its code, so it can run where lrcore is lacking."""
 
     def version() -> str:
         try:
@@ -14,7 +25,21 @@ def worker_versions(client: Client) -> set[str]:
         except ImportError:
             return "none"
 
-    return set(client.run(version, on_error="ignore").values())
+    return version
+
+
+def worker_versions(client: Client, workers: Collection[str]) -> set[str]:
+    known = _known.setdefault(client, {})
+    if unknown := [worker for worker in workers if known.get(worker, "none") == "none"]:
+        known |= ask(client, unknown, SECONDS, _asker())
+    return {known[worker] for worker in workers if worker in known}
+
+
+def scheduler_has_lrcore(client: Client) -> bool:
+    known = _known.setdefault(client, {})
+    if known.get("scheduler", "none") == "none":
+        known["scheduler"] = client.run_on_scheduler(_asker())
+    return known["scheduler"] != "none"
 
 
 def version_warnings(versions: set[str]) -> list[str]:

@@ -19,21 +19,24 @@ import zarr
 from lrcore.engine.run import Progress
 from lrcore.engine.sources import unfolded_shape, working_dtype
 from lrcore.errors import Cancelled, InputError, TooLargeError
-from workers.errors import Forbidden, Paused
+from workers.errors import Forbidden, NotFound, Paused, StorageUnavailable
 from workers.importing.formats import kind_of, needs_converting, reader_for
 from workers.importing.hdf5 import refuse_outside_data
 from workers.importing.loaded import TABLE_OPTIONS, Loaded, Options, bands, remarks
 from workers.importing.several import read_several, read_zarr
 from workers.storage import locations
 from workers.storage.coordinates import add_coordinate
+from workers.storage.fingerprints import fingerprint
 from workers.storage.inputs import origin_of
 from workers.storage.locations import Roots
 from workers.storage.opening import ENTRY_ARRAYS, open_node
+from workers.storage.patience import is_passing
 from workers.storage.small_arrays import CHUNK_ENTRIES, add_array, portable
 from workers.storage.stored import LABELS, MARK
 
 FORMAT_VERSION = 1
-_NOT_THE_FILES = (InputError, MemoryError, Cancelled, Paused)
+BAND_BYTES = 64 << 20  # Of the rows that are held until they fill their chunks.
+_NOT_THE_FILES = (InputError, MemoryError, Cancelled, Paused, StorageUnavailable)
 Report = Callable[[Progress], object]
 
 
@@ -48,7 +51,7 @@ def convert(
     source: str, target: str, options: Options, overwrite: bool, progress: Report
 ) -> Converted:
     location, target = locations.resolve(source), locations.resolve(target)
-    if not locations.exists(location):
+    if not (locations.is_web(location) or locations.exists(location)):
         raise InputError(f"There is no file {source}. Check the name.")
     if not needs_converting(location, options):
         raise InputError(f"{source} is a Zarr store already. Use it as it is.")
@@ -63,7 +66,7 @@ def convert_for_job(
     source: str, options: Options, roots: Roots, most: int | None, target: str, progress: Report
 ) -> str:
     """Returns a digest of the file and the options. A conversion that has it is not made again."""
-    digest = hashlib.sha256(f"{locations.fingerprint(source)} {options}".encode()).hexdigest()
+    digest = hashlib.sha256(f"{fingerprint(source, roots)} {options}".encode()).hexdigest()
     with contextlib.suppress(InputError):
         if origin_of(open_node(target, None)).get("digest") == digest:
             return digest
@@ -88,12 +91,16 @@ def opening(source: str, options: Options, roots: Roots) -> Iterator[Loaded]:
         with contextlib.ExitStack() as stack:
             read: Any = partial(read_zarr, source, roots)
             if reader:
-                read = partial(reader, _admitted(stack.enter_context(_local(source)), roots))
+                read = partial(reader, _admitted(stack.enter_context(_local(source, roots)), roots))
             yield stack.enter_context(
                 read_several(read, options) if options.variables[1:] else read(options)
             )
     except Exception as error:  # Every format's library has errors of its own.
-        if isinstance(error, _NOT_THE_FILES) or (isinstance(error, OSError) and error.errno):
+        if (
+            isinstance(error, _NOT_THE_FILES)
+            or is_passing(error)
+            or (isinstance(error, OSError) and error.errno)
+        ):
             raise
         raise InputError(
             f"{source} cannot be read ({error}). Check that it is whole, and of its kind."
@@ -101,13 +108,21 @@ def opening(source: str, options: Options, roots: Roots) -> Iterator[Loaded]:
 
 
 @contextlib.contextmanager
-def _local(source: str) -> Iterator[Path]:
+def _local(source: str, roots: Roots) -> Iterator[Path]:
     if not locations.is_remote(source):
         yield Path(source)
         return
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, source.rpartition("/")[2])
-        locations.filesystem(source).get_file(source, str(path))
+        try:
+            if locations.is_web(source):
+                from workers.storage.web import download
+
+                download(source, roots, str(path))
+            else:
+                locations.filesystem(source).get_file(source, str(path))
+        except FileNotFoundError:
+            raise NotFound(f"There is no file at {source}. Check the name.") from None
         yield path
 
 
@@ -161,7 +176,7 @@ def _write_array(loaded: Loaded, location: str, progress: Report, most: int | No
     first = next(slabs, np.empty((0, 0)))
     unfolded_shape(first.shape)
     working_dtype(first.dtype)
-    chunks = chunk_shape(loaded.length, first.shape[1:])
+    chunks = chunk_shape(loaded.length, first.shape[1:], first.itemsize)
     array = zarr.create_array(
         location, shape=(0, *first.shape[1:]), chunks=chunks, dtype=first.dtype.newbyteorder("="),
         dimension_names=loaded.dimensions,
@@ -224,10 +239,12 @@ def _check_target(target: str, overwrite: bool) -> None:
         raise InputError(f"{target} exists. Give --overwrite, or choose another output.")
 
 
-def chunk_shape(length: int | None, sample: tuple[int, ...]) -> tuple[int, ...]:
+def chunk_shape(length: int | None, sample: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
     """About a million entries, and many of both rows and columns: blocks may cut either way."""
     size = math.prod(sample)
-    rows = min(max(CHUNK_ENTRIES // size, min(512, (1 << 26) // size), 1), length or 1 << 14)
+    rows = min(
+        max(CHUNK_ENTRIES // size, min(512, BAND_BYTES // itemsize // size), 1), length or 1 << 14
+    )
     chunks = list(sample)
     for axis, side in enumerate(sample):
         chunks[axis] = min(max(CHUNK_ENTRIES // rows // math.prod(sample[axis + 1 :]), 1), side)

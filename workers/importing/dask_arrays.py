@@ -41,7 +41,9 @@ class ArrayInput:
         """Returns a digest of the values: a graph's name does not change when its files do."""
         layout, array = self._layout, self._values
         if not isinstance(array, dask.array.Array):
-            array = dask.array.from_array(array, chunk_shape(len(array), array.shape[1:]))
+            array = dask.array.from_array(
+                array, chunk_shape(len(array), array.shape[1:], array.itemsize)
+            )
         if isinstance(array._meta, np.ma.MaskedArray):
             array = dask.array.ma.filled(array.astype(self._dtype), np.nan)
         array = array.rechunk(array.chunksize)

@@ -40,14 +40,20 @@ def kind_of(name: str) -> str | None:
 def is_zarr(location: str) -> bool:
     """Or is nothing at all, which opening it as Zarr will say."""
     if locations.is_remote(location):
-        return not (kind_of(location) and locations.filesystem(location).isfile(location))
+        return not kind_of(location) or _holds_metadata(location)
     if os.path.isdir(location):
-        return any(os.path.exists(f"{location}/{name}") for name in METADATA)
+        return _holds_metadata(location)
     return not os.path.isfile(location) or location.lower().endswith(".zip")
 
 
+def _holds_metadata(location: str) -> bool:
+    return not locations.is_web(location) and any(
+        locations.exists(f"{location}/{name}") for name in METADATA
+    )
+
+
 def needs_converting(location: str, options: Options) -> bool:
-    return not is_zarr(location) or (len(options.variables) > 1 and locations.exists(location))
+    return not is_zarr(location) or len(options.variables) > 1
 
 
 def reader_for(location: str) -> Reader | None:

@@ -1,5 +1,6 @@
 """Readers for HDF5, and for NetCDF and AnnData, which are built on it."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,8 @@ from lrcore.containers.answers import attrs_for
 from lrcore.containers.layout import Coordinate
 from workers.errors import Forbidden, extra
 from workers.importing.loaded import Described, Loaded, Options, choose, sliced
+
+warnings.filterwarnings("ignore", r"Variable\(s\) referenced in \w+ not in variables")
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 

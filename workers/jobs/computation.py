@@ -16,7 +16,9 @@ from workers.importing.loaded import remarks
 from workers.jobs.job import Job
 from workers.output.writer import Writer
 from workers.storage import locations, results
+from workers.storage.fingerprints import fingerprint
 from workers.storage.inputs import describe_origin
+from workers.storage.patience import patiently
 from workers.storage.workspace import Attempt
 
 SMALL_INPUT = 1 << 22  # Entries.
@@ -38,7 +40,7 @@ def carry_out(
             subspace, summary = _write(result, matrix, run, writer, tile_bytes)
         data = _way_to_data(job, matrix, writer)
     summary |= {"kind": job.spec.kind, "shape": list(job.source.grid.shape)}
-    writer.finish({
+    patiently(writer.finish, {
         "format_version": FORMAT_VERSION,
         "version": lrcore.__version__,
         "job": name,
@@ -75,12 +77,12 @@ def _way_to_data(job: Job, matrix: Matrix, writer: Writer) -> dict[str, Any] | N
         return way | {"places": places}
     if not job.conversion:
         places["input"] = locations.relative(source.stored.location, job.output)
-        stamps["input"] = locations.fingerprint(source.stored.own_location, movable=True)
+        stamps["input"] = fingerprint(source.stored.own_location, job.roots, movable=True)
         way["variable"] = source.stored.path or None
     if spec.mask:
         mask = locations.resolve(spec.mask, job.roots)
         places["mask"] = locations.relative(mask, job.output)
-        stamps["mask"] = locations.fingerprint(mask, movable=True)
+        stamps["mask"] = fingerprint(mask, job.roots, movable=True)
     return way | {"places": places, "stamps": stamps, "missing_value": spec.missing_value}
 
 

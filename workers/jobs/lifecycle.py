@@ -2,19 +2,21 @@
 
 import contextlib
 import errno
+import itertools
 import secrets
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from lrcore.engine.run import Progress
 from lrcore.errors import InputError
-from workers.errors import ClusterLost, NewerCheckpoint, Paused
+from workers.errors import WorkerSilent
 from workers.jobs.job import Job, UnreadJob
 from workers.jobs.planning import is_small
-from workers.jobs.running import Report, Reporter, Running
+from workers.jobs.running import Report, Reporter, Running, can_resume
 from workers.jobs.single_task import run_here
 from workers.jobs.validation import opened
-from workers.storage import locations, results
+from workers.storage import fingerprints, locations, results
+from workers.storage.patience import WAITING, patiently, waiting_with
 from workers.storage.workspace import Workspace
 
 CHECKPOINT_SECONDS = 60.0
@@ -28,26 +30,29 @@ def execute(
 ) -> dict[str, Any]:  # fmt: skip
     """Returns the summary. `progress` is called every second or sooner; it may raise.
 
-    After `Paused` or `ClusterLost`, the checkpoint stays, and executing the job again resumes it.
+    A job that is stopped by a passing fault keeps its checkpoint, and resumes when it is run again.
     """
     name, reporter = name or secrets.token_hex(6), Reporter(progress)
-    with _claimed(job.output) as workspace:
-        published = results.describe(job.output)
-        if published and published.get("job") == name:  # Only the news of it was lost.
-            return dict(published["summary"])
-        results.check_output(job.output, job.spec.overwrite)
-        run = Running(name, workspace, workspace.begin(), reporter)
-        if isinstance(job, UnreadJob):
-            job = _convert(job, run, cluster if convert_on_worker else None)
-        fingerprint = _fingerprint(job)
-        summary = _compute(job, run, cluster, fingerprint, checkpoint_seconds)
-        if _fingerprint(job) != fingerprint:
-            raise InputError("The input changed while the job ran. Run it again once it is still.")
-        reporter(Progress("publish", 0, 0.99))
-        if job.conversion and job.keeps_input:
-            workspace.hand_over_input(run.attempt)
-        workspace.publish(run.attempt, job.spec.overwrite)
-        return summary
+
+    def attempt(restarts: int) -> dict[str, Any]:
+        with _claimed(job.output) as (workspace, warnings):
+            published = results.describe(job.output)
+            if published and published.get("job") == name:  # Only the news of it was lost.
+                return dict(published["summary"])
+            results.check_output(job.output, job.spec.overwrite)
+            run = Running(name, workspace, workspace.begin(), reporter, restarts)
+            ready = _convert(job, run, cluster if convert_on_worker else None)
+            fingerprint = patiently(_fingerprint, ready)
+            summary = _compute(ready, run, cluster, fingerprint, checkpoint_seconds)
+            _publish(ready, run, fingerprint)
+        return summary | {"warnings": summary["warnings"] + warnings}
+
+    with waiting_with(lambda _: reporter.tick(WAITING)):
+        for restarts in itertools.count():
+            with contextlib.suppress(WorkerSilent):
+                summary = patiently(attempt, restarts)
+                break
+    return summary
 
 
 def discard(output: str) -> None:
@@ -59,24 +64,31 @@ def discard(output: str) -> None:
 
 
 @contextlib.contextmanager
-def _claimed(output: str) -> Iterator[Workspace]:
-    workspace, keep = Workspace(output), False
-    workspace.claim()
+def _claimed(output: str) -> Iterator[tuple[Workspace, list[str]]]:
+    """The list gets a warning if the job ends well and its folder cannot be removed."""
+    workspace, warnings = Workspace(output), list[str]()
     try:
-        yield workspace
+        workspace.claim()
+        yield workspace, warnings
     except BaseException as error:
-        keep = isinstance(error, Paused | ClusterLost | NewerCheckpoint)
+        if workspace.is_claimed:
+            with waiting_with(None), contextlib.suppress(Exception):  # The first error is the news.
+                workspace.release(keep=can_resume(error))
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise OSError(
                 error.errno,
                 f"There is no room left beside {output}. Free some, or write fewer `outputs`.",
             ) from error
         raise
-    finally:
-        workspace.release(keep)
+    try:
+        patiently(workspace.release, keep=False)
+    except OSError as error:
+        warnings.append(f"The result is whole, but its working folder remains: {error}")
 
 
-def _convert(job: UnreadJob, run: Running, client: Any) -> Job:
+def _convert(job: Job | UnreadJob, run: Running, client: Any) -> Job:
+    if isinstance(job, Job):
+        return job
     run.report(Progress("convert", 0, 0.0))
     if client:
         from workers.jobs.on_cluster import convert_there
@@ -90,6 +102,7 @@ def _convert(job: UnreadJob, run: Running, client: Any) -> Job:
 def _compute(
     job: Job, run: Running, cluster: Cluster, fingerprint: str, checkpoint_seconds: float
 ) -> dict[str, Any]:
+    run.report.tick(None)
     if callable(cluster) and is_small(job):
         return run_here(job, run)
     from workers.jobs.on_cluster import compute_there  # Dask is slow to import.
@@ -98,7 +111,16 @@ def _compute(
         return compute_there(job, run, client, fingerprint, checkpoint_seconds)
 
 
+def _publish(job: Job, run: Running, fingerprint: str) -> None:
+    if patiently(_fingerprint, job) != fingerprint:
+        raise InputError("The input changed while the job ran. Run it again once it is still.")
+    run.report(Progress("publish", 0, 0.99))
+    if job.conversion and job.keeps_input:
+        run.workspace.hand_over_input(run.attempt)
+    run.workspace.publish(run.attempt, job.spec.overwrite)
+
+
 def _fingerprint(job: Job) -> str:
     others = [locations.resolve(place, job.roots) for place in (job.spec.mask, job.basis) if place]
-    own = job.conversion or locations.fingerprint(job.source.stored.own_location)
-    return " ".join([own, *map(locations.fingerprint, others)])
+    own = job.conversion or fingerprints.fingerprint(job.source.stored.own_location, job.roots)
+    return " ".join([own, *(fingerprints.fingerprint(place, job.roots) for place in others)])

@@ -15,20 +15,25 @@ from workers.checkpoints.saving import Checkpoint, Checkpointer
 from workers.clusters.dask_backend import DaskMatrix
 from workers.clusters.partitioning import Plan
 from workers.clusters.session import Session
-from workers.clusters.versions import version_warnings, worker_versions
+from workers.clusters.versions import (
+    SCHEDULER_LACKS,
+    scheduler_has_lrcore,
+    version_warnings,
+    worker_versions,
+)
+from workers.jobs.admission import Admission
 from workers.jobs.computation import carry_out
 from workers.jobs.job import Job, UnreadJob
-from workers.jobs.planning import make_plan
-from workers.jobs.running import Report, Running
+from workers.jobs.running import Report, Running, can_resume
 from workers.jobs.single_task import convert_whole, relay, run_whole
 from workers.jobs.spec import Spec
+from workers.storage.patience import patiently
 from workers.storage.workspace import Workspace
 
 
 def convert_there(job: UnreadJob, run: Running, client: Client) -> str:
     with _session(client, run) as session:
-        session.resources()
-        _check_workers(session)
+        _check_cluster(session)
         task = session.task("convert", convert_whole, job, run.workspace.input, run.attempt)
         return str(session.run([task], lambda: relay(run))[0])
 
@@ -38,29 +43,39 @@ def compute_there(
 ) -> dict[str, Any]:
     with _session(client, run) as session:
         start, warnings = _resume(job, run.workspace, fingerprint)
-        resources = session.resources()
-        plan = make_plan(job, resources, start.block_rows)
-        warnings = _check_workers(session) + warnings
+        warnings = _check_cluster(session) + warnings
+        admission = Admission(job, session, start.block_rows)
+        plan, resources = admission.current()
         if plan.mode == "single":
             run.report(Progress("solve", 0, 0.05))
             arguments = (job, run.name, run.attempt, warnings, resources.share / 2)
             task = session.task(job.spec.kind, run_whole, *arguments, priority=10)
             return dict(session.run([task], lambda: relay(run))[0])
-        matrix = DaskMatrix(session, View(job.source, job.turned), plan, resources)
+        matrix = DaskMatrix(
+            session, View(job.source, job.turned), plan, resources, admission.current
+        )
         start = start._replace(block_rows=plan.block_rows)
         keeper = Checkpointer(run.workspace, matrix, start, checkpoint_seconds)
         solving = _begin_run(job, plan, keeper, bool(start.record), warnings, run.report)
         memory = min(resources.share, psutil.virtual_memory().available) / 2
-        return carry_out(job, run.name, run.attempt, matrix, solving, memory, plan.tile_bytes)
+        try:
+            return carry_out(job, run.name, run.attempt, matrix, solving, memory, plan.tile_bytes)
+        except BaseException as error:
+            if can_resume(error):
+                keeper.rescue()
+            raise
 
 
 @contextlib.contextmanager
 def _session(client: Client, run: Running) -> Iterator[Session]:
-    with contextlib.closing(Session(client, run.name, run.attempt, run.report.tick)) as session:
+    with contextlib.closing(
+        Session(client, run.name, run.attempt, run.report.tick, 2.0**run.restarts)
+    ) as session:
         try:
             yield session
         except BaseException:
-            run.workspace.stop_tasks()
+            with contextlib.suppress(Exception):  # The storage may be what has failed.
+                run.workspace.stop_tasks()
             session.drain()
             raise
 
@@ -68,7 +83,7 @@ def _session(client: Client, run: Running) -> Iterator[Session]:
 def _resume(job: Job, workspace: Workspace, fingerprint: str) -> tuple[Checkpoint, list[str]]:
     """Where to start from, and a warning if a checkpoint had to be given up."""
     request = _essence(job.spec)
-    saved, fresh = saving.load(workspace), Checkpoint(request, fingerprint, 0, [], {})
+    saved, fresh = patiently(saving.load, workspace), Checkpoint(request, fingerprint, 0, [], {})
     if not saved or _essence(Spec.model_construct(**json.loads(saved.request))) != request:
         return fresh, []
     if saved.fingerprint != fingerprint:
@@ -81,9 +96,14 @@ def _essence(spec: Spec) -> str:
     return spec.model_dump_json(exclude={"overwrite", "outputs"}, warnings=False)
 
 
-def _check_workers(session: Session) -> list[str]:
+def _check_cluster(session: Session) -> list[str]:
     with session.translated():
-        versions = worker_versions(session.client)
+        is_ready = scheduler_has_lrcore(session.client)
+    if not is_ready:
+        raise RuntimeError(SCHEDULER_LACKS)
+    workers = session.resources().workers
+    with session.translated():
+        versions = worker_versions(session.client, workers)
     warnings = version_warnings(versions)
     if "none" in versions:
         raise RuntimeError(warnings[-1])

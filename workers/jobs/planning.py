@@ -5,6 +5,7 @@ import math
 from lrcore.errors import TooLargeError
 from workers.clusters.partitioning import (
     BYTES_PER_ENTRY,
+    IDLE_WORKER,
     LARGEST_BLOCK,
     MIB,
     Plan,
@@ -13,11 +14,11 @@ from workers.clusters.partitioning import (
 )
 from workers.jobs.job import Job
 
-IDLE_WORKER = 260 * MIB  # The interpreter with its libraries and compiled kernels.
 USABLE = 0.78  # Dask pauses a worker at 80% of its limit.
 SINGLE_TASK_ENTRIES = 250_000
 # Each block makes a sum as large as the shared factor, which its rows must repay.
 LEAST_ROWS = 256
+MANY_WORKERS = 256
 ASSUMED_RANK = 50
 SCENE_RANK = 4  # It has up to 6 components, in float32.
 
@@ -40,7 +41,7 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     size = (source.stored_entries or 0) * BYTES_PER_ENTRY if expanded else size
     rank = job.request.rank or min(SCENE_RANK if job.may_be_scene else ASSUMED_RANK, width // 4 + 1)
     count, threads = len(resources.workers), resources.threads
-    room = USABLE * resources.memory - IDLE_WORKER
+    room = USABLE * resources.memory - IDLE_WORKER - resources.taken
     # The shared factor in its several forms, and the sums that go back.
     shared = 7 * 8 * width * rank
     own = 4 * 8 * height * (rank + 4) // count
@@ -56,13 +57,26 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
 
     # A step leaves its new state beside the old.
     held = size * (1 + (states if job.request.method == "cwm" else 2 * states)) // count
-    if held + own + threads * working < 0.8 * room:
-        return Plan(
-            "resident", block_bytes, rows, int(IDLE_WORKER + held + own + threads * working)
-        )
+    at_work = int(own + threads * working)
+    if held + max(at_work, resources.others_working) < 0.8 * room:
+        return Plan("resident", block_bytes, rows, IDLE_WORKER + held + at_work, held)
     if source.stored_entries is not None:
-        raise _too_large(job, IDLE_WORKER + (held + own + threads * working) / 0.8, resources, rank)
-    return Plan("streaming", block_bytes, rows, int(IDLE_WORKER + own + threads * working))
+        raise _too_large(job, IDLE_WORKER + (held + at_work) / 0.8, resources, rank)
+    if resources.taken and at_work > room:  # The blocks of a checkpoint cannot be made smaller.
+        raise _too_large(job, IDLE_WORKER + at_work, resources, rank)
+    return Plan("streaming", block_bytes, rows, IDLE_WORKER + at_work)
+
+
+def fits_more_workers(job: Job, resources: Resources) -> bool:
+    """Whether enough workers like these could run the job."""
+    many = tuple(map(str, range(max(MANY_WORKERS, len(resources.workers)))))
+    try:
+        make_plan(
+            job, Resources(many, resources.threads, len(many) * resources.threads, resources.memory)
+        )
+    except TooLargeError:
+        return False
+    return True
 
 
 def row_size(job: Job, height: int, width: int) -> int:

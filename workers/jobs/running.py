@@ -4,6 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from lrcore.engine.run import Progress
+from workers.errors import (
+    ClusterLost,
+    NewerCheckpoint,
+    Paused,
+    StorageUnavailable,
+    TooFewWorkers,
+    WorkerSilent,
+)
+from workers.storage.patience import is_passing
 from workers.storage.workspace import Attempt, Workspace
 
 Report = Callable[[Progress], object]
@@ -29,3 +38,10 @@ class Running(NamedTuple):
     workspace: Workspace
     attempt: Attempt
     report: Reporter
+    restarts: int = 0  # Because a worker had hung.
+
+
+def can_resume(error: BaseException) -> bool:
+    """Whether the job was stopped by something other than its data or its owner."""
+    passing = Paused | ClusterLost | WorkerSilent | StorageUnavailable | TooFewWorkers | SystemExit
+    return isinstance(error, passing | NewerCheckpoint) or is_passing(error)

@@ -16,7 +16,8 @@ from workers.jobs.computation import carry_out
 from workers.jobs.job import Job, UnreadJob
 from workers.jobs.running import Report, Running
 from workers.storage import locations
-from workers.storage.workspace import Attempt, writing
+from workers.storage.durability import writing
+from workers.storage.workspace import Attempt
 
 
 def run_here(job: Job, run: Running) -> dict[str, Any]:
@@ -38,8 +39,11 @@ def convert_whole(job: UnreadJob, location: str, attempt: Attempt) -> str:
 def relay(run: Running) -> None:
     """Pass on the progress that a task has written."""
     location = run.attempt.scratch("progress")
-    with contextlib.suppress(FileNotFoundError):
-        run.report(Progress(*json.loads(locations.filesystem(location).cat_file(location))))
+    try:
+        text = locations.filesystem(location).cat_file(location)
+    except Exception:  # None is written yet, or the storage falters; the task will say.
+        return
+    run.report(Progress(*json.loads(text)))
 
 
 def _in_memory(
@@ -70,7 +74,8 @@ def _by_file(attempt: Attempt) -> Report:
             secede()
         if time.monotonic() > due:
             attempt.check()
-            with writing(attempt.scratch("progress")) as file:
+            # On Windows, a file that is being read cannot be replaced.
+            with contextlib.suppress(PermissionError), writing(attempt.scratch("progress")) as file:
                 file.write(json.dumps(now).encode())
             due = time.monotonic() + 0.5
 

@@ -66,6 +66,8 @@ def unread(
     reads = tuple(place for place in (data, mask, basis) if place)
     if any(locations.overlap(output, place) for place in reads):
         raise Conflict("The output would overwrite, hold or lie inside an input. Choose another.")
+    if not locations.is_writable(output):
+        raise InputError(f"{spec.output} can only be read. Give a folder or s3:// for the output.")
     bucket = locations.is_remote(output) and output.count("/") == 2
     touches = any(locations.overlap(output, locations.resolve(folder)) for folder in private)
     if output in (roots or ()) or bucket or touches or SUFFIX in output:

@@ -14,6 +14,7 @@ from workers.output.tiles import write_tiles
 from workers.output.tiling import tiling
 from workers.storage.coordinates import add_coordinate, raw_of
 from workers.storage.inputs import describe_origin
+from workers.storage.patience import patiently
 from workers.storage.results import ATTRIBUTE, DETAILS, KEPT_INPUT
 from workers.storage.small_arrays import FAST, add_array
 from workers.storage.workspace import Attempt
@@ -25,8 +26,8 @@ class Writer:
         attempt.check()
         self.source, self.layout, self._outputs, self._attempt = source, layout, outputs, attempt
         self.dims = Dims.of(layout)
-        self.group = zarr.create_group(attempt.staging, zarr_format=3, overwrite=True)
-        self._details = self.group.create_group(DETAILS)
+        self.group = patiently(zarr.create_group, attempt.staging, zarr_format=3, overwrite=True)
+        self._details = patiently(self.group.create_group, DETAILS, overwrite=True)
         self._described: dict[str, Any] = {}
 
     def add(self, name: str, values: Array, *dimensions: str) -> None:
@@ -71,8 +72,9 @@ class Writer:
         for name in names:
             masks = name == "foreground"
             grid = tiles.grid.without_channels() if masks else tiles.grid
-            self.group.create_array(
-                name, shape=grid.shape, chunks=grid.chunks, dtype=bool if masks else matrix.dtype,
+            patiently(
+                self.group.create_array, name, overwrite=True,
+                shape=grid.shape, chunks=grid.chunks, dtype=bool if masks else matrix.dtype,
                 fill_value=0, compressors=FAST, attributes=attrs_for(name, self.layout.attrs),
                 dimension_names=self.dims.image if masks else self.dims.full,
             )  # fmt: skip

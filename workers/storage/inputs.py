@@ -105,12 +105,11 @@ def _within_its_group(stored: Stored) -> Stored:
     parent, _, name = stored.location.rpartition("/")
     if stored.path or not parent or origin_of(stored.open()):
         return stored
-    with contextlib.suppress(InputError, OSError):
-        marks = (locations.exists(f"{parent}/{mark}") for mark in ("zarr.json", ".zgroup"))
-        if locations.resolve(parent, stored.roots) and any(marks):
-            inner = Stored(parent, name, stored.roots)
-            if isinstance(open_node(parent, stored.roots), zarr.Group) and inner.open() is not None:
-                return inner
+    with contextlib.suppress(InputError):
+        group = open_node(locations.resolve(parent, stored.roots), stored.roots)
+        inner = Stored(parent, name, stored.roots)
+        if isinstance(group, zarr.Group) and isinstance(inner.open(), zarr.Array):
+            return inner
     return stored
 
 

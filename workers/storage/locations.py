@@ -1,43 +1,58 @@
-"""Locations: absolute local paths and s3:// URLs, and the roots that they must stay inside."""
+"""Locations: absolute paths and URLs, and the roots that they must stay inside.
 
-import hashlib
+Every location is spelled with forward slashes, on Windows too.
+"""
+
+import functools
+import ipaddress
 import os
 import re
 import shutil
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import unquote
 
 import fsspec
 
 from lrcore.errors import InputError
-from workers.errors import Forbidden
+from workers.errors import Forbidden, Undeletable
 
 Roots = tuple[str, ...] | None  # None allows everything that the process can reach.
-_S3 = re.compile(r"s3://[a-z0-9][a-z0-9.\-]*(/[^?#*\[\]\\]*)?")
+_BUCKET = re.compile(r"(s3|gs|az)://[a-z0-9][a-z0-9._\-]*(/[^?#*\[\]\\]*)?")
+_WEB = re.compile(r"https?://[a-z0-9][a-z0-9.\-]*(:\d{1,5})?(/[^?#;\\]*)?")
+_EXTRAS = {"s3": "s3", "gs": "gcs", "az": "azure"}
 
 
 def is_remote(location: str) -> bool:
-    return location.startswith("s3://")
+    return "://" in location
+
+
+def is_web(location: str) -> bool:
+    return location.startswith(("http://", "https://"))
+
+
+def is_writable(location: str) -> bool:
+    return not is_remote(location) or location.startswith("s3://")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def resolve(location: str | os.PathLike[str], roots: Roots = None) -> str:
     """The one spelling of a location. A relative one starts at the first root."""
     text = os.fspath(location)
     if not text or not text.isprintable() or len(text.encode()) > 1024:
-        raise InputError(
-            "A location is empty, too long or unprintable. Give a path or an s3:// URL."
-        )
-    if "::" in text or "://" in text:
-        # The text is not repeated: a URL of another form may hold credentials.
-        parts = text[5:].rstrip("/").split("/")
-        if "::" in text or not _S3.fullmatch(text) or {"", ".", ".."} & set(parts):
-            raise Forbidden(
-                "The only URLs allowed are plain ones like s3://bucket/path. "
-                "Credentials come from the environment, never from the location."
-            )
-        resolved = text.rstrip("/")
+        raise InputError("A location is empty, too long or unprintable. Give a path or a URL.")
+    if roots and is_remote(roots[0]) and not (is_remote(text) or os.path.isabs(text)):
+        text = f"{roots[0]}/{text}"
+    if "::" in text or is_remote(text):
+        resolved = _plain_url(text)
     else:
-        resolved = os.path.realpath(os.path.join(roots[0], text) if roots else text)
+        resolved = _forward(os.path.realpath(os.path.join(roots[0], text) if roots else text))
         if max(map(len, os.fsencode(resolved).split(b"/"))) > 200:
             raise InputError("A name in the location is over 200 bytes long. Shorten it.")
     if roots is not None and not inside_any(resolved, roots):
@@ -48,12 +63,40 @@ def resolve(location: str | os.PathLike[str], roots: Roots = None) -> str:
     return resolved
 
 
+def _plain_url(text: str) -> str:
+    rest = text.partition("://")[2].rstrip("/")
+    parts = (unquote(unquote(rest)).replace("\\", "/") if is_web(text) else rest).split("/")
+    if (
+        "::" in text
+        or not (_BUCKET.fullmatch(text) or _WEB.fullmatch(text))
+        or {"", ".", ".."} & set(parts)
+    ):
+        # The text is not repeated: a URL of another form may hold credentials.
+        raise Forbidden(
+            "The only URLs allowed are plain s3://, gs://, az://, https:// and http:// ones, such "
+            "as s3://bucket/path. Credentials come from the environment, never from the location."
+        )
+    return text.rstrip("/")
+
+
+def _forward(path: str) -> str:
+    return path.replace(os.path.sep, "/")
+
+
 def relative(location: str, start: str) -> str:
     """So that a link between two local folders survives their being moved together."""
-    return location if is_remote(location) or is_remote(start) else os.path.relpath(location, start)
+    if is_remote(location) or is_remote(start):
+        return location
+    try:
+        return _forward(os.path.relpath(location, start))
+    except ValueError:  # They are on different drives.
+        return location
 
 
 def inside(location: str, outer: str) -> bool:
+    location, outer = (
+        one if is_remote(one) else _forward(os.path.normcase(one)) for one in (location, outer)
+    )
     return location == outer or location.startswith(outer.rstrip("/") + "/")
 
 
@@ -68,11 +111,31 @@ def overlap(first: str, second: str) -> bool:
 def filesystem(location: str) -> Any:
     if not is_remote(location):
         return fsspec.filesystem("file", auto_mkdir=False)
+    if is_web(location):
+        raise InputError(f"{location} is behind HTTP, so it can only be a job's input or mask.")
+    scheme = location.partition("://")[0]
     try:
-        # Other processes write here too, so listings must never be remembered.
-        return fsspec.filesystem("s3", use_listings_cache=False)
+        return fsspec.filesystem(scheme, **storage_options(location))
     except ImportError as error:
-        raise InputError("s3:// locations need s3fs. Install lrcore's `s3` extra.") from error
+        raise InputError(
+            f"{scheme}:// locations need lrcore's `{_EXTRAS[scheme]}` extra. Install it."
+        ) from error
+
+
+def storage_options(location: str) -> dict[str, Any]:
+    # Other processes write here too, so listings must never be remembered.
+    options: dict[str, Any] = {"use_listings_cache": False}
+    if location.startswith("s3://") and not fsspec.config.conf.get("s3"):
+        settings = tuple(item for item in sorted(os.environ.items()) if item[0].startswith("AWS_"))
+        options |= {} if _has_aws_credentials(settings) else {"anon": True}
+    return options
+
+
+@functools.cache
+def _has_aws_credentials(settings: tuple[Any, ...]) -> bool:
+    import botocore.session
+
+    return botocore.session.get_session().get_credentials() is not None
 
 
 def exists(location: str) -> bool:
@@ -81,28 +144,18 @@ def exists(location: str) -> bool:
 
 def remove(location: str) -> None:
     """Remove a file or a tree, if it is there."""
-    files = filesystem(location)
-    if is_remote(location):
-        if found := files.find(location):
-            files.rm(found)
-    elif os.path.isdir(location) and not os.path.islink(location):
-        shutil.rmtree(location, ignore_errors=True)
-    elif os.path.lexists(location):
-        os.unlink(location)
-
-
-def fingerprint(location: str, movable: bool = False) -> str:
-    """Changes when any file at the location does; unless `movable`, also when they are moved."""
-    digest = hashlib.sha256()
-    if is_remote(location):
-        for name, info in sorted(filesystem(location).find(location, detail=True).items()):
-            digest.update(f"{name} {info['size']} {info.get('ETag')}\n".encode())
-        return digest.hexdigest()
-    walk = sorted(os.walk(location)) if os.path.isdir(location) else [("", [], [location])]
-    for folder, _, names in walk:
-        for name in sorted(names):
-            path = os.path.join(folder, name)
-            status = os.stat(path) if os.path.exists(path) else os.lstat(path)
-            path = path.removeprefix(location) if movable else path
-            digest.update(os.fsencode(f"{path} {status.st_size} {status.st_mtime_ns}\n"))
-    return digest.hexdigest()
+    for _ in range(3):  # A late task may still add a file, and a bucket may refuse single keys.
+        if is_remote(location):
+            if not (found := filesystem(location).find(location)):
+                return
+            filesystem(location).rm(found)
+        elif os.path.isdir(location) and not os.path.islink(location):
+            shutil.rmtree(location, ignore_errors=True)
+        elif os.path.lexists(location):
+            os.unlink(location)
+        else:
+            return
+    if filesystem(location).find(location) if is_remote(location) else os.path.lexists(location):
+        raise Undeletable(
+            f"{location} could not be deleted. Check the permissions there, and delete it."
+        )

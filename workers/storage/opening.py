@@ -11,8 +11,16 @@ from zarr.errors import ContainsGroupError, NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from lrcore.errors import InputError
-from workers.errors import Ambiguous, Forbidden, NotFound
-from workers.storage.locations import Roots, filesystem, inside_any, is_remote
+from workers.errors import Ambiguous, Forbidden, NotFound, StorageUnavailable
+from workers.storage.locations import (
+    Roots,
+    filesystem,
+    inside_any,
+    is_remote,
+    is_web,
+    storage_options,
+)
+from workers.storage.patience import is_passing, patiently
 
 # Codecs that only transform bytes. Others, such as pickle, can run code.
 CODECS = frozenset({
@@ -48,20 +56,26 @@ class GuardedStore(LocalStore):
 
 def open_node(location: str, roots: Roots, path: str = "") -> Any:
     """The array or group at a location, or at `path` within it."""
+    return patiently(_open_node, location, roots, path)
+
+
+def _open_node(location: str, roots: Roots, path: str) -> Any:
     try:
         store, prefix = _store(location, roots)
-        # Consolidated metadata can be stale, and is not what the chunks were written by.
+        # Consolidated metadata can be stale, so it serves only to list what HTTP cannot.
         where: dict[str, Any] = {"store": store, "path": f"{prefix}/{path}".strip("/"), "mode": "r"}
         try:
             node: Any = zarr.open_array(**where)
         except (FileNotFoundError, NodeTypeValidationError, ContainsGroupError):
-            node = zarr.open_group(**where, use_consolidated=False)
+            node = zarr.open_group(**where, use_consolidated=None if is_web(location) else False)
     except InputError:
         raise
     except FileNotFoundError:
         what = f"no {path!r} in {location}" if path else f"no Zarr store or file at {location}"
         raise NotFound(f"There is {what}. Check the name; `lrcore convert` makes stores.") from None
     except Exception as error:  # Zarr reports broken metadata with errors of every kind.
+        if is_passing(error):
+            raise
         raise InputError(
             f"{location} cannot be opened as Zarr ({type(error).__name__}: {error}). "
             "Check that the store is whole and readable."
@@ -72,11 +86,15 @@ def open_node(location: str, roots: Roots, path: str = "") -> Any:
 
 
 def _store(location: str, roots: Roots) -> tuple[Any, str]:
+    if is_remote(location) and location.endswith(".zip"):
+        raise InputError("A zipped store must be local. Fetch it, or unpack it into the bucket.")
+    if is_web(location):
+        from workers.storage.web import WebStore
+
+        return WebStore(location, roots), ""
     if is_remote(location):
         filesystem(location)
-        if location.endswith(".zip"):
-            raise InputError("A zipped store must be local. Unpack it into the bucket.")
-        return FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=True), ""
+        return FsspecStore.from_url(location, storage_options(location), read_only=True), ""
     if os.path.isdir(location):
         store = GuardedStore(location, read_only=True)
         store.roots = roots
@@ -115,7 +133,9 @@ def _codec_names(part: Any) -> Iterator[str]:
 
 
 def holds_entries(node: Any) -> bool:
-    return isinstance(node, zarr.Group) and all(name in node for name in ENTRY_ARRAYS)
+    return isinstance(node, zarr.Group) and patiently(
+        lambda: all(name in node for name in ENTRY_ARRAYS)
+    )
 
 
 def dimension_names(array: Any) -> tuple[str | None, ...]:
@@ -142,10 +162,10 @@ def find_variable(location: str, roots: Roots, variable: str | None) -> str:
     if isinstance(node, zarr.Array) or holds_entries(node):
         return variable or ""
     prefix = f"{variable}/" if variable else ""
-    found = _data_arrays(node)
     scales = multiscales(node)
-    if scales and (finest := str(scales["datasets"][0]["path"])) in found:
+    if scales and (finest := str(scales["datasets"][0]["path"])) in node:
         return prefix + finest
+    found = _data_arrays(node)
     if len(found) == 1:
         return prefix + found[0]
     if not found:
@@ -169,8 +189,8 @@ def multiscales(group: Any) -> dict[str, Any] | None:
 
 def _data_arrays(group: Any) -> list[str]:
     try:
-        members = dict(group.members(max_depth=3))
-    except InputError:
+        members = patiently(lambda: dict(group.members(max_depth=3)))
+    except (InputError, StorageUnavailable):
         raise
     except Exception as error:
         raise InputError(

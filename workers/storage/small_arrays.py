@@ -8,6 +8,7 @@ import numpy as np
 from zarr.codecs import BloscCodec
 
 from lrcore.engine.blocks import Array
+from workers.storage.patience import patiently
 
 CHUNK_ENTRIES = 1 << 20
 # Floats barely compress, so speed decides.
@@ -25,8 +26,9 @@ def add_array(
     longest = max(values.shape, default=1)
     along = CHUNK_ENTRIES * longest // max(values.size, 1)
     chunks = tuple(max(min(side, along) if side == longest else side, 1) for side in values.shape)
-    group.create_array(
-        name, data=values, chunks=chunks, dimension_names=dimensions, attributes=attributes,
+    patiently(
+        group.create_array, name, overwrite=True, data=values, chunks=chunks,
+        dimension_names=dimensions, attributes=attributes,
         compressors=FAST if values.dtype.kind == "f" else "auto",
     )  # fmt: skip
 

@@ -1,5 +1,6 @@
 """An array or a group within a store, as a location that is cheap to send to a worker."""
 
+import errno
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from lrcore.errors import InputError
 from workers.storage import locations
 from workers.storage.locations import Roots
 from workers.storage.opening import open_node
+from workers.storage.patience import is_passing, patiently, unavailable
 from workers.storage.unfolding import Box
 
 LABELS = "labels"  # A lone array has no siblings, so `convert` keeps its coordinates in this group.
@@ -30,7 +32,8 @@ class Stored:
     def own_location(self) -> str:
         """Of its own files: other variables of the same group are free to change."""
         own = f"{self.location}/{self.path}"
-        return own if self.path and locations.exists(own) else self.location
+        is_folder = self.path and (locations.is_web(own) or locations.exists(own))
+        return own if is_folder else self.location
 
     def parent(self) -> "Stored | None":
         return (
@@ -42,11 +45,20 @@ class Stored:
         return self.parent() or Stored(self.location, LABELS, self.roots)
 
     def read(self, array: Any, box: Box) -> Array:
+        return patiently(self._read, array, box)
+
+    def _read(self, array: Any, box: Box) -> Array:
         try:
             return np.asarray(array[box])
         except (InputError, MemoryError):
             raise
+        except PermissionError as error:  # Such as credentials that have run out.
+            raise unavailable(error) from error
         except Exception as error:  # Each codec has errors of its own.
+            if is_passing(error):
+                raise
+            if isinstance(error, TimeoutError):
+                raise OSError(errno.ETIMEDOUT, f"Reading {self.location} timed out") from error
             raise InputError(
                 f"Chunk {_broken_chunk(array, box)} of {self.location} cannot be read "
                 f"({type(error).__name__}: {error}). Restore it, or write the array again."

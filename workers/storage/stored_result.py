@@ -22,6 +22,7 @@ from workers.errors import NotFound
 from workers.storage import locations, results
 from workers.storage.coordinates import StoredCoordinates
 from workers.storage.decoding import Decoding
+from workers.storage.fingerprints import fingerprint
 from workers.storage.inputs import open_input, variables_of
 from workers.storage.locations import Roots
 from workers.storage.opening import dimension_names
@@ -115,7 +116,7 @@ class StoredResult:
     @cached_property
     def input(self) -> Input | None:
         """The data that was decomposed, if it is still as it was."""
-        with contextlib.suppress(InputError, OSError):
+        with contextlib.suppress(InputError, FileNotFoundError):
             return self._recorded_input() if self.details else self._requested_input()
         return None
 
@@ -128,7 +129,9 @@ class StoredResult:
             data["missing_value"], places.get("mask"), data["unstored"],
         )  # fmt: skip
         watched = {"input": source.stored.own_location, "mask": places.get("mask", "")}
-        stamps = {key: locations.fingerprint(watched[key], movable=True) for key in data["stamps"]}
+        stamps = {
+            key: fingerprint(watched[key], self.roots, movable=True) for key in data["stamps"]
+        }
         return source if stamps == data["stamps"] else None
 
     def _resolve(self, place: str) -> str:

@@ -9,14 +9,17 @@ import numpy as np
 import zarr
 from filelock import FileLock, Timeout
 
-from lrcore.engine.blocks import Array
+from lrcore.engine.blocks import Array, cut
 from lrcore.errors import Cancelled, InputError
 from workers.errors import Conflict
 from workers.storage import locations, results
+from workers.storage.durability import sync, sync_tree, writing
+from workers.storage.patience import patiently
 
 SUFFIX = ".lrcore-work"
 ROOT_METADATA = "zarr.json"
 SHORT_VECTOR = 1 << 15
+COPIES = 256  # Of objects, that are repeated together after a fault.
 
 
 class Attempt(NamedTuple):
@@ -37,7 +40,7 @@ class Attempt(NamedTuple):
         return f"{self.folder}/scratch/{self.token}/{name}"
 
     def check(self) -> None:
-        if not locations.exists(self.marker):
+        if not patiently(locations.exists, self.marker):
             raise Cancelled(
                 f"{self.folder} has gone, or the workers do not see the same storage as the caller."
             )
@@ -62,19 +65,6 @@ class Attempt(NamedTuple):
             return np.asarray(np.load(getattr(file, "f", file), allow_pickle=False))
 
 
-@contextlib.contextmanager
-def writing(location: str) -> Any:
-    """A file that appears whole or not at all."""
-    if locations.is_remote(location):
-        with locations.filesystem(location).open(location, "wb") as file:
-            yield file
-        return
-    partial = f"{location}.{secrets.token_hex(4)}.partial"
-    with open(partial, "wb") as file:
-        yield file
-    os.replace(partial, location)
-
-
 class Workspace:
     """Named after the output, so that a job run again finds its checkpoint."""
 
@@ -88,6 +78,7 @@ class Workspace:
         self._publishing = f"{self.folder}/publishing"
         self._files = locations.filesystem(output)
         self._lock: FileLock | None = None
+        self.is_claimed = False
 
     def claim(self) -> None:
         """Take the folder over from any earlier run, and undo a publication that it cut short."""
@@ -108,6 +99,7 @@ class Workspace:
                 self._lock.acquire(blocking=False)
             except Timeout:
                 raise Conflict(f"Another job is writing {self.output}. Wait for it.") from None
+        self.is_claimed = True
         self.stop_tasks()
         self._recover()
         locations.remove(f"{self.folder}/scratch")
@@ -123,26 +115,54 @@ class Workspace:
     def stop_tasks(self) -> None:
         locations.remove(f"{self.folder}/alive")
 
+    def check_output(self, overwrite: bool) -> None:
+        """Before the folder is claimed. A publication that was cut short will be undone then."""
+        if not locations.exists(self._publishing):
+            results.check_output(self.output, overwrite)
+
     def hand_over_input(self, attempt: Attempt) -> None:
         self._move(self.input, f"{attempt.staging}/{results.KEPT_INPUT}")
 
     def publish(self, attempt: Attempt, overwrite: bool) -> None:
         attempt.check()
-        replacing = results.check_output(self.output, overwrite)
-        self._files.pipe_file(self._publishing, b"")
+        replacing = patiently(results.check_output, self.output, overwrite)
+        sync_tree(attempt.staging)
+        patiently(self._files.pipe_file, self._publishing, b"")
         if replacing:
+            sync([self._publishing, self.folder])
             self._move(self.output, self._displaced)
         self._move(attempt.staging, self.output)
+        sync([self.output.rpartition("/")[0] or "/"])
 
     def release(self, keep: bool) -> None:
-        """Give the folder up. Unless it is kept for resuming, it is removed."""
+        """Give the folder up. It is removed, unless it is to be kept and can be resumed from."""
         try:
             self._recover()
-            if not keep:
+            if keep and any(map(locations.exists, (self.checkpoint, self.input))):
+                locations.remove(f"{self.folder}/scratch")
+            elif not self._lock:
                 locations.remove(self.folder)
+            else:
+                self._remove_locked()
         finally:
             if self._lock:
                 self._lock.release()
+
+    def _remove_locked(self) -> None:
+        """Windows and NFS keep a file that is open, so the lock may have to go last."""
+        assert self._lock
+        for entry in os.scandir(self.folder):
+            if entry.name != "lock":
+                locations.remove(entry.path)
+        try:
+            os.unlink(self._lock.lock_file)
+            os.rmdir(self.folder)
+        except OSError:
+            self._lock.release()
+            with contextlib.suppress(OSError):
+                os.unlink(self._lock.lock_file)
+            with contextlib.suppress(OSError):
+                os.rmdir(self.folder)
 
     def _recover(self) -> None:
         if not locations.exists(self._publishing):
@@ -157,15 +177,19 @@ class Workspace:
 
     def _move(self, source: str, target: str) -> None:
         if not locations.is_remote(source):
+            with contextlib.suppress(FileNotFoundError):
+                os.rmdir(target)  # Windows renames onto nothing, not even an empty folder.
             os.rename(source, target)
             return
         # There is no rename: a group is copied metadata last, and removed metadata first.
-        prefix = source.removeprefix("s3://")
-        names = [name.removeprefix(prefix) for name in self._files.find(source)]
-        for batch in (
-            [name for name in names if name != f"/{ROOT_METADATA}"],
-            [f"/{ROOT_METADATA}"],
-        ):
-            self._files.copy([source + name for name in batch], [target + name for name in batch])
-        locations.remove(f"{source}/{ROOT_METADATA}")
-        locations.remove(source)
+        prefix, root = source.removeprefix("s3://"), f"/{ROOT_METADATA}"
+        names = [name.removeprefix(prefix) for name in patiently(self._files.find, source)]
+        names.remove(root)
+        for batch in (*(names[part] for part in cut(len(names), COPIES)), [root]):
+            patiently(
+                self._files.copy,
+                [source + name for name in batch],
+                [target + name for name in batch],
+            )
+        patiently(locations.remove, source + root)
+        patiently(locations.remove, source)

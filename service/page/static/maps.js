@@ -99,10 +99,10 @@ function drawMap(stage, plane, { values, scale, units, name, tap, mark }) {
 
 // The whole table. Each column is measured from its own middle, in its own spread.
 function drawHeat(stage, heat, part, title, tap) {
-  const [raw, fit, width] = [unpack(heat[part]), unpack(heat.low_rank), heat.x.labels.length];
+  const [raw, usual, width] = [unpack(heat[part]), unpack(heat.data ?? heat.low_rank), heat.x.labels.length];
   const values = new Float32Array(raw.length);
   for (let start = 0; start < raw.length; start += width) {
-    const [low, middle, high] = quantiles(fit.subarray(start, start + width), 0.05, 0.5, 0.95);
+    const [low, middle, high] = quantiles(usual.subarray(start, start + width), 0.05, 0.5, 0.95);
     const spread = (high - low) / 3.3 || Math.abs(middle) || 1;
     for (let n = start; n < start + width; n++) values[n] = (raw[n] - (part === "sparse" ? 0 : middle)) / spread;
   }

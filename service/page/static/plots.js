@@ -118,7 +118,8 @@ function linePlot(stage, { at, labels, lines, title, units, height = 230, range,
     const source = new Bokeh.ColumnDataSource({ data: { x: at, y: values } });
     const where = { x: { field: "x" }, y: { field: "y" }, source };
     if (!dots) plot.line({ ...where, line_color: colour, line_width: width });
-    if (dots || at.length <= 80) plot.scatter({ ...where, size: dots ? 7 : 3.5, color: colour });
+    const gappy = !dots && values.filter(Number.isNaN).length > values.length / 2; // Lines would not join up.
+    if (dots || gappy || at.length <= 80) plot.scatter({ ...where, size: dots ? 7 : 3.5, color: colour });
   }
   if (range) { // The height suits what is in view, not the whole series.
     const seen = lines.flatMap(({ values }) => [...values].filter((value, n) => at[n] >= start && at[n] <= end));

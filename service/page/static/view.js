@@ -7,6 +7,7 @@ const DOWNLOADS = { cleaned: "Cleaned data", anomalies: "Anomalies", foreground:
 class ResultView {
   constructor(target, source, overview) {
     Object.assign(this, { target, source, overview, redraws: [], chosen: { row: 0, column: 0, layer: 0 } });
+    this.overTime = /time|date|day|month|year|frame|_ts/i.test(overview.rows.title) ? " over time" : " over the samples";
     this.trouble = make("p", { class: "error", role: "alert", hidden: "" });
     this.fail = (error) => Object.assign(this.trouble, { hidden: false, textContent: error.message });
   }
@@ -135,7 +136,7 @@ class ResultView {
     });
     this.redraws.push(this.drawSeries);
     const entries = [this.overview.has_data && ["data", "data"], ["fit", "fit"], ["outliers", "outlier"]].filter(Boolean);
-    return section({ table: "Column", grid: "Point", video: "Pixel" }[this.overview.form] + " over time", caption, stage.node,
+    return section({ table: "Column", grid: "Point", video: "Pixel" }[this.overview.form] + this.overTime, caption, stage.node,
       make("div", { class: "controls" }, legend(...entries), picker, zoom));
   }
 
@@ -194,7 +195,7 @@ class ResultView {
       const pixel = (i, j) => tap(plane.y.positions[j] * plane.strides[0] + plane.x.positions[i] * plane.strides[1]);
       return drawMap(stage, plane, { values, scale: scaleOf(...quantiles(values, 0, 0.999)), units, name: "score", tap: pixel });
     });
-    return section(plane ? "Score" : "Score over time", faint("How far each sample is from its fit, as a root mean square. Click to go there."), stage.node);
+    return section(`Score${plane ? "" : this.overTime}`, faint("How far each sample is from its fit, as a root mean square. Click to go there."), stage.node);
   }
 
   heat() {

@@ -6,7 +6,7 @@ import xarray as xr
 import zarr
 
 from benchmarks.problems import best_f_measure
-from benchmarks.processes import BIN, until
+from benchmarks.processes import BIN, free_port, until
 from lrcore.methods import METHODS
 from service import Client, JobFailed, ServiceError
 
@@ -186,3 +186,19 @@ def test_generated_requests_never_get_a_server_error(service, tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stdout[-3000:]
     assert "Tested: 17" in done.stdout
+
+
+def test_probes_and_proxies(service, monkeypatch):
+    assert service.http.get("/health", headers={"Host": "10.1.2.3:8000"}).is_success
+    request = {"input": "small.zarr", "output": "prefixed.zarr"}
+    made = service.http.post("/v1/jobs", json=request, headers={"X-Forwarded-Prefix": "/lrcore/"})
+    assert made.headers["location"] == made.json()["links"]["self"]
+    assert made.headers["location"].startswith("/lrcore/v1/jobs/")
+    listed = service.http.get("/v1/jobs", headers={"X-Forwarded-Prefix": "//evil.test"})
+    assert listed.json()["jobs"][0]["links"]["self"].startswith("/v1/")
+    for name in ("http_proxy", "HTTP_PROXY"):
+        monkeypatch.setenv(name, f"http://127.0.0.1:{free_port()}")
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    with Client(service.url) as client:
+        assert client.wait(made.json()["id"]).rank == 3

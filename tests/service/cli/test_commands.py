@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -106,3 +107,29 @@ def test_ctrl_c_leaves_nothing(store, adopt, tmp_path):
     assert command.popen.wait(60) == 130
     assert command.log.read_text() == "lrcore: interrupted\n"
     assert not list(folder.iterdir())
+
+
+@pytest.mark.parametrize(("stop", "code"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+def test_a_command_that_was_ended_resumes(run, client, adopt, tmp_path, stop, code):
+    np.save("in.npy", exact(600, 3, 0.05, noise=0.1).data)
+    flags = ["--method", "facten", "--tol", 0, "--max-iter", 140, "--param", "rho=1.01", "--json"]
+    words = ["decompose", "in.npy", "out/a.zarr", *flags, "--scheduler", client.scheduler.address]
+    command = adopt(Process(["lrcore", *words], tmp_path / "log"))
+    until(lambda: list(tmp_path.glob("out/*/checkpoint.npz")))
+    command.popen.send_signal(stop)
+    assert command.popen.wait(60) == code
+    assert "Resumed from a checkpoint." in json.loads(run(*words)[1])["notes"]
+    assert os.listdir("out") == ["a.zarr"]
+
+
+def test_exporting(run, tmp_path):
+    pd.DataFrame(exact((60, 8), 1, 0.02).data, columns=list("abcdefgh")).to_csv("in.csv")
+    code, _, error = run("decompose", "in.csv", "cleaned.csv")
+    remedy = re.search(r"`lrcore (export .*?)`", error)[1]
+    assert (code, run(*remedy.split())[0]) == (0, 0)
+    flags = ("--outputs", "factors", "--export", "direct.csv")
+    assert run("decompose", "in.csv", "out.zarr", *flags)[0] == 0
+    assert (tmp_path / "direct.csv").read_text() == (tmp_path / remedy.split()[-1]).read_text()
+    for target, words in (("in.csv", "overwrite the input"), ("a.doc", "one of: .csv")):
+        code, _, error = run("decompose", "in.csv", "no.zarr", "--overwrite", "--export", target)
+        assert (code, words in error, os.path.exists("no.zarr")) == (2, True, False)

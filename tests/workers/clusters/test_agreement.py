@@ -31,7 +31,7 @@ def streaming(monkeypatch):
     def tight(job, resources, block_rows=None):
         return planning.Plan("streaming", 200_000, 130, 0)
 
-    monkeypatch.setattr("workers.jobs.on_cluster.make_plan", tight)
+    monkeypatch.setattr("workers.jobs.admission.make_plan", tight)
 
 
 def assert_agrees(stored, result, data, tolerance=1e-7):

@@ -176,7 +176,7 @@ def test_newer_checkpoints_and_results_are_refused_and_kept(job, client, tmp_pat
         execute(job(overwrite=True), client)
 
 
-@pytest.mark.parametrize("stage", ["refine", "preview", "publish"])
+@pytest.mark.parametrize("stage", ["refine", "write", "publish"])
 def test_an_older_result_survives_an_interrupted_overwrite(job, client, tmp_path, stage):
     execute(job(rank=2, params={"max_iter": 2}), client)
     with pytest.raises(KeyboardInterrupt):

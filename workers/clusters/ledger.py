@@ -1,0 +1,56 @@
+"""What each job has claimed of the workers' memory. It is kept on the scheduler, so that jobs from
+different processes see each other, and a claim lapses when its client goes."""
+
+from typing import Any, NamedTuple
+
+from workers.clusters.partitioning import IDLE_WORKER
+
+
+class Claim(NamedTuple):
+    """Bytes on each worker."""
+
+    held: int  # For as long as the job runs.
+    working: int  # While one of its tasks does. Tasks take turns, so these do not add up.
+
+
+class Others(NamedTuple):
+    edition: int
+    jobs: Claim
+    foreign: int  # What is in use for other things than jobs, on the fullest worker.
+
+
+def read(dask_scheduler: Any) -> Others:
+    book = _book(dask_scheduler)
+    claims = [claim for _, claim in book["claims"].values()]
+    jobs = Claim(sum(one.held for one in claims), max((one.working for one in claims), default=0))
+    foreign = 0
+    for worker in dask_scheduler.workers.values():
+        theirs = (task for task in worker.has_what if not _is_ours(task.key, book["claims"]))
+        stored = sum(task.get_nbytes() for task in theirs) - worker.memory.spilled
+        # With jobs at work, the process's size does not tell whose the rest is.
+        unmanaged = 0 if claims else worker.memory.unmanaged - 1.5 * IDLE_WORKER
+        foreign = max(foreign, int(max(stored, 0) + max(unmanaged, 0)))
+    return Others(book["edition"], jobs, foreign)
+
+
+def enter(client: str, token: str, claim: Claim, edition: int, dask_scheduler: Any) -> bool:
+    """Fails if another job has made a claim since that edition was read."""
+    book = _book(dask_scheduler)
+    if book["edition"] != edition:
+        return False
+    book["claims"][token], book["edition"] = (client, claim), edition + 1
+    return True
+
+
+def withdraw(token: str, dask_scheduler: Any) -> None:
+    _book(dask_scheduler)["claims"].pop(token, None)
+
+
+def _book(scheduler: Any) -> dict[str, Any]:
+    book: dict[str, Any] = vars(scheduler).setdefault("_lrcore", {"edition": 0, "claims": {}})
+    book["claims"] = {k: one for k, one in book["claims"].items() if one[0] in scheduler.clients}
+    return book
+
+
+def _is_ours(key: Any, tokens: Any) -> bool:
+    return isinstance(key, tuple) and len(key) == 3 and key[1] in tokens

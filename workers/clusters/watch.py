@@ -1,0 +1,61 @@
+"""Keeps watch on a cluster's workers. No call here waits for one that has hung."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from distributed import Client
+from distributed.client import ClosedClientError
+
+SILENT_SECONDS = 15.0
+
+
+class Roll(NamedTuple):
+    """Workers' descriptions, by address."""
+
+    sound: dict[str, Any]
+    silent: dict[str, Any]  # Their heartbeats have stopped, while those of others go on.
+
+
+class Watch:
+    def __init__(self, client: Client, leniency: float = 1):
+        self._client, self._leniency, self._scheduler_id = client, leniency, None
+        self.identity: dict[str, Any] = {}
+
+    def roll(self) -> Roll:
+        client = self._client
+        if client.status != "running":
+            raise ClosedClientError("the connection was lost")
+        self.identity = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=30)
+        self._scheduler_id = self._scheduler_id or self.identity["id"]
+        if self.identity["id"] != self._scheduler_id:
+            raise ClosedClientError("it has restarted")
+        workers = {k: w for k, w in self.identity["workers"].items() if "clos" not in w["status"]}
+        # The larger the cluster, the slower Dask lets hearts beat.
+        bound = self._leniency * (SILENT_SECONDS + len(workers) / 50)
+        due = max((worker["last_seen"] for worker in workers.values()), default=0) - bound
+        silent = {k: w for k, w in workers.items() if w["last_seen"] < due}
+        return Roll({k: w for k, w in workers.items() if k not in silent}, silent)
+
+
+def ask(
+    client: Client,
+    workers: Iterable[str],
+    seconds: float,
+    function: Callable[..., Any],
+    *arguments: Any,
+) -> dict[str, Any]:
+    """The answers of those that give one in time."""
+
+    async def one(worker: str) -> dict[str, Any]:
+        try:
+            asked = client.run(function, *arguments, workers=[worker], on_error="ignore")
+            return dict(await asyncio.wait_for(asked, seconds))
+        except (TimeoutError, OSError):
+            return {}
+
+    async def every() -> dict[str, Any]:
+        answers = await asyncio.gather(*map(one, workers))
+        return {worker: value for answer in answers for worker, value in answer.items()}
+
+    return dict(client.sync(every))

@@ -1,0 +1,58 @@
+"""Gets local files onto the disk, so that what is called done survives a loss of power."""
+
+import contextlib
+import errno
+import os
+import secrets
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from workers.storage import locations
+
+
+@contextlib.contextmanager
+def writing(location: str, durable: bool = False) -> Any:
+    """A file that appears whole or not at all."""
+    if locations.is_remote(location):
+        with locations.filesystem(location).open(location, "wb") as file:
+            yield file
+        return
+    partial = f"{location}.{secrets.token_hex(4)}.partial"
+    with open(partial, "wb") as file:
+        yield file
+    sync([partial] if durable else [])
+    os.replace(partial, location)
+    sync([os.path.dirname(location)] if durable else [])
+
+
+def sync_tree(location: str) -> None:
+    if not locations.is_remote(location):
+        sync(
+            os.path.join(folder, name)
+            for folder, _, names in os.walk(location)
+            for name in (*names, "")
+        )
+
+
+def sync(paths: Iterable[str]) -> None:
+    """Files and folders. An object store has an object safe once it has taken it."""
+    local = [path for path in paths if not locations.is_remote(path)]
+    if len(local) < 4:
+        list(map(_sync, local))
+        return
+    with ThreadPoolExecutor(16) as pool:  # The disk then commits them together.
+        list(pool.map(_sync, local))
+
+
+def _sync(path: str) -> None:
+    if os.name == "nt" and os.path.isdir(path):
+        return
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot.
+            raise
+    finally:
+        os.close(descriptor)
