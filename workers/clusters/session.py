@@ -42,13 +42,12 @@ class Session:
 
     def __init__(
         self, client: Client, name: str, attempt: Attempt, tick: Callable[[str | None], None],
-        leniency: float = 1,
     ):  # fmt: skip
         self.client, self.name, self.attempt, self._tick = client, name, attempt, tick
         self._numbers = itertools.count()
         self._futures: list[Future] = []
         self._started: weakref.WeakSet[Future] = weakref.WeakSet()
-        self._watch, self._roll, self._roll_due = Watch(client, leniency), Roll({}, {}), 0.0
+        self._watch, self._roll, self._roll_due = Watch(client), Roll({}, {}), 0.0
         self._demand: list[Future] = []
         self._confined: set[str] = set()  # Where tasks were made to stay.
         self._claimed = False
@@ -137,15 +136,12 @@ class Session:
         with self.translated():
             loop: Any = self.client.loop
             gathering = asyncio.run_coroutine_threadsafe(self._outcome(futures), loop.asyncio_loop)
-        try:
-            while not concurrent.futures.wait([gathering], POLL_SECONDS).done:
-                self._tick(self._hold_up())
-                if poll:
-                    poll()
-            with self.translated():
-                values, error = gathering.result()
-        finally:
-            gathering.cancel()
+        while not concurrent.futures.wait([gathering], POLL_SECONDS).done:
+            self._tick(self._hold_up())
+            if poll:
+                poll()
+        with self.translated():
+            values, error = gathering.result()
         if error:
             self._raise(error)
         self._futures = []

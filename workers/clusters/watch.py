@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 from distributed import Client
 from distributed.client import ClosedClientError
+import weakref
 
 SILENT_SECONDS = 15.0
+MOST_LENIENCY = 20.0  # By then, Dask itself gives a worker up.
 
 
 class Roll(NamedTuple):
@@ -17,9 +19,25 @@ class Roll(NamedTuple):
     silent: dict[str, Any]  # Their heartbeats have stopped, while those of others go on.
 
 
+class _History:
+    """A worker that was only busy, with the GIL held, earns the cluster more time in future."""
+
+    def __init__(self) -> None:
+        self.leniency, self._last_seen = 1.0, dict[str, float]()
+
+    def note(self, workers: dict[str, Any], silent: dict[str, Any]) -> None:
+        if any(k in workers and workers[k]["last_seen"] > seen for k, seen in self._last_seen.items()):
+            self.leniency = min(2 * self.leniency, MOST_LENIENCY)
+        self._last_seen = {k: worker["last_seen"] for k, worker in silent.items()}
+
+
+_histories: weakref.WeakKeyDictionary[Client, _History] = weakref.WeakKeyDictionary()
+
+
 class Watch:
-    def __init__(self, client: Client, leniency: float = 1):
-        self._client, self._leniency, self._scheduler_id = client, leniency, None
+    def __init__(self, client: Client):
+        self._client, self._scheduler_id = client, None
+        self._history = _histories.setdefault(client, _History())
         self.identity: dict[str, Any] = {}
 
     def roll(self) -> Roll:
@@ -32,9 +50,10 @@ class Watch:
             raise ClosedClientError("it has restarted")
         workers = {k: w for k, w in self.identity["workers"].items() if "clos" not in w["status"]}
         # The larger the cluster, the slower Dask lets hearts beat.
-        bound = self._leniency * (SILENT_SECONDS + len(workers) / 50)
+        bound = self._history.leniency * (SILENT_SECONDS + len(workers) / 50)
         due = max((worker["last_seen"] for worker in workers.values()), default=0) - bound
         silent = {k: w for k, w in workers.items() if w["last_seen"] < due}
+        self._history.note(workers, silent)
         return Roll({k: w for k, w in workers.items() if k not in silent}, silent)
 
 

@@ -34,13 +34,13 @@ def execute(
     """
     name, reporter = name or secrets.token_hex(6), Reporter(progress)
 
-    def attempt(restarts: int) -> dict[str, Any]:
+    def attempt() -> dict[str, Any]:
         with _claimed(job.output) as (workspace, warnings):
             published = results.describe(job.output)
             if published and published.get("job") == name:  # Only the news of it was lost.
                 return dict(published["summary"])
             results.check_output(job.output, job.spec.overwrite)
-            run = Running(name, workspace, workspace.begin(), reporter, restarts)
+            run = Running(name, workspace, workspace.begin(), reporter)
             ready = _convert(job, run, cluster if convert_on_worker else None)
             fingerprint = patiently(_fingerprint, ready)
             summary = _compute(ready, run, cluster, fingerprint, checkpoint_seconds)
@@ -48,11 +48,9 @@ def execute(
         return summary | {"warnings": summary["warnings"] + warnings}
 
     with waiting_with(lambda _: reporter.tick(WAITING)):
-        for restarts in itertools.count():
+        while True:
             with contextlib.suppress(WorkerSilent):
-                summary = patiently(attempt, restarts)
-                break
-    return summary
+                return patiently(attempt)
 
 
 def discard(output: str) -> None:

@@ -69,7 +69,7 @@ def compute_there(
 @contextlib.contextmanager
 def _session(client: Client, run: Running) -> Iterator[Session]:
     with contextlib.closing(
-        Session(client, run.name, run.attempt, run.report.tick, 2.0**run.restarts)
+        Session(client, run.name, run.attempt, run.report.tick)
     ) as session:
         try:
             yield session

@@ -38,7 +38,6 @@ class Running(NamedTuple):
     workspace: Workspace
     attempt: Attempt
     report: Reporter
-    restarts: int = 0  # Because a worker had hung.
 
 
 def can_resume(error: BaseException) -> bool:

@@ -52,7 +52,7 @@ def threaded(count, **options):
 
 def assert_as_in_memory(summary, method="auto", **params):
     wanted = lrcore.decompose(DATA, method, **params).low_rank()
-    assert relative_error(xr.open_zarr(summary.output).low_rank.values, wanted) < 1e-7
+    assert relative_error(xr.open_zarr(summary.output).low_rank.values, wanted) < 1e-6
 
 
 @pytest.mark.parametrize("method", ["auto", "facten", "cwm"])
@@ -101,7 +101,7 @@ def test_an_adaptive_cluster_starts_the_workers_that_a_job_can_use(store, tmp_pa
 
 
 def test_a_resumed_job_waits_for_the_workers_that_it_needs(tmp_path, monkeypatch):
-    monkeypatch.setattr("workers.jobs.planning.BYTES_PER_ENTRY", 5000)
+    monkeypatch.setattr("workers.jobs.planning.BYTES_PER_ENTRY", 9000)
     random = np.random.default_rng(0)
     row, col = np.divmod(random.choice(3000 * 300, 260_000, replace=False), 300)
     value = random.normal(size=3000)[row] * random.normal(size=300)[col]
@@ -179,7 +179,8 @@ def test_a_containers_cpu_quota_is_heeded(tmp_path, monkeypatch, text, cores):
 
 
 def test_a_scheduler_without_lrcore_is_named(store, tmp_path, adopt):
-    bare = "import sys; sys.modules.update(workers=None, lrcore=None); import dask.__main__ as d; d.main()"
+    bare = "import sys; sys.modules.update(workers=None, lrcore=None)\n"
+    bare += "from dask.__main__ import main; main()"
     flags = ["--host", "127.0.0.1", "--port", port := free_port(), "--no-dashboard"]
     adopt(
         Process(

@@ -28,6 +28,7 @@ from workers.jobs.validation import inspect
 from workers.storage import locations
 from workers.storage.inputs import open_input
 from workers.storage.workspace import Workspace
+import s3fs
 
 PROBLEM = exact((700, 400), 3, 0.05)
 SMALL = exact((40, 30), 2, 0).data
@@ -50,11 +51,12 @@ def s3(monkeypatch, tmp_path):
         }.items():  # fmt: skip
             monkeypatch.setenv(f"AWS_{name}", str(value))
         monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)
-        monkeypatch.setattr("s3fs.S3FileSystem.cachable", False)  # Each would keep its endpoint.
+        s3fs.S3FileSystem.clear_instance_cache()  # Each keeps the endpoint that it began with.
         server.bucket = f"s3://bucket-{os.urandom(4).hex()}"
         server.files = locations.filesystem(server.bucket)
         server.files.mkdir(server.bucket)
         yield server
+        s3fs.S3FileSystem.clear_instance_cache()
 
 
 def outage(server, seconds, touching=""):
@@ -158,14 +160,13 @@ def test_a_long_outage_keeps_the_checkpoint(s3, monkeypatch):
 
 def test_faults_at_random_requests_change_nothing(s3, monkeypatch):
     monkeypatch.setattr("workers.storage.patience.LONGEST_PAUSE", 0.05)
-    grid().to_zarr(f"{s3.bucket}/in.zarr")
-    job = inspect(Spec(input=f"{s3.bucket}/in.zarr", output=f"{s3.bucket}/out.zarr"))
+    zarr.create_array(f"{s3.bucket}/in.zarr", data=SMALL)
+    job = inspect(Spec(input=f"{s3.bucket}/in.zarr", output=f"{s3.bucket}/out.zarr", outputs=["low_rank"]))
     random = np.random.default_rng(0)
     s3.fault = lambda request: random.random() < 0.01
     execute(job, local_client)
     outage(s3, 0)
-    stored = xr.open_zarr(job.output)
-    assert abs(stored.low_rank - grid()).median() < 0.01 and stored.lat.size == 6
+    assert relative_error(xr.open_zarr(job.output).low_rank.values, SMALL) < 1e-9
     assert {key.split("/")[1] for key in s3.files.find(s3.bucket)} == {"in.zarr", "out.zarr"}
 
 
