@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import in_memory, network, on_cluster, peers, video
+from benchmarks import in_memory, network, noisy, on_cluster, peers, video
 from benchmarks.measuring import publish
 from benchmarks.warm_up import warm_up
 
@@ -19,7 +19,9 @@ SECTIONS = {
         in_memory.growth,
         in_memory.large_uses,
         on_cluster.zarr_to_zarr,
-        on_cluster.past_memory,
+        noisy.noisy_job,
+        noisy.scaling,
+        noisy.past_memory,
         on_cluster.more_workers,
         on_cluster.responsiveness,
         network.across_hosts,

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import re
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -74,3 +75,9 @@ def publish(page: str, name: str, text: str) -> None:
     path.write_text(
         re.sub(pattern, lambda m: f"{m[1]}{text}\n{m[2]}", path.read_text(), flags=re.S)
     )
+
+
+@contextlib.contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)

@@ -1,11 +1,8 @@
 """Zarr to Zarr, on worker processes and through the service."""
 
-import contextlib
 import os
 import shutil
-import tempfile
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
 from pathlib import Path
@@ -18,19 +15,13 @@ import zarr
 from distributed import Client
 
 import workers
-from benchmarks.measuring import MIB, measure, peaks, table
+from benchmarks.measuring import MIB, measure, scratch, table
 from benchmarks.problems import exact, relative_error
 from benchmarks.processes import Service, started, until
 from lrcore.engine.blocks import Array, cut
 from lrcore.engine.memory_backend import in_threads
 from lrcore.vision.scenes import moving_scene
 from workers.clusters.connecting import local_cluster
-
-
-@contextlib.contextmanager
-def scratch() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        yield Path(folder)
 
 
 def store_exact(path: Path, side: int, rank: int, noise: float = 0.0) -> Array:
@@ -90,35 +81,6 @@ def zarr_to_zarr() -> str:
         f"\n\n700 frames of 576 x 720, stored a frame to a chunk, take {seconds:.1f} s with full "
         f"outputs: {700 / seconds:.0f} frames a second. The background's error is {error:.1e}."
     )
-
-
-def past_memory() -> str:
-    rows = []
-    with scratch() as folder, started() as adopt:
-        service = adopt(Service(folder, "--workers", 2, "--memory-limit", "768MiB")).ready()
-        family = service.family()
-        for side, rank, methods in (
-            (40_200, 50, ("l1_filter", "auto")),
-            (20_100, 10, ("arg_d", "facten", "cwm", "route")),
-        ):
-            truth = store_exact(service.root / "in", side, rank)
-            for method in methods:
-                request = {"input": "in", "output": "out", "method": method}
-                request |= {} if side == 40_200 else {"rank": rank, "outputs": ["factors"]}
-                # Raises if a worker is killed, since its process then no longer answers.
-                with peaks(family) as peak:
-                    began, name = time.perf_counter(), service.submit(**request)
-                    service.job(name, wait=190)
-                    result, seconds = service.result(name), time.perf_counter() - began
-                assert all(process.is_running() for process in family), "a worker was killed"
-                planned = int(result["notes"][0].split(" at ")[1].split()[0])
-                error, size = error_of(service.root / "out", truth), 4 * side**2 / (1536 * MIB)
-                rows.append([method, side, size, seconds, error, planned, max(peak[1:]), peak[0]])
-                print(rows[-1], result["timings"], flush=True)
-                shutil.rmtree(service.root / "out")
-            shutil.rmtree(service.root / "in")
-    heads = ["method", "side", "input / memory", "seconds", "error"]
-    return table([*heads, "planned MiB", "worker's peak MiB", "service's peak MiB"], rows)
 
 
 def more_workers() -> str:

@@ -11,6 +11,7 @@ from lrcore.errors import InputError
 
 BANDS = 16
 BAND_WIDTH = 1024
+POOL = 1024
 SURVEY_SIDE = 160
 
 
@@ -32,6 +33,17 @@ def spread_out(length: int, count: int, random: np.random.Generator) -> Array:
     """Sorted picks from all along an axis. On a long axis they bunch, to touch few chunks."""
     if count >= length:
         return np.arange(length)
+    if count <= POOL and length > 4 * POOL:
+        return np.asarray(pool_of(length)[_in_bands(POOL, count, random)])
+    return _in_bands(length, count, random)
+
+
+def pool_of(length: int) -> Array:
+    """Small samples of a long axis are all drawn from these, so that one reading serves them."""
+    return _in_bands(length, POOL, np.random.default_rng(length))
+
+
+def _in_bands(length: int, count: int, random: np.random.Generator) -> Array:
     stratum = length // BANDS
     width = max(BAND_WIDTH, 8 * count // BANDS)
     pool = length if width >= stratum else BANDS * width

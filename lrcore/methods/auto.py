@@ -1,6 +1,7 @@
 """The method that needs no tuning. Its rules:
 
 1. A matrix that is small for its rank, or thinly observed, is fitted whole.
+   So is one that is given as its observed entries.
 2. Any other is solved by l1 filtering first. If the seed is exact, and the entries that the
    filter never saw agree, that is the answer.
 3. Otherwise the model is fitted to all the data from there, and the rank may still change.

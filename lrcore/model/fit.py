@@ -11,9 +11,10 @@ import numpy as np
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.run import Advance, Run
 from lrcore.engine.sampling import Survey
-from lrcore.model.annealing import cooled, held, wary
+from lrcore.model.annealing import cooled, held, is_loud, wary
 from lrcore.model.estimate import Estimate, lags_of
 from lrcore.model.growth import propose, propose_hidden, rank_budget
+from lrcore.model.lookout import Lookout
 from lrcore.model.plain import as_it_stands
 from lrcore.model.rank import along, extended, pruned
 from lrcore.model.restart import LAGGING, restarted
@@ -24,6 +25,7 @@ MAX_SWEEPS = 600
 TOLERANCE = 0.005  # A sweep that moves the fit by less than this much of the noise is the last.
 NEARLY = 0.04  # The same, for a fit that is good enough to start another method from.
 ROUGHLY = 0.15  # The same, for a fit that is good enough to probe.
+NEGLIGIBLE = 0.25  # Of the error that the noise leaves; it adds 3% to that.
 LEAST_GAIN = 1e-3  # In the score: what a sweep, or an added component, is expected to bring.
 GUESS_GAIN = 0.05  # And a guess that most of the entries are outliers.
 STUMBLE = 0.2  # A fall of the score in one sweep.
@@ -49,6 +51,8 @@ class Search(NamedTuple):
     restarts: int = 0
     cooling: int = 0  # For so many sweeps, the noise is made to fall.
     plunging: bool = False  # The noise is already slight, and falling fast.
+    moved: float = 0.0  # In the last sweep.
+    lookout: Lookout | None = None
 
     def again(self, fit: Estimate) -> "Search":
         return self._replace(fit=fit, sweeps=0, idle=0, cooling=0)
@@ -113,8 +117,16 @@ class ModelFit:
     def _advance(
         self, search: Search, hold: Callable[[Estimate], Estimate], random: np.random.Generator
     ) -> Advance:
-        before = search.fit
-        fit, memory, moved, excess = sweep(self.matrix, before, _pace(search), search.memory)
+        before, pace = search.fit, _pace(search)
+        lookout = search.lookout if search.sweeps else Lookout.posted(before, random)
+        watching = search.growing and search.sweeps < 2 and not (pace.careful or before.noise.exact)
+        fit, memory, moved, excess, lookout = sweep(
+            self.matrix, before, pace, search.memory, lookout if watching else None
+        )
+        # Quick sweeps close in at a steady rate, which tells how far there is still to go.
+        to_go = (
+            moved * moved / search.moved if lookout and search.sweeps and search.moved else np.inf
+        )
         fit = hold(fit) if search.growing else fit
         if cooling := search.sweeps < search.cooling:
             fit = cooled(fit, before)
@@ -124,7 +136,8 @@ class ModelFit:
         stumbled = on_trial and is_crowded(fit) and fit.score < before.score - STUMBLE
         fall, slight = deviation / before.noise.deviation, deviation < 1e-3 * fit.noise.magnitude
         search = search._replace(
-            fit=fit, memory=memory, sweeps=search.sweeps + 1,
+            fit=fit, memory=memory, sweeps=search.sweeps + 1, moved=moved,
+            lookout=lookout or search.lookout,
             idle=0 if cooling or stumbled else search.idle + idle,
             plunging=slight and fall < 0.3 and not fit.noise.exact,
         )  # fmt: skip
@@ -136,11 +149,34 @@ class ModelFit:
         ):
             fewer = pruned(fit)
             if fewer.rank < fit.rank:
-                search = search._replace(fit=fewer, memory=None, sweeps=1, cooling=0)
+                search = search._replace(fit=fewer, memory=None, sweeps=1, cooling=0, lookout=None)
                 settled &= fewer.rank > 0.9 * fit.rank
-        if settled:
+        if self._is_final(search, to_go, fall):
+            mended = restarted(self.matrix, fit, excess, random)
+            if not mended:
+                return Advance(search, moved * deviation, True)
+            search = search.again(mended)._replace(restarts=search.restarts + 1)
+        elif settled:
             search, done = self._next(search, excess, random)
         return Advance(search, moved * deviation, done)
+
+    def _is_final(self, search: Search, to_go: float, fall: float) -> bool:
+        """Whether a fit that began near its end needs neither a probe nor another sweep."""
+        fit, tol = search.fit, self.settings.tol
+        # What the noise leaves unknown of the fit, in its own units.
+        error = math.sqrt(fit.rank * (1 / len(fit.u) + 1 / len(fit.v)) / fit.density)
+        near = to_go < (NEGLIGIBLE * error if tol is None else tol) and abs(math.log(fall)) < 0.05
+        return near and not search.restarts and self._lacks_nothing(search)
+
+    def _lacks_nothing(self, search: Search) -> bool:
+        fit, lookout = search.fit, search.lookout
+        if (
+            search.best
+            or not (lookout and lookout.is_quiet)
+            or fit.rank < (self.settings.rank or 0)
+        ):
+            return False
+        return not (is_loud(fit) or any((lag > LAGGING).any() for lag in lags_of(fit.noise)))
 
     def _has_settled(self, search: Search, before: Estimate, unrest: float) -> bool:
         fit, tol, thin = search.fit, self.settings.tol, search.fit.density < THIN
@@ -183,6 +219,8 @@ class ModelFit:
         wanted = given and best and fit.rank > best.rank and fit.noise.chance < 0.5
         if best and not wanted and fit.score < best.score + LEAST_GAIN * search.offered:
             return Search(fit if fit.score > best.score else best, growing=False, sweeps=1)
+        if self._lacks_nothing(search):
+            return Search(fit, growing=False, sweeps=int(not mended))
         room = self._room(fit)
         proposal = propose(self.matrix, fit, room, given, search.offered, random)
         fit = fit._replace(leftover=proposal.leftover)

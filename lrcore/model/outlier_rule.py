@@ -53,6 +53,12 @@ class Threshold(NamedTuple):
         _keep_outliers(frozen(data), frozen(low_rank), *self._arguments(), out)
         return out
 
+    def totals(self, data: Array, low_rank: Array) -> tuple[Array, Array]:
+        """A window's share of a `Tally`, for its rows and for its columns."""
+        by_row, by_column = np.zeros((len(data), 3)), np.zeros((3, data.shape[1]))
+        _count(frozen(data), low_rank, *self._arguments(), by_row, by_column)
+        return by_row, by_column.T
+
     def _arguments(self) -> tuple[Any, ...]:
         return self.rows, self.columns, self.relative, *(self.per_level or (None, None))
 
@@ -83,10 +89,21 @@ class Tally(NamedTuple):
 
 
 def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
-    """Set the threshold from the estimate's noise, and hold every entry against it.
+    """Hold every entry against the estimate's threshold."""
+    (threshold, deviation), u, v = threshold_of(matrix, survey, estimate), estimate.u, estimate.v
+    levels = threshold.per_level
+    if matrix.entries is None:  # The product is made in this type, so no more need be sent.
+        u, v = (factor.astype(matrix.dtype, copy=False) for factor in (u, v))
+    own = np.stack([threshold.rows, *(levels[:1] if levels else ())], axis=1)
+    shared = threshold.part(slice(0), slice(None))
+    by_row, by_column = matrix.sum(check_step, PerRow(u), v, PerRow(own), shared)
+    return Tally(threshold, deviation, by_row.values, by_column.T)
 
-    With a `survey`, the noise is raised if the fit is plainly worse there than it claims.
-    """
+
+def threshold_of(
+    matrix: Matrix, survey: Survey | None, estimate: Estimate
+) -> tuple[Threshold, float]:
+    """With the noise's deviation. That is raised if the fit is plainly worse on the `survey`."""
     u, v, noise = estimate.u, estimate.v, estimate.noise
     rows = _held_to(u, v, noise.rows, noise.columns, noise.turned, noise.exact)
     columns = _held_to(v, u, noise.columns, noise.rows, not noise.turned, noise.exact)
@@ -111,12 +128,7 @@ def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
     relative = min(5e-7, 20 * deviation / noise.magnitude)
     levels = (per_level(u, v, noise), per_level(v, u, noise)) if noise.counts else None
     threshold = Threshold(cutoff * spread * rows, columns, relative, levels, cutoff * slack)
-    if matrix.entries is None:  # The product is made in this type, so no more need be sent.
-        u, v = (factor.astype(matrix.dtype, copy=False) for factor in (u, v))
-    own = np.stack([threshold.rows, *(levels[:1] if levels else ())], axis=1)
-    shared = threshold.part(slice(0), slice(None))
-    by_row, by_column = matrix.sum(check_step, PerRow(u), v, PerRow(own), shared)
-    return Tally(threshold, deviation, by_row.values, by_column.T)
+    return threshold, deviation
 
 
 def _held_to(

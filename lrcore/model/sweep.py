@@ -14,6 +14,7 @@ from lrcore.model import kernels
 from lrcore.model.estimate import Estimate, Lines, blur_of
 from lrcore.model.kernels import (
     COLUMN_TOTALS,
+    ENERGY,
     FREEDOM,
     KEPT,
     MASS,
@@ -23,6 +24,7 @@ from lrcore.model.kernels import (
     UNIT,
     f32,
 )
+from lrcore.model.lookout import Lookout
 from lrcore.model.noise import excess_of, relearned, score_of
 from lrcore.model.priors import Prior, improved, priors_of, shares_of, traits_of, with_sizes
 from lrcore.model.tiles import Dense, Judged, Scale, Solved, law_of, tiles_of
@@ -52,6 +54,7 @@ class Swept(NamedTuple):
     memory: Memory | None
     moved: float  # The fit's change, in units of the noise.
     excess: tuple[Array, ...]  # How unusual each row's and column's count of outliers is.
+    lookout: Lookout | None
 
 
 class Sums(NamedTuple):
@@ -60,6 +63,7 @@ class Sums(NamedTuple):
     columns: Array
     pulls: Array
     grams: Array | None
+    seen: PerRow  # Along the lookout's vectors. Its pulls follow those of the fit.
 
 
 def scale_for(matrix: Matrix, fit: Estimate, traits: Array) -> Scale:
@@ -81,7 +85,10 @@ def needs_care(fit: Estimate) -> bool:
     return cheap or fit.density < THIN or is_crowded(fit)
 
 
-def sweep(matrix: Matrix, fit: Estimate, pace: Pace, memory: Memory | None) -> Swept:
+def sweep(
+    matrix: Matrix, fit: Estimate, pace: Pace, memory: Memory | None, lookout: Lookout | None = None
+) -> Swept:
+    watched = np.ascontiguousarray((lookout.vectors if lookout else fit.v[:, :0]).T, f32)
     last, noise = fit.v, fit.noise
     if memory and pace.momentum:
         fit = fit._replace(v=last + pace.momentum * memory.drift)
@@ -99,14 +106,15 @@ def sweep(matrix: Matrix, fit: Estimate, pace: Pace, memory: Memory | None) -> S
     for _ in range(1 if pace.careful else pace.steps):
         sums = matrix.sum(
             sweep_step, PerRow(fit.u), PerRow(np.stack(noise.rows, axis=1)), PerRow(traits[0]),
-            scale_for(matrix, fit, traits[1]), of_u, link, solving, carried,
+            scale_for(matrix, fit, traits[1]), of_u, link, solving, carried, watched,
         )  # fmt: skip
         u, columns = sums.u.values, noise.columns._replace(mass=sums.columns[MASS])
-        pulls = (
-            sums.pulls
-            if pace.careful
-            else _after_rows_moved(fit, u, sums.pulls, columns, link, of_v)
-        )
+        pulls, image = np.split(sums.pulls, [fit.rank])
+        if lookout:
+            basis, energy = u @ link / noise.rows.scale[:, None], sums.rows.values[:, ENERGY].sum()
+            lookout = lookout.stepped(fit, basis, pulls.T, sums.seen.values, image.T, energy)
+        if not pace.careful:
+            pulls = _after_rows_moved(fit, u, pulls, columns, link, of_v)
         v = improved(fit.v @ (of_u.turn.T @ of_v.turn), pulls, sums.grams, columns, of_v, len(u))
         before, last = fit._replace(v=last), v @ link.T
         fit = fit._replace(u=u, v=last)
@@ -126,7 +134,7 @@ def sweep(matrix: Matrix, fit: Estimate, pace: Pace, memory: Memory | None) -> S
     back = link * noise.rows.typical(fit.noise.rows.scale / noise.rows.scale)
     memory = None if sums.grams is None else Memory(sums.grams, back, drift)
     excess = tuple(excess_of(one[OBSERVED], one[OBSERVED] - one[SOUND]) for one in totals)
-    return Swept(with_sizes(fit), memory, moved, excess)
+    return Swept(with_sizes(fit), memory, moved, excess, lookout)
 
 
 def _after_rows_moved(
@@ -158,14 +166,15 @@ def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
 
 def sweep_step(
     block: Block, u: Array, lines: Array, traits: Array, scale: Scale, prior: Prior, link: Array,
-    solving: np.dtype | None, memory: Memory | None,
+    solving: np.dtype | None, memory: Memory | None, watched: Array,
 ) -> Sums:  # fmt: skip
     """`solving` is the type for a careful sweep's solves, and None for a quick one."""
     (rank, width), dtype = scale.vt.shape, f32 if solving is None else solving
     basis = (scale.vt * scale.traits[UNIT]).astype(dtype)
     tables = None if solving is None else [kernels.products(basis, f32(k)) for k in (1, 2)]
     u, rows = u.copy(), np.empty((block.height, ROW_TOTALS))
-    columns, pulls = np.zeros((COLUMN_TOTALS, width)), np.zeros((rank, width))
+    columns, pulls = np.zeros((COLUMN_TOTALS, width)), np.zeros((rank + len(watched), width))
+    both, seen = np.vstack([basis, watched]), np.empty((block.height, len(watched)), dtype)
     grams = None if tables is None else np.zeros_like(tables[0])
 
     def white(factor: Array, own: slice) -> Array:
@@ -174,8 +183,10 @@ def sweep_step(
     def solve(tile: Dense, own: slice, judged: Judged) -> Array | None:
         curvatures = tile.along(judged.weights, tables[0]) if tables else None
         weighed = Lines(*lines[own].T)._replace(mass=judged.rows[:, MASS])
-        u[own] = improved(
-            u[own], tile.along(judged.pulls, basis), curvatures, weighed, prior, width
+        along = tile.along(judged.pulls, both)
+        u[own], seen[own] = (
+            improved(u[own], along[:rank], curvatures, weighed, prior, width),
+            along[rank:].T,
         )
         return curvatures
 
@@ -196,5 +207,5 @@ def sweep_step(
             )
         rows[own] = judged.rows
         columns += judged.columns
-        pulls += tile.across(judged.pulls, white(u[own] @ link, own))
-    return Sums(PerRow(u), PerRow(rows), columns, pulls, grams)
+        pulls += tile.across(judged.pulls, np.vstack([white(u[own] @ link, own), seen[own].T]))
+    return Sums(PerRow(u), PerRow(rows), columns, pulls, grams, PerRow(seen))

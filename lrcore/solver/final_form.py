@@ -23,11 +23,6 @@ def finish(
     unit = float(np.median(units))
     left, s, vt = singular_form(u, v * (units / unit)[:, None])
     left, s, vt = _padded(left, s * unit, vt, request.rank or 0)
-    if not run.converged:
-        run.warn(
-            f"Stopped at max_iter, after {len(run.history)} iterations, before converging. "
-            "Raise `max_iter`."
-        )
     # Only the product of the two is fixed; the columns' part is kept at a median of 1.
     middle = float(np.median(threshold.columns * units))
     if levels := threshold.per_level:

@@ -1,19 +1,21 @@
 """Runs a method on any back end: scaling before it; the check and the final form after it."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from lrcore.containers.layout import Layout, labelled_errors
-from lrcore.engine.blocks import Matrix
+from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import NO_SURVEY
 from lrcore.methods import METHODS, scene
-from lrcore.methods.base import Fit, Problem, StartParams
+from lrcore.methods.base import Fit, Problem
 from lrcore.model import messages
 from lrcore.model.outlier_patterns import inspect
-from lrcore.model.outlier_rule import Tally, tally
+from lrcore.model.outlier_rule import Tally, tally, threshold_of
 from lrcore.scene.recognition import RULE, is_plainly_video, may_be_video
 from lrcore.solver import misreadings
 from lrcore.solver.decomposition import Decomposition
@@ -21,11 +23,22 @@ from lrcore.solver.final_form import finish
 from lrcore.solver.request import Request
 from lrcore.solver.scaling import prepare
 
+# Writes a result's full-size parts, and returns a `Tally`'s totals for its samples and features.
+Write = Callable[[Decomposition], tuple[Array, Array]]
+
 
 def solve(
-    matrix: Matrix, layout: Layout, request: Request, run: Run, memory: float = math.inf
+    matrix: Matrix,
+    layout: Layout,
+    request: Request,
+    run: Run,
+    memory: float = math.inf,
+    write: Write | None = None,
 ) -> Decomposition:
-    """`matrix` is the unfolded input, transposed if the request says so."""
+    """`matrix` is the unfolded input, transposed if the request says so.
+
+    With `write`, the check of every entry may be left to the pass that writes the output.
+    """
     shape, turned = layout.stacked, request.turned(layout.unfolded)
     with serial_blas(), labelled_errors(layout):
         _check_reading(matrix, layout, request, run)
@@ -37,12 +50,26 @@ def solve(
             matrix=matrix, run=run, survey=survey, rank=request.rank, sample_shape=shape[1:],
             memory=memory, turned=turned, most_rank=most_rank,
         )  # fmt: skip
-        fit = _fit(problem, request)
+        fit = METHODS[request.method].solve(problem, request.params)
+        final = partial(
+            finish,
+            fit,
+            units=units,
+            request=request,
+            run=run,
+            shape=shape,
+            dtype=matrix.dtype,
+            turned=turned,
+        )
+        if write and not fit.tally and (units == 1).all():
+            fit = fit._replace(
+                tally=run.once("write", lambda: _written(problem, fit, final, write))
+            )
         checked = _check(problem, fit, messages.sides_of(layout, turned))
         gappy = matrix.entries is not None
         for message in misreadings.value_warnings(survey, checked, request.reading, gappy):
             run.warn(message)
-        return finish(fit, checked, units, request, run, shape, matrix.dtype, turned)
+        return final(checked)
 
 
 def _check_reading(matrix: Matrix, layout: Layout, request: Request, run: Run) -> None:
@@ -53,12 +80,13 @@ def _check_reading(matrix: Matrix, layout: Layout, request: Request, run: Run) -
             run.warn(message)
 
 
-def _fit(problem: Problem, request: Request) -> Fit:
-    if request.method != "auto" or problem.matrix.entries is None:
-        return METHODS[request.method].solve(problem, request.params)
-    problem.run.note("Used `cwm`, since the matrix is given as its observed entries.")
-    params = StartParams(**request.params.model_dump(exclude={"video"}))
-    return METHODS["cwm"].solve(problem, params)._replace(method="cwm")
+def _written(
+    problem: Problem, fit: Fit, final: Callable[[Tally], Decomposition], write: Write
+) -> Tally:
+    threshold, deviation = threshold_of(problem.matrix, problem.survey, fit.estimate)
+    rows, columns = (np.ones((side, 3)) for side in problem.matrix.shape)
+    totals = write(final(Tally(threshold, deviation, rows, columns)))
+    return Tally(threshold, deviation, *totals[:: -1 if problem.turned else 1])
 
 
 def _check(problem: Problem, fit: Fit, sides: messages.Sides) -> Tally:
@@ -70,6 +98,11 @@ def _check(problem: Problem, fit: Fit, sides: messages.Sides) -> Tally:
     findings = run.once("inspect", lambda: inspect(matrix, estimate, checked, run.random(12)))
     for message in messages.inspection_warnings(findings, sides):
         run.warn(message)
+    if not run.converged:
+        run.warn(
+            f"Stopped at max_iter, after {len(run.history)} iterations, before converging. "
+            "Raise `max_iter`."
+        )
     for message in messages.notes_for(estimate, checked, sides):
         run.note(message)
     return checked

@@ -15,7 +15,7 @@ from distributed import Future
 
 from lrcore.engine.blocks import Array, Index, PerRow, Window, combine, cut
 from lrcore.engine.sources import View
-from workers.clusters import restage, tasks
+from workers.clusters import restage, samples, tasks
 from workers.clusters.graphs import Planned
 from workers.clusters.partitioning import (
     BYTES_PER_ENTRY,
@@ -54,6 +54,7 @@ class DaskMatrix:
         self._spans = list(cut(self.shape[0], plan.block_rows))
         self._readable: View | None = None
         self._transposed: DaskMatrix | None = None
+        self._sampling = samples.is_worthwhile(view)
         self._files: set[str] = set()
         self._pinned: set[str] = set()
         self._round = self._chain = self._chain_bytes = 0
@@ -114,6 +115,7 @@ class DaskMatrix:
 
     def map(self, windows: Sequence[Window]) -> list[Any]:
         self._follow_workers()
+        self._keep_samples(windows)
         partitions, data = self._partitions()
         at = self._at
         planned, numbers = [], []
@@ -146,6 +148,7 @@ class DaskMatrix:
             most = self._plan.block_bytes // self._row_bytes(view.shape)
             plan = self._plan._replace(block_rows=even_rows(view.shape[0], most, self.threads))
             self._transposed = DaskMatrix(self._session, view, plan, self._resources, self._replan)
+            self._transposed._sampling = False
         return self._transposed
 
     def rescale(self, rows: Array, columns: Array) -> None:
@@ -165,7 +168,7 @@ class DaskMatrix:
         direct = DaskMatrix(
             self._session, view, plan._replace(block_rows=view.shape[0]), self._resources
         )
-        direct._readable = view
+        direct._readable, direct._sampling = view, False
         return direct
 
     @property
@@ -211,6 +214,13 @@ class DaskMatrix:
             for name in self._files - needed:
                 patiently(locations.remove, f"{self._session.attempt.folder}/{name}")
             self._files = needed
+
+    def _keep_samples(self, windows: Sequence[Window]) -> None:
+        scattered = any(not isinstance(window.columns, slice) for window in windows)
+        if self._sampling and scattered and not self._resident:
+            self._sampling = False
+            view = self._partitions()[0][0].view
+            self._readable = samples.with_samples_kept(self._session, view, self._groups)
 
     def _partitions(self) -> tuple[list[Partition], list[Any]]:
         """The partitions, and their data if the workers hold it."""

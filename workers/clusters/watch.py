@@ -1,12 +1,12 @@
 """Keeps watch on a cluster's workers. No call here waits for one that has hung."""
 
 import asyncio
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from distributed import Client
 from distributed.client import ClosedClientError
-import weakref
 
 SILENT_SECONDS = 15.0
 MOST_LENIENCY = 20.0  # By then, Dask itself gives a worker up.
@@ -26,7 +26,9 @@ class _History:
         self.leniency, self._last_seen = 1.0, dict[str, float]()
 
     def note(self, workers: dict[str, Any], silent: dict[str, Any]) -> None:
-        if any(k in workers and workers[k]["last_seen"] > seen for k, seen in self._last_seen.items()):
+        if any(
+            k in workers and workers[k]["last_seen"] > seen for k, seen in self._last_seen.items()
+        ):
             self.leniency = min(2 * self.leniency, MOST_LENIENCY)
         self._last_seen = {k: worker["last_seen"] for k, worker in silent.items()}
 

@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 from typing import Any, cast
 
 import lrcore
@@ -10,7 +11,7 @@ from lrcore.engine.blocks import Matrix
 from lrcore.engine.run import Run
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.small_parts import FORMAT_VERSION, summarise
-from lrcore.solver.solve import solve
+from lrcore.solver.solve import Write, solve
 from lrcore.uses import clustering, projection, tracking
 from workers.importing.loaded import remarks
 from workers.jobs.job import Job
@@ -21,11 +22,19 @@ from workers.storage.inputs import describe_origin
 from workers.storage.patience import patiently
 from workers.storage.workspace import Attempt
 
+MOST_COUNTING_TILES = 4096
 SMALL_INPUT = 1 << 22  # Entries.
 
 
 def carry_out(
-    job: Job, name: str, attempt: Attempt, matrix: Matrix, run: Run, memory: float, tile_bytes: int
+    job: Job,
+    name: str,
+    attempt: Attempt,
+    matrix: Matrix,
+    run: Run,
+    memory: float,
+    tile_bytes: int,
+    streaming: bool = False,
 ) -> dict[str, Any]:
     """Returns the summary."""
     writer = Writer(job.source, job.layout, job.outputs, attempt)
@@ -34,7 +43,11 @@ def carry_out(
     if job.spec.kind == "track":
         summary = _track(job, matrix, run, writer)
     else:
-        result = _decompose(job, matrix, run, writer, memory)
+        # Every tile then sends back its rows' and columns' totals.
+        few = math.prod(matrix.shape) * matrix.dtype.itemsize <= MOST_COUNTING_TILES * tile_bytes
+        at_once = streaming and few and "sparse" in job.outputs and not job.may_be_scene
+        write = partial(_write_counting, matrix, writer, tile_bytes) if at_once else None
+        result = _decompose(job, matrix, run, writer, memory, write)
         matrix = matrix.original()
         with labelled_errors(job.layout):
             subspace, summary = _write(result, matrix, run, writer, tile_bytes)
@@ -101,7 +114,9 @@ def _track(job: Job, matrix: Matrix, run: Run, writer: Writer) -> dict[str, Any]
     }
 
 
-def _decompose(job: Job, matrix: Matrix, run: Run, writer: Writer, memory: float) -> Decomposition:
+def _decompose(
+    job: Job, matrix: Matrix, run: Run, writer: Writer, memory: float, write: Write | None
+) -> Decomposition:
     layout, request = job.layout, job.request
     if job.basis:
         earlier = results.read_subspace(job.basis, job.roots)
@@ -111,7 +126,12 @@ def _decompose(job: Job, matrix: Matrix, run: Run, writer: Writer, memory: float
         labels, result = clustering.cluster(matrix, layout, request, count, run, memory)
         writer.add("labels", labels, writer.dims.sample)
         return result
-    return solve(matrix, layout, request, run, memory)
+    return solve(matrix, layout, request, run, memory, write)
+
+
+def _write_counting(matrix: Matrix, writer: Writer, tile_bytes: int, result: Decomposition) -> Any:
+    writer.add_factors(result)
+    return writer.add_full_size(matrix.original(), result, tile_bytes, counting=True)
 
 
 def _write(
@@ -123,5 +143,5 @@ def _write(
     subspace = writer.add_factors(result)
     writer.add_full_size(matrix, result, tile_bytes)
     summary = summarise(result)
-    summary["timings"]["write"] = time.perf_counter() - began
+    summary["timings"]["write"] = result.timings.get("write", 0) + time.perf_counter() - began
     return subspace, summary

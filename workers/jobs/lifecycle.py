@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import itertools
 import secrets
 from collections.abc import Callable, Iterator
 from typing import Any

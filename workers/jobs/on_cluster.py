@@ -59,7 +59,16 @@ def compute_there(
         solving = _begin_run(job, plan, keeper, bool(start.record), warnings, run.report)
         memory = min(resources.share, psutil.virtual_memory().available) / 2
         try:
-            return carry_out(job, run.name, run.attempt, matrix, solving, memory, plan.tile_bytes)
+            return carry_out(
+                job,
+                run.name,
+                run.attempt,
+                matrix,
+                solving,
+                memory,
+                plan.tile_bytes,
+                plan.mode == "streaming",
+            )
         except BaseException as error:
             if can_resume(error):
                 keeper.rescue()
@@ -68,9 +77,7 @@ def compute_there(
 
 @contextlib.contextmanager
 def _session(client: Client, run: Running) -> Iterator[Session]:
-    with contextlib.closing(
-        Session(client, run.name, run.attempt, run.report.tick)
-    ) as session:
+    with contextlib.closing(Session(client, run.name, run.attempt, run.report.tick)) as session:
         try:
             yield session
         except BaseException:

@@ -31,6 +31,7 @@ class Outputs(NamedTuple):
     judge: Judge  # Of the whole matrix.
     names: list[str]
     listed: int  # Of each tile.
+    counting: bool
     census: Census | None = None
 
 
@@ -39,6 +40,7 @@ class Listing(NamedTuple):
 
     found: Anomalies
     bar: float
+    totals: tuple[Array, Array] | None = None  # Of a `Tally`, if the entries were counted.
 
     @classmethod
     def of(cls, found: Anomalies, most: int, bar: float = -1.0) -> "Listing":
@@ -48,11 +50,18 @@ class Listing(NamedTuple):
 
 
 def write_tiles(
-    matrix: Matrix, attempt: Attempt, tiles: Tiling, result: Decomposition, names: list[str]
+    matrix: Matrix,
+    attempt: Attempt,
+    tiles: Tiling,
+    result: Decomposition,
+    names: list[str],
+    counting: bool = False,
 ) -> Listing | None:
     places = list(itertools.product(tiles.rows, tiles.columns))
     listed = int(np.clip(GATHERED // len(places), 8, LISTED))
-    outputs = Outputs(attempt, tiles.grid, _sendable(result._judge(), attempt), names, listed)
+    outputs = Outputs(
+        attempt, tiles.grid, _sendable(result._judge(), attempt), names, listed, counting
+    )
     if "cleaned" in names:
         census = Census.empty(matrix.shape)
         parts = matrix.map([Window(*place, take_census, (outputs, *place)) for place in places])
@@ -67,7 +76,14 @@ def write_tiles(
     if not listings:
         return None
     found = Anomalies.joined([one.found for one in listings])
-    return Listing.of(found, LISTED, max(one.bar for one in listings))
+    listing = Listing.of(found, LISTED, max(one.bar for one in listings))
+    if not counting:
+        return listing
+    by_row, by_column = (np.zeros((side, 3)) for side in matrix.shape)
+    for (rows, columns), one in zip(places, listings, strict=True):
+        by_row[rows] += one.totals[0]
+        by_column[columns] += one.totals[1]
+    return listing._replace(totals=(by_row, by_column))
 
 
 def _sendable(judge: Judge, attempt: Attempt) -> Judge:
@@ -147,7 +163,8 @@ def _write(
     for name in made.keys() & outputs.names:
         _store(outputs, name, made[name], rows, columns)
     found = anomalies_in(judge.threshold, values, low_rank, sparse, (rows.start, columns.start))
-    return Listing.of(found, outputs.listed)
+    totals = judge.threshold.totals(values, low_rank) if outputs.counting else None
+    return Listing.of(found, outputs.listed)._replace(totals=totals)
 
 
 def _store(outputs: Outputs, name: str, window: Array, rows: slice, columns: slice) -> None:

@@ -28,6 +28,7 @@ class Writer:
         self.dims = Dims.of(layout)
         self.group = patiently(zarr.create_group, attempt.staging, zarr_format=3, overwrite=True)
         self._details = patiently(self.group.create_group, DETAILS, overwrite=True)
+        self._full_size = [name for name in outputs if name in FULL_SIZE]
         self._described: dict[str, Any] = {}
 
     def add(self, name: str, values: Array, *dimensions: str) -> None:
@@ -59,11 +60,14 @@ class Writer:
             "levels": bool(threshold.per_level),
         }
 
-    def add_full_size(self, matrix: Matrix, result: Decomposition, tile_bytes: int) -> None:
-        names = [name for name in self._outputs if name in FULL_SIZE]
+    def add_full_size(
+        self, matrix: Matrix, result: Decomposition, tile_bytes: int, counting: bool = False
+    ) -> Any:
+        """With `counting`, returns the totals of a `Tally`. A second call does nothing."""
+        names, self._full_size = self._full_size, []
         names = [name for name in names if name != "foreground" or result._objects]
         if not names:
-            return
+            return None
         entries = min(
             tile_bytes // matrix.dtype.itemsize, math.prod(matrix.shape) // matrix.threads
         )
@@ -78,10 +82,11 @@ class Writer:
                 fill_value=0, compressors=FAST, attributes=attrs_for(name, self.layout.attrs),
                 dimension_names=self.dims.image if masks else self.dims.full,
             )  # fmt: skip
-        if listing := write_tiles(matrix, self._attempt, tiles, result, names):
+        if listing := write_tiles(matrix, self._attempt, tiles, result, names, counting):
             for field, values in listing.found._asdict().items():
                 add_array(self._details, f"anomaly_{field}", values, ("anomaly",))
             self._described["listed"] = {"count": len(listing.found.rows), "all": listing.bar < 0}
+        return listing and listing.totals
 
     def keep_input(self, matrix: Matrix) -> None:
         """A copy of a small input, decoded and masked."""

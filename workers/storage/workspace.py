@@ -52,6 +52,14 @@ class Attempt(NamedTuple):
             np.save(file, array, allow_pickle=False)
         return name
 
+    def put(self, name: str, array: Array) -> None:
+        """Store an array that no checkpoint needs."""
+        with writing(self.scratch(f"{name}.npy")) as file:
+            np.save(file, array, allow_pickle=False)
+
+    def get(self, name: str) -> Array:
+        return self.load(f"scratch/{self.token}/{name}.npy")
+
     def sendable(self, vector: Array) -> Any:
         """For a vector that many tasks index: a long one is stored, and each reads its own part."""
         if len(vector) <= SHORT_VECTOR:

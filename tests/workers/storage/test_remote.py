@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+import s3fs
 import xarray as xr
 import zarr
 from distributed import Client
@@ -28,7 +29,6 @@ from workers.jobs.validation import inspect
 from workers.storage import locations
 from workers.storage.inputs import open_input
 from workers.storage.workspace import Workspace
-import s3fs
 
 PROBLEM = exact((700, 400), 3, 0.05)
 SMALL = exact((40, 30), 2, 0).data
@@ -161,7 +161,9 @@ def test_a_long_outage_keeps_the_checkpoint(s3, monkeypatch):
 def test_faults_at_random_requests_change_nothing(s3, monkeypatch):
     monkeypatch.setattr("workers.storage.patience.LONGEST_PAUSE", 0.05)
     zarr.create_array(f"{s3.bucket}/in.zarr", data=SMALL)
-    job = inspect(Spec(input=f"{s3.bucket}/in.zarr", output=f"{s3.bucket}/out.zarr", outputs=["low_rank"]))
+    job = inspect(
+        Spec(input=f"{s3.bucket}/in.zarr", output=f"{s3.bucket}/out.zarr", outputs=["low_rank"])
+    )
     random = np.random.default_rng(0)
     s3.fault = lambda request: random.random() < 0.01
     execute(job, local_client)
