@@ -22,7 +22,7 @@ SECTIONS = {
         noisy.noisy_job,
         noisy.scaling,
         noisy.past_memory,
-        on_cluster.more_workers,
+        on_cluster.long_run,
         on_cluster.responsiveness,
         network.across_hosts,
     )

@@ -4,7 +4,6 @@ import os
 import platform
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -17,8 +16,8 @@ from scipy import sparse
 
 import lrcore
 from benchmarks import problems, transcriptions
-from benchmarks.measuring import MIB, measure, table
-from benchmarks.problems import DATA, exact, relative_error
+from benchmarks.measuring import MIB, measure, scratch, table
+from benchmarks.problems import DATA, exact
 from benchmarks.rank_grid import true_rank_share
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import entries_of
@@ -69,18 +68,26 @@ def machine() -> str:
 
 
 def first_run() -> str:
-    job = "exact(1000, 5, 0.05, noise=0.1).data"
-    code = f"import lrcore; from benchmarks.problems import exact; lrcore.decompose({job})"
-    with tempfile.TemporaryDirectory() as cache:
-        process = partial(
-            subprocess.check_call, [sys.executable, "-c", code],
-            env=os.environ | {"NUMBA_CACHE_DIR": cache},
-        )  # fmt: skip
-        first, second = (measure(process, 1).seconds for _ in range(2))
-    return (
-        f"A new process that loads lrcore and splits a 1000 x 1000 matrix takes {first:.0f} s the "
-        f"first time, when it compiles the kernels, and {second:.1f} s after that."
-    )
+    data = "exact(1000, 5, 0.05, noise=0.1).data"
+    code = "import lrcore; from benchmarks.problems import exact; lrcore.decompose({})"
+    with scratch() as folder:
+
+        def seconds(*arguments: Any, repeats: int = 1) -> float:
+            command, cache = [sys.executable, *arguments], {"NUMBA_CACHE_DIR": str(folder)}
+            run = partial(
+                subprocess.run, command, env=os.environ | cache, check=True, capture_output=True
+            )
+            return measure(run, repeats).seconds
+
+        np.savetxt(folder / "in.csv", exact((122, 14), 4, 0.01, noise=0.3).data, "%.2f", ",")
+        command = ("-m", "lrcore", "decompose", folder / "in.csv", folder / "out", "--overwrite")
+        rows = [
+            ["1000 x 1000 in Python, compiling the kernels", seconds("-c", code.format(data))],
+            ["then its first float32 input", seconds("-c", code.format(f"{data}.astype('f4')"))],
+            ["the same, once they are cached", seconds("-c", code.format(data))],
+            ["`lrcore decompose` on a CSV file of 122 x 14", seconds(*command, repeats=5)],
+        ]
+    return table(["a new process", "seconds"], rows)
 
 
 def iterations() -> str:
@@ -122,12 +129,17 @@ def large_uses() -> str:
     u, v = random.normal(size=(200_000, 10)), random.normal(size=(50_000, 10))
     cells = np.unique(random.integers(200_000 * 50_000, size=20_000_000))
     row, col = (index.astype(np.int32) for index in np.divmod(cells, 50_000))
-    values = entries_of(u, v, row, col) + 50 * (random.random(len(row)) < 0.05)
-    entries = sparse.coo_array((values, (row, col)))
+    values = entries_of(u, v, row, col) + 0.1 * random.normal(size=len(row))
+    values += random.uniform(-50, 50, len(row)) * (random.random(len(row)) < 0.1)
+
+    def error_of(result: lrcore.Result) -> float:
+        return float(np.std(result.u[:500] * result.s @ result.vt - u[:500] @ v.T))
+
+    oracle = 0.1 * np.sqrt(10 * 250_000 / (0.9 * len(row)))
     add(
-        "`cwm`, 200,000 x 50,000 with 20 million entries, rank 10", 16 * len(row),
-        partial(lrcore.decompose, entries, "cwm", 10),
-        lambda r: f"error {relative_error(r.u[:200] * r.s @ r.vt, u[:200] @ v.T):.1e}",
+        "`auto`, 200,000 x 50,000 with 20 million noisy entries, 10% outliers", 16 * len(row),
+        partial(lrcore.decompose, sparse.coo_array((values, (row, col)))),
+        lambda r: f"rank {r.rank} of 10; error / oracle's {error_of(r) / oracle:.2f}",
     )  # fmt: skip
     tall = u.astype("f4").repeat(3, axis=0)[:500_000] @ v[:375].T.astype("f4")
     tall += 0.1 * random.standard_normal(tall.shape, np.float32)

@@ -22,8 +22,8 @@ from distributed import Client
 
 import workers
 from benchmarks.in_memory import seconds_per_iteration
-from benchmarks.measuring import table
-from benchmarks.on_cluster import scratch, store_exact
+from benchmarks.measuring import scratch, table
+from benchmarks.on_cluster import store_exact
 from benchmarks.processes import BIN, Process, started
 from workers.clusters import dask_backend
 from workers.clusters.partitioning import partition_count

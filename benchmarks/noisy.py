@@ -95,15 +95,23 @@ def _race(client: Client, folder: Path, shape: tuple[int, int], with_svd: bool) 
 
     runs = {
         "a plain Dask copy": lambda: lazy.to_zarr(output),
-        "`auto`, full outputs": lambda: print(workers.decompose(data.path, output).timings),
+        "`auto`, full outputs": lambda: workers.decompose(data.path, output),
     } | ({"`svd_compressed`, not robust": svd} if with_svd else {})
     rows: list[list[Any]] = []
     for title, run in runs.items():
-        error, seconds, read, _ = timed(client, run)
+        error, seconds, read, peak = timed(client, run)
         error = data.error_at(output) if "auto" in title else error if "svd" in title else ""
         copy = rows[0][2] if rows else seconds
         rows.append(
-            ["{:,} x {:,}".format(*shape), title, seconds, seconds / copy, read / data.bytes, error]
+            [
+                "{:,} x {:,}".format(*shape),
+                title,
+                seconds,
+                seconds / copy,
+                read / data.bytes,
+                peak,
+                error,
+            ]
         )
         shutil.rmtree(output, ignore_errors=True)
     shutil.rmtree(data.path)
@@ -114,7 +122,10 @@ def noisy_job() -> str:
     with scratch() as folder, local_cluster(2, MEMORY) as cluster, Client(cluster) as client:
         rows = _race(warmed(client, folder), folder, (24_000, 16_000), with_svd=True)
         rows += _race(client, folder, (50_000, 33_000), with_svd=False)
-    return table(["matrix", "run", "seconds", "times the copy", "reads", "error / oracle's"], rows)
+    return table(
+        ["matrix", "run", "seconds", "times the copy", "reads", "peak MiB", "error / oracle's"],
+        rows,
+    )
 
 
 def scaling() -> str:

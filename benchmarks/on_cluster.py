@@ -83,18 +83,11 @@ def zarr_to_zarr() -> str:
     )
 
 
-def more_workers() -> str:
+def long_run() -> str:
     with scratch() as folder:
-        store_exact(folder / "in", 8000, 20, noise=0.1)
         store_exact(folder / "less", 1000, 10, noise=0.1)
-        seconds, sizes = [], []
+        sizes = []
         job: dict[str, Any] = dict(method="route", outputs=["factors"], overwrite=True, tol=0)
-        for count in (1, 2):
-            with local_cluster(count) as cluster, Client(cluster) as client:
-                workers.decompose(folder / "in", folder / "out", **job, max_iter=5)  # Warms up.
-                began = time.perf_counter()
-                workers.decompose(folder / "in", folder / "out", **job, max_iter=70)
-                seconds.append(time.perf_counter() - began)
         with local_cluster(2) as cluster, Client(cluster) as client:
             watched = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
 
@@ -106,10 +99,7 @@ def more_workers() -> str:
             workers.decompose(
                 folder / "less", folder / "out", **job, max_iter=500, progress=progress
             )
-    return (
-        f"70 iterations of `route` on 8000 x 8000 take {seconds[0]:.0f} s on one worker and "
-        f"{seconds[1]:.0f} s on two: {seconds[0] / seconds[1]:.2f} times faster.\n\n"
-    ) + table(["iteration", "scheduler and driver, MiB", "worker, MiB"], sizes)
+    return table(["iteration", "scheduler and driver, MiB", "worker, MiB"], sizes)
 
 
 def responsiveness() -> str:

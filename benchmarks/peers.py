@@ -53,6 +53,7 @@ def against_peers() -> str:
         race("exact(2000, 20, 1%)", exact(2000, 20, 0.01), ["pyrpca", *robust], relative_error),
         race("exact(5000, 50, 1%)", exact(5000, 50, 0.01), robust, relative_error),
         race("the same, noise 0.1", exact(5000, 50, 0.01, noise=0.1), robust, relative_error),
+        race("exact(5000, 5, 10%)", exact(5000, 5, 0.1), robust, relative_error),
         race("arg(2000)", problems.arg(2000), ["rpca", "arg_d", "facten", "auto"], e1),
         race("exact(10000, 100, 1%)", exact(10_000, 100, 0.01), robust[1:], relative_error),
     ]
@@ -61,7 +62,7 @@ def against_peers() -> str:
 
 
 def draw(races: list[list[list[Any]]]) -> None:
-    figure = Figure(figsize=(8, 7.5), layout="constrained")
+    figure = Figure(figsize=(8, 9), layout="constrained")
     panels = figure.subplots(len(races), height_ratios=list(map(len, races)))
     for axes, rows in zip(panels, races, strict=True):
         titles, names, seconds, _, errors, _ = zip(*rows, strict=True)

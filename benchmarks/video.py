@@ -14,8 +14,7 @@ from distributed import Client
 from scipy import ndimage
 
 import workers
-from benchmarks.measuring import measure, table
-from benchmarks.on_cluster import scratch
+from benchmarks.measuring import measure, scratch, table
 from benchmarks.problems import DATA, best_f_measure, f_measure
 from lrcore.engine.blocks import Array
 from lrcore.vision import split_video

@@ -9,7 +9,7 @@ import numpy as np
 from lrcore.engine.blocks import Array
 from lrcore.engine.compiled import kernel
 
-f32 = np.float32
+f32, u64 = np.float32, np.uint64  # An unsigned index needs no check for a negative one.
 # What describes a line. An entry's value is the product of its row's and its column's.
 TRAITS = 6
 UNIT, KEPT, BREADTH, PER_LEVEL, VARIES, STEP = range(TRAITS)
@@ -38,15 +38,15 @@ def _log2(x: np.float32) -> np.float32:
 
 @kernel
 def _exp2(x: np.float32) -> np.float32:
-    """For x <= 0; anything under 2**-100 is 0."""
-    y = max(x, f32(-100))
+    """For x <= 0; anything under 2**-60 is 0, or products with it would be slow subnormals."""
+    y = max(x, f32(-60))
     whole = np.floor(y)
     r = y - whole
     near = f32(1) + r * (
         f32(0.693018) + r * (f32(0.241445) + r * (f32(0.051953) + r * f32(0.013584)))
     )
     scale = np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(f32)
-    return near * scale if x > f32(-100) else f32(0)
+    return near * scale if x > f32(-60) else f32(0)
 
 
 @kernel
@@ -65,7 +65,7 @@ def _judge_batch(count: int, law: Array, work: Array) -> None:
     tails, noise_height, outlier_height = law[0], law[1], law[2]
     power, per_tail = f32(-0.5) * (tails + f32(1)), f32(1) / tails
     # Short loops overlap better than one long one, so terms wait in the rows that they end in.
-    for j in range(np.uint64(count)):
+    for j in range(u64(count)):
         known = work[_Z, j] == work[_Z, j]
         residual = work[_Z, j] if known else f32(0)
         # What the entry's own pull has left of its residual, and so what it would be without it.
@@ -78,15 +78,15 @@ def _judge_batch(count: int, law: Array, work: Array) -> None:
         work[_Z, j], work[OBSERVED, j], work[FREEDOM, j] = residual, f32(known), left
         work[ENERGY, j] = min(abs(residual) * per_left, f32(FARTHEST)) ** 2
         work[MASS, j] = max(variance, (f32(STEP_SHARE) * work[_STEP, j]) ** 2)
-    for j in range(np.uint64(count)):
+    for j in range(u64(count)):
         unseen, variance = work[ENERGY, j], work[MASS, j]
         per_root = f32(1) / np.sqrt(variance)
         breadth = f32(OUTLIER_BREADTH) * (work[_BREADTH, j] + variance * per_root)
         work[SECOND, j], work[SOUND, j] = unseen * per_root * per_root, noise_height * per_root
         work[SCORE, j] = outlier_height * breadth / (breadth * breadth + unseen)
-    for j in range(np.uint64(count)):
+    for j in range(u64(count)):
         work[SOUND, j] *= _exp2(power * _log2(f32(1) + work[SECOND, j] * per_tail))
-    for j in range(np.uint64(count)):
+    for j in range(u64(count)):
         residual, square, density = work[_Z, j], work[SECOND, j], work[SOUND, j] + work[SCORE, j]
         good = work[OBSERVED, j] * work[SOUND, j] / density
         # Counts are skewed, so less weight for a residual of one step would bias them.
@@ -104,60 +104,128 @@ def judge(
     z: Array, growth: Array, along: Array, across: Array, starts: Array, index: Array | None,
     row_traits: Array, traits: Array, law: Array, weights: Array, rows: Array, columns: Array,
 ) -> None:  # fmt: skip
-    """Fill `weights`, multiply `z` by them, and total the lines.
+    """Fill `weights`, multiply `z` by them, and add to the totals.
 
     `along` and `across` are the variances that the row's and the column's solve lend to the fit,
     and `weights` comes in as what those were solved with. Empty, they are 0, and `growth` is 1.
     """
-    room = BATCH + np.diff(starts).max()
-    work = np.zeros((_VARIES + 1, room + 16), f32)
-    work[_GROWTH] = 1
-    last = 0
-    while last < len(rows):
-        first = last
-        while last < len(rows) and starts[last] - starts[first] < BATCH:
-            last += 1
-        origin, count = np.uint64(starts[first]), np.uint64(starts[last] - starts[first])
-        for k, source in ((_Z, z), (_GROWTH, growth), (_ALONG, along), (_ACROSS, across)):
-            for j in range(count if len(source) else np.uint64(0)):
-                work[k, j] = source[origin + j]
-        for j in range(count):
-            work[MASS, j] = weights[origin + j] if len(along) else f32(0)
-        for i in range(first, last):
-            at, length = np.uint64(starts[i] - starts[first]), np.uint64(starts[i + 1] - starts[i])
-            kept, breadth, step = row_traits[i, KEPT], row_traits[i, BREADTH], row_traits[i, STEP]
-            for j in range(length):
-                column = j if index is None else np.uint64(index[origin + at + j])
-                work[_KEPT, at + j] = kept * traits[KEPT, column]
-                work[_BREADTH, at + j] = breadth * traits[BREADTH, column]
-                work[_STEP, at + j] = law[3] * step * traits[STEP, column]
-                work[_VARIES, at + j] = traits[VARIES, column]
-        _judge_batch((starts[last] - starts[first] + 15) // 16 * 16, law, work)
-        for j in range(count):
-            weights[origin + j], z[origin + j] = work[MASS, j], work[_Z, j]
+    work, waiting = np.zeros((_VARIES + 1, BATCH + 16), f32), np.empty((2, traits.shape[1]), f32)
+    for j in range(BATCH + 16):
+        work[_GROWTH, j] = 1
+    i, total = 0, starts[len(rows)]
+    for origin in range(0, total, BATCH):
+        count = min(BATCH, total - origin)
+        _fill(work[_Z], z, origin, count)
+        _fill(work[_GROWTH], growth, origin, count)
+        _fill(work[_ALONG], along, origin, count)
+        _fill(work[_ACROSS], across, origin, count)
+        if len(along):
+            _fill(work[MASS], weights, origin, count)
+        else:
+            _fill(work[MASS], work[_ALONG], np.int64(0), count)
+        first = i
+        while i < len(rows) and starts[i] < origin + count:
+            low, high = max(starts[i], origin), min(starts[i + 1], origin + count)
+            _lay_out(
+                work,
+                low - origin,
+                high - low,
+                low - starts[i],
+                low,
+                index,
+                row_traits[i],
+                traits,
+                law,
+            )
+            i += 1
+        _judge_batch((count + 15) // 16 * 16, law, work)
+        _fill(weights[origin:], work[MASS], np.int64(0), count)
+        _fill(z[origin:], work[_Z], np.int64(0), count)
+        for k in range(first, i):
+            low, high = max(starts[k], origin), min(starts[k + 1], origin + count)
+            _add_up(
+                work,
+                low - origin,
+                high - low,
+                low - starts[k],
+                low,
+                index,
+                rows[k],
+                columns,
+                waiting,
+            )
+            if high == starts[k + 1]:
+                _end_row(
+                    waiting,
+                    starts[k],
+                    high - starts[k],
+                    index,
+                    row_traits[k, VARIES],
+                    rows[k],
+                    columns,
+                )
+        i -= starts[i] > origin + count  # The last row goes on in the next batch.
 
-        for i in range(first, last):
-            at, length = np.uint64(starts[i] - starts[first]), np.uint64(starts[i + 1] - starts[i])
-            observed = sound = mass = freedom = energy = score = second = fourth = f32(0)
-            for j in range(at, at + length):
-                varies = work[_VARIES, j]
-                observed, sound = observed + work[OBSERVED, j], sound + work[SOUND, j]
-                mass, score = mass + work[MASS, j], score + work[SCORE, j]
-                freedom += work[FREEDOM, j] * varies
-                energy += work[ENERGY, j] * varies
-                second += work[SECOND, j] * varies
-                fourth += work[SECOND, j] * work[SECOND, j] * varies
-            for k, total in enumerate(
-                (observed, sound, mass, freedom, energy, score, second, fourth)
-            ):
-                rows[i, k] = total
-            # A column's energy is relative to the rows', so that no change is counted twice.
-            varies = row_traits[i, VARIES] if energy > f32(1e-30) else f32(0)
-            shares = f32(1), f32(1), f32(1), varies, varies * freedom / max(energy, f32(1e-30))
-            for k, share in enumerate(shares):
-                for j in range(length):
-                    column = j if index is None else np.uint64(index[origin + at + j])
-                    columns[k, column] += share * work[k, at + j]
+
+@kernel
+def _fill(target: Array, source: Array, origin: int, count: int) -> None:
+    for j in range(u64(count if len(source) else 0)):
+        target[j] = source[u64(origin) + j]
+
+
+@kernel
+def _lay_out(
+    work: Array, at: int, count: int, within: int, entry: int, index: Array | None, own: Array,
+    traits: Array, law: Array,
+) -> None:  # fmt: skip
+    """For `count` entries of a row: from `at` in the batch, `within` the row, `entry` of all."""
+    kept, breadth, step = own[KEPT], own[BREADTH], law[3] * own[STEP]
+    for j in range(u64(count)):
+        column = u64(within) + j if index is None else u64(index[u64(entry) + j])
+        work[_KEPT, u64(at) + j] = kept * traits[KEPT, column]
+        work[_BREADTH, u64(at) + j] = breadth * traits[BREADTH, column]
+        work[_STEP, u64(at) + j] = step * traits[STEP, column]
+        work[_VARIES, u64(at) + j] = traits[VARIES, column]
+
+
+@kernel
+def _add_up(
+    work: Array, at: int, count: int, within: int, entry: int, index: Array | None, row: Array,
+    columns: Array, waiting: Array,
+) -> None:  # fmt: skip
+    """The same entries, once weighed. Two of the columns' totals wait for the row's end."""
+    observed = sound = mass = freedom = energy = score = second = fourth = f32(0)
+    for j in range(u64(at), u64(at + count)):
+        varies = work[_VARIES, j]
+        observed, sound = observed + work[OBSERVED, j], sound + work[SOUND, j]
+        mass, score = mass + work[MASS, j], score + work[SCORE, j]
+        freedom += work[FREEDOM, j] * varies
+        energy += work[ENERGY, j] * varies
+        second += work[SECOND, j] * varies
+        fourth += work[SECOND, j] * work[SECOND, j] * varies
+    totals = observed, sound, mass, freedom, energy, score, second, fourth
+    for k in range(ROW_TOTALS):
+        row[k] += totals[k]
+    for k in range(FREEDOM):
+        for j in range(u64(count)):
+            column = u64(within) + j if index is None else u64(index[u64(entry) + j])
+            columns[k, column] += work[k, u64(at) + j]
+    for k in range(2):
+        for j in range(u64(count)):
+            waiting[k, u64(within) + j] = work[FREEDOM + k, u64(at) + j]
+
+
+@kernel
+def _end_row(
+    waiting: Array, entry: int, count: int, index: Array | None, varies: np.float32, row: Array,
+    columns: Array,
+) -> None:  # fmt: skip
+    """A column's energy is relative to the rows', so that no change is counted twice."""
+    for k in range(2 if row[ENERGY] > 1e-30 else 0):
+        share = f32(varies * row[FREEDOM] / row[ENERGY]) if k else varies
+        for j in range(u64(count)):
+            column = j if index is None else u64(index[u64(entry) + j])
+            columns[FREEDOM + k, column] += share * waiting[k, j]
 
 
 @kernel
@@ -175,7 +243,7 @@ def invert(packed: Array, sides: Array) -> None:
     tiny = 8 * np.finfo(packed.dtype).eps
     pivot, least = np.empty(lanes, packed.dtype), np.empty((rank, lanes), packed.dtype)
     for first in range(0, count, lanes):
-        start, used = np.uint64(first), np.uint64(min(lanes, count - first))
+        start, used = u64(first), u64(min(lanes, count - first))
         for at in range(size):
             for n in range(used):
                 a[at, n] = packed[at, start + n]

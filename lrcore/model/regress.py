@@ -209,7 +209,8 @@ def _newton(pull: Array, basis: Array, gradient: Array, left_out: Array, work: A
     if count > 0.15 * len(pull):
         return False
     step, better = work[0], work[1]
-    step[:] = gradient
+    for k in range(len(step)):
+        step[k] = gradient[k]
     for _ in range(NEWTON_STEPS):
         for k in range(len(step)):
             better[k] = gradient[k]

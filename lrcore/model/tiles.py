@@ -116,7 +116,7 @@ class Scale(NamedTuple):
             columns[KEPT] = 1
             if solved.across is not None:
                 across, traits[:, KEPT] = solved.across.astype(f32, copy=False).ravel(), 1
-        totals = np.empty((len(u), ROW_TOTALS)), np.zeros((COLUMN_TOTALS, columns.shape[1]), f32)
+        totals = np.zeros((len(u), ROW_TOTALS)), np.zeros((COLUMN_TOTALS, columns.shape[1]), f32)
         kernels.judge(
             z.ravel(), growth, along, across, tile.starts, tile.index, traits, columns, self.law,
             weights.ravel(), *totals,

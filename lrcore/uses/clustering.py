@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.cluster.vq import kmeans, vq
 
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window
@@ -102,6 +101,8 @@ def label_rows(
     _: Array, points: Array, ranks: list[int], count: int, seed: int
 ) -> tuple[Array, float]:
     """Labels, and the ratio across the graph's spectral gap: near 1 if there are no clusters."""
+    from scipy.cluster.vq import kmeans, vq  # Every job imports this module, and that is slow.
+
     if count == 1 or count == len(points):
         return np.arange(len(points)) % count, np.inf
     random = np.random.default_rng(seed)

@@ -1,7 +1,9 @@
 """The command line's arguments. Nothing heavy is imported until a command needs it."""
 
 import argparse
+import atexit
 import csv
+import gc
 import json
 import os
 import signal
@@ -25,7 +27,11 @@ class Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = sys.argv[1:]
+        # Looking for garbage among the libraries' objects takes a fifth of a small job's time.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     options = vars(build_parser(argv).parse_args(argv))
     module, function = options.pop("run").split(":")
     signal.signal(signal.SIGTERM, _terminate)

@@ -47,7 +47,6 @@ def demo(folder: str) -> None:
             Client(address) as client,
         ):
             print(f"API: {address}    Dask dashboard: {link.info.dashboard}")
-            print("The first run ever also compiles the kernels, which takes about half a minute.")
             job = client.submit("scene.zarr", "result.zarr", overwrite=True)
             print_summary(client.wait(job, progress=True).model_dump())
             result = client.open(job)

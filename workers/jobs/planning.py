@@ -62,6 +62,17 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
         return Plan("resident", block_bytes, rows, IDLE_WORKER + held + at_work, held)
     if source.stored_entries is not None:
         raise _too_large(job, IDLE_WORKER + (held + at_work) / 0.8, resources, rank)
+    # Blocks are read in every round, so each had best take whole chunks and share none.
+    chunk_rows = source.grid.chunk_extent[job.turned]
+    whole = block_rows or max(rows // chunk_rows, 1) * chunk_rows
+    as_read = job.request.method == "auto" and not (
+        job.turned or getattr(job.request.params, "scale_columns", False)
+    )
+    needed = int(
+        own + threads * (shared + reading + (1.15 if as_read else copies) * whole * row_bytes)
+    )
+    if needed < room and whole % chunk_rows == 0 and whole * resources.total_threads <= height:
+        return Plan("streaming", block_bytes, whole, IDLE_WORKER + needed)
     if resources.taken and at_work > room:  # The blocks of a checkpoint cannot be made smaller.
         raise _too_large(job, IDLE_WORKER + at_work, resources, rank)
     return Plan("streaming", block_bytes, rows, IDLE_WORKER + at_work)

@@ -129,3 +129,12 @@ def test_a_search_among_the_largest_lines_keeps_the_common_directions(seed, nois
     result = lrcore.decompose(spiked(random, truth, 0.1, noise))
     assert result.rank == 7
     assert rmse(result.low_rank(), truth) < max(0.5 * noise, 1e-8)
+
+
+@pytest.mark.parametrize("shape", [(300, 120), (120, 300)])
+def test_standardised_counts_are_not_taken_for_a_constant(shape):
+    random = np.random.default_rng(0)
+    rates = random.gamma(0.5, size=(shape[0], 3)) @ random.gamma(0.5, size=(3, shape[1]))
+    amounts = np.log1p(random.poisson(0.6 * rates) * random.uniform(0.7, 1.3, (shape[0], 1)))
+    result = lrcore.decompose((amounts - amounts.mean(axis=0)) / (amounts.std(axis=0) + 1e-9))
+    assert result.rank >= 2 and result.outlier_share < 0.1

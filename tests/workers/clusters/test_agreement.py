@@ -11,8 +11,10 @@ import workers
 from benchmarks.problems import exact, relative_error
 from lrcore.vision.scenes import moving_scene
 from tests.lrcore.checks import MATRIX_METHODS, warned
+from tests.workers.clusters.test_elastic import threaded
 from workers.clusters.connecting import local_cluster
 from workers.jobs import planning
+from workers.storage.zarr_sources import ZarrSource
 
 
 @pytest.fixture
@@ -189,3 +191,31 @@ def test_a_scene_has_no_seams(run, store, streaming, monkeypatch, axis, outputs)
     if not outputs:
         assert_agrees(stored, result, frames, 1e-2)
         assert relative_error(stored.low_rank.values, result.low_rank()) < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(2100, 1300), (1300, 2100)], ids=["tall", "wide"])
+def test_past_memory_a_noisy_matrix_is_read_four_times(store, tmp_path, monkeypatch, shape):
+    """Scaled down, on workers in this process, which see the same limits."""
+    for module in ("lrcore.engine.sampling", "workers.clusters.samples"):
+        monkeypatch.setattr(f"{module}.POOL", 160)
+    for name in ("filtering.LEAST_SIDE", "start.SAMPLE", "restart.ENTRIES"):
+        monkeypatch.setattr(f"lrcore.model.{name}", 160)
+    monkeypatch.setattr("lrcore.model.lookout.LEAST_ENTRIES", 0)
+    monkeypatch.setattr("workers.clusters.samples.SLAB", 500)
+    monkeypatch.setattr("workers.jobs.computation.SMALL_INPUT", 0)
+    plan = planning.Plan("streaming", 2_000_000, 300, 0)
+    monkeypatch.setattr("workers.jobs.admission.make_plan", lambda *_: plan)
+    data, read, entries = exact(shape, 8, 0.02, noise=0.3, missing=0.05).data, ZarrSource.read, []
+
+    def counted(source, rows, columns):
+        entries.append((values := read(source, rows, columns)).size)
+        return values
+
+    monkeypatch.setattr(ZarrSource, "read", counted)
+    with threaded(2) as (_, client):
+        summary = workers.decompose(store(data, chunks=(100, 100)), tmp_path / "out", client=client)
+    result = lrcore.decompose(data)
+    assert 4 <= sum(entries) / data.size < 4.1
+    assert_agrees(xr.open_zarr(tmp_path / "out"), result, data, 1e-6)
+    assert summary.outlier_share == pytest.approx(result.outlier_share, rel=1e-3)
+    assert summary.missing_share == pytest.approx(result.missing_share)
