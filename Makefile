@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install
-# The demo needs only the core; the tests need every extra.
+# The demo and the web page need the file readers; the tests need every extra.
 CORE := .venv/.core
 DEV := .venv/.dev
 
@@ -10,9 +10,10 @@ DEV := .venv/.dev
 demo: $(CORE)
 	$(BIN)/lrcore demo
 
-# Idle BLAS threads spin, and would take the cores from the other tests.
+# Idle BLAS threads spin, and would take the cores from the other tests. Many tests wait on
+# processes, so two cores keep three of them busy.
 test: $(DEV)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 
 lint: $(DEV)
 	$(BIN)/ruff check .
@@ -34,7 +35,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 $(CORE): pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) --quiet --constraint constraints.txt --editable .
+	$(INSTALL) --quiet --constraint constraints.txt --editable '.[convert]'
 	@touch $@
 
 $(DEV): pyproject.toml constraints.txt | $(BIN)/pip

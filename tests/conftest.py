@@ -10,10 +10,10 @@ from workers.clusters.connecting import local_cluster
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a cluster or a service run in one process, so that it starts once."""
+    """Tests that share the service run in one process, so that it starts once."""
     for item in items:
-        for shared in {"client", "service"} & set(item.fixturenames):
-            item.add_marker(pytest.mark.xdist_group(shared))
+        if "service" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("service"))
 
 
 @pytest.fixture(scope="session")

@@ -19,14 +19,12 @@ CLEARLY = 2.5
 
 
 def shape_warnings(layout: Layout) -> Iterator[str]:
-    for noun, length in zip(("row", "column"), layout.unfolded, strict=True):
-        if length == 1:
-            yield (
-                f"The data is a single {noun}, so there is nothing to hold its values against. "
-                "Give several series side by side; a table with a row for each reading needs "
-                "--pivot, or `DataFrame.pivot`."
-            )
-            return
+    if layout.unfolded[0] > layout.unfolded[1] == 1:
+        yield (
+            "The data is a single column, so there is nothing to hold its values against. "
+            "Give several series side by side; a table with a row for each reading needs "
+            "--pivot, or `DataFrame.pivot`."
+        )
 
 
 def value_warnings(survey: Survey, tally: Tally, reading: Reading, gappy: bool) -> Iterator[str]:

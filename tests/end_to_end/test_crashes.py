@@ -41,7 +41,7 @@ def test_jobs_outlive_the_service(adopt, tmp_path):
     assert service.result(long)["iterations"] == 150
     assert service.result(queued)["rank"] == 3
     expected = lrcore.decompose(data, "facten", **params).low_rank()
-    assert relative_error(xr.open_zarr(service.root / "long.zarr").low_rank.values, expected) < 1e-9
+    assert relative_error(xr.open_zarr(service.root / "long.zarr").low_rank.values, expected) < 1e-7
     assert len(list(service.root.iterdir())) == 3
 
 

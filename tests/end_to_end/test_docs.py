@@ -47,6 +47,14 @@ def test_python_examples(page, localised, tmp_path):
     run([sys.executable, "-c", localised(code)], tmp_path)
 
 
+def test_the_recipes(tmp_path):
+    run([sys.executable, "-c", "\n".join(blocks("docs/recipes.md", "python"))], tmp_path)
+    commands = "".join(blocks("docs/recipes.md", "sh"))
+    said = run(["bash", "-ec", f"exec 2>&1; PATH={BIN}:$PATH\n{commands}"], tmp_path)
+    assert "warning" not in said
+    assert (tmp_path / "odd.csv").read_text().splitlines()[1].startswith("7,11,80,")
+
+
 def test_the_readmes_shell_examples(localised, tmp_path):
     curl, command = blocks("README.md", "sh")[2:]
     answers = run(["bash", "-ec", localised(curl)], tmp_path)

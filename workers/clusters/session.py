@@ -223,8 +223,8 @@ class Session:
         if time.monotonic() >= self._roll_due:
             with self.translated():
                 self._roll = self._watch.roll()
-            # Describing a thousand workers in every round would tie up the scheduler.
-            self._roll_due = time.monotonic() + max(len(self._roll.sound) - 16, 0) / 100
+            # Asking in every round would slow small jobs, and tie up the scheduler.
+            self._roll_due = time.monotonic() + 0.1 + len(self._roll.sound) / 100
         return self._roll
 
     @contextlib.contextmanager

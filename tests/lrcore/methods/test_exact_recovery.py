@@ -3,6 +3,7 @@ import pytest
 
 import lrcore
 from benchmarks.problems import best_f_measure, exact, relative_error, rmse
+from lrcore.containers.layout import Layout
 from lrcore.engine.memory_backend import MemoryMatrix
 from lrcore.engine.run import Run
 from lrcore.model.regress import regress
@@ -60,7 +61,7 @@ def test_a_fall_back_that_cannot_fit_is_refused():
     data = exact(200, 60, 0.01).data
     request = make_request(data.shape, None, "l1_filter", 60, 0, {})
     with pytest.raises(lrcore.TooLargeError, match="give a lower rank, or add memory"):
-        solve(MemoryMatrix.of(data), data.shape, request, Run(), memory=1e6)
+        solve(MemoryMatrix.of(data), Layout(data.shape), request, Run(), memory=1e6)
 
 
 def test_pcp_reaches_the_convex_optimum():

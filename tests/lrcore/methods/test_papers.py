@@ -175,10 +175,10 @@ def test_observed_entries_alone_are_enough(method):
     bad = random.random(len(row)) < 0.05
     values = (u[row] * v[col]).sum(axis=1) + bad * random.uniform(5, 50, len(row))
     data = sparse.coo_array((values, (row, col)), shape=(20_000, 30_000))
-    result = lrcore.decompose(data, method, 3, max_iter=5)
+    result = lrcore.decompose(data, method, 3, max_iter=5 if method == "cwm" else None)
     assert relative_error(result.u[:300] * result.s @ result.vt, u[:300] @ v.T) < 1e-3
     assert abs(result.sparse(data).data).round(0).astype(bool).sum() == bad.sum()
-    assert result.method == "cwm"
+    assert result.method == method
 
 
 def test_a_stored_zero_is_observed_and_the_rank_is_estimated():

@@ -40,7 +40,8 @@ def test_degenerate_matrices_are_their_own_low_rank_part(method, data, rank):
     result = lrcore.decompose(data, method)
     np.testing.assert_allclose(result.low_rank(), data, rtol=1e-6, atol=1e-9)
     assert not result.sparse(data).any()
-    assert (result.rank, result.warnings) == (rank, [])
+    assert result.rank == rank
+    assert len(result.warnings) == (data.size == len(data) > 1)  # A single column is warned of.
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

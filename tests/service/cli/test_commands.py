@@ -112,7 +112,7 @@ def test_ctrl_c_leaves_nothing(store, adopt, tmp_path):
 @pytest.mark.parametrize(("stop", "code"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
 def test_a_command_that_was_ended_resumes(run, client, adopt, tmp_path, stop, code):
     np.save("in.npy", exact(600, 3, 0.05, noise=0.1).data)
-    flags = ["--method", "facten", "--tol", 0, "--max-iter", 140, "--param", "rho=1.01", "--json"]
+    flags = ["--method", "facten", "--tol", 0, "--max-iter", 115, "--param", "rho=1.01", "--json"]
     words = ["decompose", "in.npy", "out/a.zarr", *flags, "--scheduler", client.scheduler.address]
     command = adopt(Process(["lrcore", *words], tmp_path / "log"))
     until(lambda: list(tmp_path.glob("out/*/checkpoint.npz")))

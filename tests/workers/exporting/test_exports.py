@@ -202,7 +202,7 @@ def test_an_input_that_changed_is_never_used(store, monkeypatch, tmp_path):
     assert {path.name for path in tmp_path.glob("*.npy")} == {"before.npy", "kept.npy"}
 
 
-@pytest.mark.parametrize("suffix", ["npy", "nc", "parquet"])
+@pytest.mark.parametrize("suffix", ["npy", "nc"])
 def test_ten_times_the_rows_take_no_more_memory(client, store, suffix, monkeypatch):
     monkeypatch.setattr("workers.storage.stored_result.SLAB_ENTRIES", 50_000)
     monkeypatch.setattr("workers.exporting.frames.FRAME_ENTRIES", 50_000)

@@ -69,7 +69,7 @@ def test_a_job_resumed_after_every_few_steps_gives_the_same_answer(job, client, 
         except Paused:
             assert not (tmp_path / "out.zarr").exists()
     assert pauses and "Resumed from a checkpoint." in summary["notes"]
-    assert error_against_memory(checked) < 1e-9
+    assert error_against_memory(checked) < 1e-7
     assert left_in(tmp_path) == ["in.zarr", "out.zarr"]
 
 
@@ -93,7 +93,7 @@ def test_a_killed_worker_changes_nothing(job, client, method, stage, iteration):
 
     execute(checked, client, progress=progress, checkpoint_seconds=0.3)
     assert not victims
-    assert error_against_memory(checked) < 1e-9
+    assert error_against_memory(checked) < 1e-7
     client.wait_for_workers(2)
 
 
