@@ -47,6 +47,10 @@ class WorkersKilled(RuntimeError):
     """The job's tasks keep killing the workers that run them."""
 
 
+class NotInstalled(RuntimeError):
+    """Part of the cluster lacks lrcore. A checkpoint is kept."""
+
+
 class ClusterLost(ConnectionError):
     """The scheduler has gone. The job's checkpoint is kept, and running it again resumes it."""
 

@@ -10,7 +10,7 @@ from lrcore.containers.unpacking import as_mask, is_data_array, is_dataset, is_f
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
 
-_REORDER = "Put them in the same order; `reindex` and `transpose` do that in pandas and xarray."
+_REORDER = "Put the row and column labels in the same order, as `reindex` and `transpose` do."
 
 
 def check_features(new: Layout, earlier: Layout) -> None:

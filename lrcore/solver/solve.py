@@ -52,15 +52,9 @@ def solve(
         )  # fmt: skip
         fit = METHODS[request.method].solve(problem, request.params)
         final = partial(
-            finish,
-            fit,
-            units=units,
-            request=request,
-            run=run,
-            shape=shape,
-            dtype=matrix.dtype,
+            finish, fit, units=units, request=request, run=run, shape=shape, dtype=matrix.dtype,
             turned=turned,
-        )
+        )  # fmt: skip
         if write and not fit.tally and (units == 1).all():
             fit = fit._replace(
                 tally=run.once("write", lambda: _written(problem, fit, final, write))

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import secrets
+import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -139,7 +140,11 @@ def _link(source: str, target: str) -> None:
         raise
     except OSError:  # The file system has no links.
         open(target, "xb").close()
-        os.replace(source, target)
+        try:
+            shutil.move(source, target)
+        except BaseException:
+            os.unlink(target)
+            raise
 
 
 def _taken(path: str) -> Conflict:

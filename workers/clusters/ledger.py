@@ -19,16 +19,17 @@ class Others(NamedTuple):
     foreign: int  # What is in use for other things than jobs, on the fullest worker.
 
 
-def read(dask_scheduler: Any) -> Others:
+def read(token: str, dask_scheduler: Any) -> Others:
     book = _book(dask_scheduler)
-    claims = [claim for _, claim in book["claims"].values()]
+    claims = [claim for other, (_, claim) in book["claims"].items() if other != token]
+    tokens = {token, *book["claims"]}
     jobs = Claim(sum(one.held for one in claims), max((one.working for one in claims), default=0))
     foreign = 0
     for worker in dask_scheduler.workers.values():
-        theirs = (task for task in worker.has_what if not _is_ours(task.key, book["claims"]))
+        theirs = (task for task in worker.has_what if not _is_ours(task.key, tokens))
         stored = sum(task.get_nbytes() for task in theirs) - worker.memory.spilled
         # With jobs at work, the process's size does not tell whose the rest is.
-        unmanaged = 0 if claims else worker.memory.unmanaged - 1.5 * IDLE_WORKER
+        unmanaged = 0 if book["claims"] else worker.memory.unmanaged - 1.5 * IDLE_WORKER
         foreign = max(foreign, int(max(stored, 0) + max(unmanaged, 0)))
     return Others(book["edition"], jobs, foreign)
 

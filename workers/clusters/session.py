@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, NoReturn
 
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
@@ -20,7 +19,7 @@ from distributed.comm import CommClosedError
 from lrcore.errors import Cancelled
 from workers.clusters import ledger
 from workers.clusters.calls import POLL_SECONDS, STORAGE_TOPIC, Call
-from workers.clusters.graphs import Planned
+from workers.clusters.graphs import Planned, graph_of
 from workers.clusters.partitioning import Resources
 from workers.clusters.watch import Roll, Watch, ask
 from workers.errors import ClusterLost, WorkerSilent, WorkersKilled
@@ -104,21 +103,10 @@ class Session:
 
     def start(self, tasks: Sequence[Planned]) -> list[Future]:
         """Send tasks, with those that they need, as one graph: each message costs the scheduler."""
-        found, unseen = {}, list(tasks)
-        while unseen:
-            if (one := unseen.pop()).key not in found:
-                found[one.key] = one
-                unseen += [need for need in one.inputs if isinstance(need, Planned)]
         # Dask would give a hung worker, which looks idle, any task that is free to move.
         sound = list(self._roll.sound) if self._roll.silent else []
         self._confined = set(sound) or self._confined
-        annotations = {
-            "workers": {key: sound or one.workers for key, one in found.items()}.get,
-            "priority": {key: one.priority for key, one in found.items()}.get,
-            "allow_other_workers": not sound,
-        }
-        layer = MaterializedLayer({key: one.task for key, one in found.items()}, annotations)
-        graph = HighLevelGraph({self.name: layer}, {self.name: set()})
+        graph = graph_of(self.name, tasks, sound)
         with self.translated():
             keys = [one.key for one in tasks]
             futures = list(self.client.get(graph, keys, sync=False, fifo_timeout="100ms"))

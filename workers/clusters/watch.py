@@ -39,11 +39,11 @@ _histories: weakref.WeakKeyDictionary[Client, _History] = weakref.WeakKeyDiction
 class Watch:
     def __init__(self, client: Client):
         self._client, self._scheduler_id = client, None
-        self._history = _histories.setdefault(client, _History())
         self.identity: dict[str, Any] = {}
 
     def roll(self) -> Roll:
         client = self._client
+        history = _histories.setdefault(client, _History())
         if client.status != "running":
             raise ClosedClientError("the connection was lost")
         self.identity = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=30)
@@ -52,10 +52,10 @@ class Watch:
             raise ClosedClientError("it has restarted")
         workers = {k: w for k, w in self.identity["workers"].items() if "clos" not in w["status"]}
         # The larger the cluster, the slower Dask lets hearts beat.
-        bound = self._history.leniency * (SILENT_SECONDS + len(workers) / 50)
+        bound = history.leniency * (SILENT_SECONDS + len(workers) / 50)
         due = max((worker["last_seen"] for worker in workers.values()), default=0) - bound
         silent = {k: w for k, w in workers.items() if w["last_seen"] < due}
-        self._history.note(workers, silent)
+        history.note(workers, silent)
         return Roll({k: w for k, w in workers.items() if k not in silent}, silent)
 
 

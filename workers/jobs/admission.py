@@ -45,7 +45,6 @@ class Admission:
 
     def _admit(self) -> tuple[Plan, Resources]:
         session, most, since = self._session, 0, 0.0
-        session.withdraw()
         while True:
             resources = session.resources(self._wanted)
             try:
@@ -59,8 +58,9 @@ class Admission:
                 continue
             if plan.mode == "single":
                 return plan, resources
-            others = session.on_scheduler(ledger.read)
+            others = session.on_scheduler(ledger.read, session.attempt.token)
             if not (shared := self._beside(others, resources)):
+                session.withdraw()  # Or two jobs could wait for each other.
                 session.pause(FOR_MEMORY)
                 continue
             claim = Claim(shared.held_bytes, shared.peak_bytes - shared.held_bytes - IDLE_WORKER)

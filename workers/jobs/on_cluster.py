@@ -21,6 +21,7 @@ from workers.clusters.versions import (
     version_warnings,
     worker_versions,
 )
+from workers.errors import NotInstalled
 from workers.jobs.admission import Admission
 from workers.jobs.computation import carry_out
 from workers.jobs.job import Job, UnreadJob
@@ -107,13 +108,13 @@ def _check_cluster(session: Session) -> list[str]:
     with session.translated():
         is_ready = scheduler_has_lrcore(session.client)
     if not is_ready:
-        raise RuntimeError(SCHEDULER_LACKS)
+        raise NotInstalled(SCHEDULER_LACKS)
     workers = session.resources().workers
     with session.translated():
         versions = worker_versions(session.client, workers)
     warnings = version_warnings(versions)
     if "none" in versions:
-        raise RuntimeError(warnings[-1])
+        raise NotInstalled(warnings[-1])
     return warnings
 
 

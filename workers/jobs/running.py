@@ -7,6 +7,7 @@ from lrcore.engine.run import Progress
 from workers.errors import (
     ClusterLost,
     NewerCheckpoint,
+    NotInstalled,
     Paused,
     StorageUnavailable,
     TooFewWorkers,
@@ -43,4 +44,4 @@ class Running(NamedTuple):
 def can_resume(error: BaseException) -> bool:
     """Whether the job was stopped by something other than its data or its owner."""
     passing = Paused | ClusterLost | WorkerSilent | StorageUnavailable | TooFewWorkers | SystemExit
-    return isinstance(error, passing | NewerCheckpoint) or is_passing(error)
+    return isinstance(error, passing | NewerCheckpoint | NotInstalled) or is_passing(error)

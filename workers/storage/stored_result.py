@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lrcore.containers.answers import FULL_SIZE, Anomalies, stored_name
-from lrcore.containers.layout import Layout, sample_axes_of
+from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Index, cut
 from lrcore.engine.sources import View, densify
 from lrcore.errors import InputError
@@ -23,9 +23,9 @@ from workers.storage import locations, results
 from workers.storage.coordinates import StoredCoordinates
 from workers.storage.decoding import Decoding
 from workers.storage.fingerprints import fingerprint
+from workers.storage.first_results import first_layout, requested_input
 from workers.storage.inputs import open_input, variables_of
 from workers.storage.locations import Roots
-from workers.storage.opening import dimension_names
 from workers.storage.stored import Stored
 from workers.storage.unfolding import Grid
 from workers.storage.zarr_sources import Input, ZarrSource
@@ -44,53 +44,30 @@ class StoredResult:
         described = results.describe(location)
         if not described:
             raise NotFound(f"There is no lrcore result at {location}. Give a job's output.")
-        self.location, self.roots, self._root = location, roots, Stored(location, "", roots)
+        self.location, self.roots, self.root = location, roots, Stored(location, "", roots)
         self.described, self.summary = described, described["summary"]
         self.details: dict[str, Any] = {}  # The first release stored none.
         if self.holds(results.DETAILS):
-            self.details = dict(self._root.open(results.DETAILS).attrs)
+            self.details = dict(self.root.open(results.DETAILS).attrs)
         self.origin: dict[str, Any] = self.details.get("origin", {})
 
     def holds(self, name: str) -> bool:
         return locations.exists(f"{self.location}/{name}/zarr.json")
 
     def array(self, name: str) -> Array:
-        return np.asarray(self._root.open(name)[...])
+        return np.asarray(self.root.open(name)[...])
 
     @cached_property
     def layout(self) -> Layout:
-        shape, details = tuple(self.summary["shape"]), self.details or self._first_layout()
+        shape, details = tuple(self.summary["shape"]), self.details or first_layout(self)
         names, own = details["names"] and tuple(details["names"]), details["coordinates_of_input"]
         aliases = {stored_name(name): name for name in (*(names or ()), *own)}
         sizes = dict(zip(map(stored_name, names or ()), shape, strict=False))
-        coordinates = StoredCoordinates(self._root, sizes, list(map(stored_name, own)), aliases)
+        coordinates = StoredCoordinates(self.root, sizes, list(map(stored_name, own)), aliases)
         return Layout(
             shape, tuple(details["sample_axes"]), names, coordinates, details.get("attrs", {}),
             variables_of(self.origin),
         )  # fmt: skip
-
-    def _first_layout(self) -> dict[str, Any]:
-        count, given = len(self.summary["shape"]), self.described["request"].get("sample_axis")
-        full = next(filter(self.holds, FULL_SIZE), None)
-        names: Any = dimension_names(self._root.open(full)) if full else (None,) * count
-        if not full and count == 2 and self.holds("u"):
-            names = (
-                dimension_names(self._root.open("u"))[0],
-                dimension_names(self._root.open("vt"))[1],
-            )
-            names = names[::-1] if given in (1, -1) else names
-        if isinstance(given, str) and given not in names:
-            features = (self.described["subspace"] or {}).get("sample_shape")
-            shape = self.summary["shape"]
-            given = next((k for k in range(count) if shape[:k] + shape[k + 1 :] == features), 0)
-        axes = sample_axes_of(given, names)
-        named = all(names) and names != Layout((1,) * count, axes).dims
-        listed = str(self._root.open().attrs.get("coordinates", "")).split()
-        return {
-            "names": names if named else None,
-            "sample_axes": axes,
-            "coordinates_of_input": listed,
-        }
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:
@@ -117,7 +94,7 @@ class StoredResult:
     def input(self) -> Input | None:
         """The data that was decomposed, if it is still as it was."""
         with contextlib.suppress(InputError, FileNotFoundError):
-            return self._recorded_input() if self.details else self._requested_input()
+            return self._recorded_input() if self.details else requested_input(self)
         return None
 
     def _recorded_input(self) -> Input | None:
@@ -138,33 +115,6 @@ class StoredResult:
         if "://" in place or os.path.isabs(place):
             return locations.resolve(place, self.roots)
         return locations.resolve(f"{self.location}/{place}", self.roots)
-
-    def _requested_input(self) -> Input | None:
-        """With no stamp to go by, the data must give the scores that were stored."""
-        request = self.described["request"]
-        data, mask = (
-            request[k] and locations.resolve(request[k], self.roots) for k in ("input", "mask")
-        )
-        source = open_input(
-            data,
-            self.roots,
-            request["variable"],
-            self.layout.sample_axes,
-            request["missing_value"],
-            mask,
-        )
-        if source.grid.shape != self.layout.shape or source.entries or not self.holds("row_score"):
-            return None
-        (height, width), (u, vt) = source.shape, self.factors
-        rows = np.unique(np.linspace(0, height - 1, max(SLAB_ENTRIES // width, 2)).astype(int))
-        residuals = source.read(rows, slice(0, width)).astype(float) - u[rows] @ vt
-        scores = np.sqrt(
-            np.nansum(residuals**2, 1) / np.maximum((residuals == residuals).sum(1), 1)
-        )
-        rounding = 1e-6 * np.abs(u[rows] @ vt).max()
-        return (
-            source if np.allclose(scores, self.array("row_score")[rows], 1e-2, rounding) else None
-        )
 
     def read(self, part: str, rows: Index, columns: Index) -> Array:
         """A window of the unfolded `data`, or of a full-size part."""
