@@ -133,7 +133,7 @@ def scaling() -> str:
     with scratch() as folder:
         short, tall = (Noisy(folder / f"in{height}", height, 9000) for height in (9000, 90_000))
         for count, inputs in ((2, (short, tall)), (1, (tall,))):
-            with local_cluster(count, "600MiB") as cluster, Client(cluster) as client:
+            with local_cluster(count, MEMORY) as cluster, Client(cluster) as client:
                 warmed(client, folder)
                 for data in inputs:
                     job = partial(

@@ -59,7 +59,7 @@ def regress(
                 _find_modes(
                     rows, basis[:, :used], coefficients[tile, :used], scales[tile], widest, usual
                 )
-        if recheck and (lines := tile.start + np.flatnonzero(lost > harmless)).size:
+        if recheck and rank and (lines := tile.start + np.flatnonzero(lost > harmless)).size:
             settled[lines] &= ~stuck(values[lines], coefficients[lines], scales[lines])
     scales[scales <= near] = floor
     hard = np.flatnonzero(~settled | (scales > 10 * expected))

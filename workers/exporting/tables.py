@@ -73,9 +73,11 @@ def write_parquet(part: Part, path: str) -> None:
     writer = None
     for frame in table.frames:
         frame = _portable(frame).set_axis(names, axis=1)
-        batch = arrow.Table.from_pandas(
-            frame.set_index(index) if index else frame, preserve_index=bool(index)
-        )
+        if index:
+            frame = frame.set_index(index).rename_axis(
+                [table.header[names.index(name)] or None for name in index]
+            )
+        batch = arrow.Table.from_pandas(frame, preserve_index=bool(index))
         writer = writer or parquet.ParquetWriter(path, batch.schema)
         writer.write_table(batch)
     if writer:

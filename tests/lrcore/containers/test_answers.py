@@ -191,6 +191,14 @@ def test_pca_is_that_of_the_low_rank_part():
     )
 
 
+def test_pure_noise_has_no_components_to_project_on():
+    data = np.random.default_rng(0).standard_normal((50, 40))
+    result = lrcore.decompose(data)
+    data[3, :5] = 100
+    assert result.rank == 0 and result.scores(data).shape == (50, 0)
+    assert not result.project(data).low_rank().any()
+
+
 def test_the_estimator_centres_and_gives_pandas():
     data = table(NOISY.data + 10 * np.arange(48))
     model = lrcore.RobustPCA(2, center=True).set_output(transform="pandas").fit(data)

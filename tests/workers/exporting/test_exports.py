@@ -77,6 +77,13 @@ def test_tables_go_from_any_format_to_any(source, target):
     np.testing.assert_allclose(found, cleaned(data), atol=1e-9)
 
 
+def test_an_unnamed_index_stays_unnamed():
+    data = table().rename_axis(index=None, columns=None)
+    data.to_parquet("in.parquet")
+    found = pd.read_parquet(exported("in.parquet", "out.parquet"))
+    assert found.index.name is None and found.index.tolist() == data.index.tolist()
+
+
 def test_labels_stay_text():
     names = ["=1+1", "@SUM(A1)", "+cmd|x", "-2+3", "http://a.b", "-4.5"]
     data = pd.DataFrame(NOISY.data[:, :6], [f"=A{k}" for k in range(120)], names)
