@@ -126,7 +126,7 @@ class Layout:
         words = []
         for axis, at in zip(axes, where, strict=True):
             labels = [values[at] for values in self.labels(axis).values()]
-            word = " ".join(filter(None, map(label_text, labels))) or str(at)
+            word = joined_text(labels) or str(at)
             word = repr(word[:60]) if any(isinstance(one, str) for one in labels) else word
             words.append(f"{self.dims[axis]}={word}" if self.names and len(axes) > 1 else word)
         return words[0] if len(words) == 1 else f"({', '.join(words)})"
@@ -148,6 +148,11 @@ def label_text(label: Any) -> str:
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, "auto")).replace("T", " ")
     return str(label).removesuffix(" 00:00:00") if hasattr(label, "hour") else str(label)
+
+
+def joined_text(labels: Sequence[Any]) -> str:
+    """The labels of one position, such as its date and its time."""
+    return " ".join(filter(None, map(label_text, labels)))
 
 
 def usable_names(names: Sequence[Any]) -> tuple[str, ...] | None:

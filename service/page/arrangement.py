@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrcore.containers.layout import Layout, label_text
+from lrcore.containers.layout import Layout, joined_text
 from lrcore.engine.blocks import Array
 from workers.storage.stored_result import StoredResult
 
@@ -33,9 +33,7 @@ def labels_at(layout: Layout, axes: tuple[int, ...], flat: Array) -> list[str]:
     words = []
     for axis, at in zip(axes, where, strict=True):
         vectors = [values[at] for values in layout.labels(axis).values()] or [at]
-        texts = [
-            " ".join(filter(None, map(label_text, labels))) for labels in zip(*vectors, strict=True)
-        ]
+        texts = [joined_text(labels) for labels in zip(*vectors, strict=True)]
         named = len(axes) > 1 and layout.names and layout.dims[axis] != "variable"
         words.append([f"{layout.dims[axis]} {text}" for text in texts] if named else texts)
     return list(map(", ".join, zip(*words, strict=True)))

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from lrcore.engine.blocks import Array
-from workers.exporting.video import levels_of
+from workers.exporting.video import in_8_bits, levels_of
 from workers.storage.stored_result import StoredResult, Unavailable
 
 SIDE = 384
@@ -57,14 +57,8 @@ class Film:
                 result.read("sparse", rows, columns) if result.holds("sparse") else 0
             )
         shape = (len(rows), *self._columns.shape)
-        pictures = [
-            np.nan_to_num((one - low) * (255 / (high - low))).round().clip(0, 255).reshape(shape)
-            for one in (data, background)
-        ]
-        return [
-            one.astype(np.uint8)
-            for one in (*pictures, 255 * self._mask(rows).reshape(*shape[:3], 1))
-        ]
+        pictures = [in_8_bits(one, low, high).reshape(shape) for one in (data, background)]
+        return [*pictures, (255 * self._mask(rows)).astype(np.uint8).reshape(*shape[:3], 1)]
 
     def _mask(self, rows: Array) -> Array:
         if self._result.holds("foreground"):

@@ -102,7 +102,6 @@ class Views:
             "score": self._over_rows(result.array("row_score"), peaks=True)
             if result.holds("row_score")
             else None,
-            "singular_values": result.array("s").tolist(),
             "span": self._span,
             "downloads": {part: formats_for(result, part) for part in parts},
         }

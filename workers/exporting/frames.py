@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lrcore.containers.answers import anomaly_table
-from lrcore.containers.layout import Layout, free_name, label_text
+from lrcore.containers.layout import Layout, free_name, joined_text
 from lrcore.engine.blocks import Array, cut
 from workers.exporting.part import Part
 
@@ -57,9 +57,7 @@ def _anomalies(part: Part, layout: Layout) -> Table:
 
 def _wide(part: Part, layout: Layout, form: dict[str, Any]) -> Table:
     across = list(layout.labels(1).values()) or [range(layout.shape[1])]
-    header = [
-        " ".join(filter(None, map(label_text, labels))) for labels in zip(*across, strict=True)
-    ]
+    header = [joined_text(labels) for labels in zip(*across, strict=True)]
     if "others" in form:
         coordinates = {name: one.values for name, one in layout.coordinates.items()}
         others = [

@@ -67,16 +67,13 @@ def write_parquet(part: Part, path: str) -> None:
     for name in table.header:
         names.append(free_name(name or "row", names))
     form = {} if part.name == "anomalies" else part.origin.get("table") or {}
-    index = [
-        names[table.header.index(name)] for name in form.get("index", ()) if name in table.header
-    ]
+    own = [name for name in form.get("index", ()) if name in table.header]
+    index = [names[table.header.index(name)] for name in own]
     writer = None
     for frame in table.frames:
         frame = _portable(frame).set_axis(names, axis=1)
         if index:
-            frame = frame.set_index(index).rename_axis(
-                [table.header[names.index(name)] or None for name in index]
-            )
+            frame = frame.set_index(index).rename_axis([name or None for name in own])
         batch = arrow.Table.from_pandas(frame, preserve_index=bool(index))
         writer = writer or parquet.ParquetWriter(path, batch.schema)
         writer.write_table(batch)

@@ -35,8 +35,7 @@ def write_video(part: Part, path: str) -> None:
         halves = "yuv444p" if image[0] % 2 or image[1] % 2 else "yuv420p"
         stream.pix_fmt = ("bgr0" if colour else "gray") if lossless else halves
         for frames in _frames(part):
-            levels = np.nan_to_num((frames - low) * (255 / (high - low))).round().clip(0, 255)
-            for pixels in levels.astype(np.uint8).reshape(-1, *image[: 2 + colour]):
+            for pixels in in_8_bits(frames, low, high).reshape(-1, *image[: 2 + colour]):
                 file.mux(
                     stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24" if colour else "gray"))
                 )
@@ -49,6 +48,11 @@ def _frames(part: Part) -> Iterator[Array]:
     for rows in cut(count, max(LARGEST_SLAB // width, 1)):
         frames = part.result.read(part.name, rows, slice(0, width)).astype(np.float32, copy=False)
         yield np.abs(frames) if part.name == "sparse" else frames
+
+
+def in_8_bits(values: Array, low: float, high: float) -> Array:
+    levels = np.nan_to_num((values - low) * (255 / (high - low))).round().clip(0, 255)
+    return np.asarray(levels, np.uint8)
 
 
 def levels_of(result: StoredResult, part: str) -> tuple[float, float]:

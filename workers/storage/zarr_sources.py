@@ -20,14 +20,12 @@ READ_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True)
-class ZarrSource:
+class _InZarr:
     stored: Stored
     grid: Grid
     decoding: Decoding
     dimensions: tuple[str | None, ...]
     chunk_bytes: int
-    mask: Stored | None = None
-    entries = stored_entries = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,6 +39,12 @@ class ZarrSource:
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.decoding.dtype
+
+
+@dataclass(frozen=True)
+class ZarrSource(_InZarr):
+    mask: Stored | None = None
+    entries = stored_entries = None
 
     def read(self, rows: Index, columns: Index) -> Array:
         array, mask = self.stored.open(), self.mask and self.mask.open()
@@ -65,32 +69,15 @@ class ZarrSource:
 
 
 @dataclass(frozen=True)
-class ZarrEntries:
+class ZarrEntries(_InZarr):
     """A group of `row`, `col` and `value`. They are in no order, so each read scans them all."""
 
-    stored: Stored
-    grid: Grid
-    decoding: Decoding
-    dimensions: tuple[str | None, ...]
-    chunk_bytes: int
     stored_entries: int
     zeros: bool  # What is not stored is 0, not missing.
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.grid.unfolded
-
-    @property
     def entries(self) -> int | None:
         return None if self.zeros else self.stored_entries
-
-    @property
-    def full_shape(self) -> tuple[int, ...]:
-        return self.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.decoding.dtype
 
     def read(self, rows: Index, columns: Index) -> Any:
         arrays = [self.stored.open(name) for name in ENTRY_ARRAYS]
