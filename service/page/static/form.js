@@ -13,8 +13,10 @@ async function attempt(action) {
   say("refusal", "");
   try {
     await action();
+    return true;
   } catch (error) {
     say("refusal", error.message);
+    return false;
   }
 }
 
@@ -22,19 +24,19 @@ async function browse(folder = "", after = "") {
   const page = await call(`files?${new URLSearchParams({ folder, after })}`);
   mostBytes = page.max_upload_bytes;
   say("limit", `Tables, NetCDF, video and arrays, up to ${bytes(mostBytes)}.`);
-  const item = (text, action, ...rest) => make("li", {}, button(text, () => attempt(action), { class: "link" }), ...rest);
-  const enter = async (path) => {
+  const item = (text, action, ...rest) => make("li", {}, button(text, action, { class: "link" }), ...rest);
+  const enter = (path) => attempt(async () => {
     await browse(path);
     byId("files").querySelector("button")?.focus();
-  };
+  });
   const items = page.files.filter(({ kind }) => !["other", "result"].includes(kind)).map(({ name, path, kind, size }) => (kind === "folder"
     ? item(`${name}/`, () => enter(path))
-    : item(name, () => pick(path), make("span", { class: "faint" }, size === null ? kind : `${kind}, ${bytes(size)}`))));
+    : item(name, () => choose(() => path), make("span", { class: "faint" }, size === null ? kind : `${kind}, ${bytes(size)}`))));
   const list = byId("files");
   if (after) list.lastChild.remove();
   else list.replaceChildren(...(folder ? [item(`← ${folder}`, () => enter(folder.split("/").slice(0, -1).join("/")))] : []));
-  if (!after && folder && page.files.some(({ kind }) => kind === "images")) list.append(item("All these images, as frames", () => pick(folder)));
-  list.append(...items, ...(page.next ? [item("More", () => browse(folder, page.files.at(-1).name))] : []));
+  if (!after && folder && page.files.some(({ kind }) => kind === "images")) list.append(item("All these images, as frames", () => choose(() => folder)));
+  list.append(...items, ...(page.next ? [item("More", () => attempt(() => browse(folder, page.files.at(-1).name)))] : []));
   if (!list.children.length) list.append(make("li", { class: "faint" }, "Nothing here yet."));
 }
 
@@ -63,17 +65,30 @@ const look = latestOnly(
   },
   (error) => say("refusal", error.message));
 
-let looking = null;
+// The input that is on its way: being uploaded, generated or looked at. Start waits for it.
+let arriving = null;
 
-function pick(path) {
-  fields.input.value = path;
-  say("hint", "Looking at the file…");
-  looking = look(path).then(() => byId("start").focus());
-  return looking;
+function choose(obtain, variable) {
+  const own = attempt(async () => {
+    const path = await obtain();
+    if (arriving !== own) return;
+    fields.input.value = path;
+    say("hint", "Looking at the file…");
+    await look(path, variable);
+    if (!byId("submit").contains(document.activeElement)) byId("start").focus();
+  }).finally(() => {
+    if (arriving === own) arriving = null;
+  });
+  arriving = own;
+  return own;
+}
+
+async function added({ path }) {
+  await browse();
+  return path;
 }
 
 async function upload(file) {
-  if (!file) return;
   if (file.size > mostBytes) throw new Error(`Uploads may have ${bytes(mostBytes)}. Copy the file into the data root instead.`);
   const [, stem, suffix] = file.name.replace(/^\.+/, "").match(/^(.*?)(\.[^.]*(?:\.gz)?)?$/);
   const bar = byId("uploading");
@@ -82,8 +97,7 @@ async function upload(file) {
     const exists = async () => (await call(`files?${new URLSearchParams({ after: name.slice(0, -1), limit: 100 })}`)).files.some((one) => one.name === name);
     for (let copy = 2; await exists(); copy++) name = `${stem}-${copy}${suffix ?? ""}`;
     Object.assign(bar, { hidden: false, value: 0 });
-    const { path } = await put(name, file, (share) => { bar.value = share; });
-    await Promise.all([browse(), pick(path)]);
+    return await added(await put(name, file, (share) => { bar.value = share; }));
   } finally {
     bar.hidden = true;
   }
@@ -100,27 +114,34 @@ function requestOf(form) {
   return request;
 }
 
-byId("submit").addEventListener("submit", (event) => {
-  event.preventDefault();
-  attempt(async () => {
-    await looking;
-    const job = await call("jobs", "POST", requestOf(event.target));
-    event.target.reset();
+async function start(form) {
+  // An input that fails to arrive calls the start off, or the one before it would be taken.
+  while (arriving) if (!await arriving) return;
+  if (!form.reportValidity()) return;
+  await attempt(async () => {
+    const job = await call("jobs", "POST", requestOf(form));
+    form.reset();
     delete fields.output.dataset.typed;
     for (const name of ["variable", "sample_axis", "unstored"]) offer(name, []);
     say("hint", "");
     location.hash = `#/jobs/${job.id}`;
   });
+}
+
+let starting = null;
+
+byId("submit").addEventListener("submit", (event) => {
+  event.preventDefault();
+  starting ??= start(event.target).finally(() => { starting = null; });
 });
-fields.input.addEventListener("change", () => { looking = look(fields.input.value); });
-fields.variable.addEventListener("change", () => { looking = look(fields.input.value, fields.variable.value); });
+fields.input.addEventListener("change", () => choose(() => fields.input.value));
+fields.variable.addEventListener("change", () => choose(() => fields.input.value, fields.variable.value));
 fields.output.addEventListener("input", () => { fields.output.dataset.typed = fields.output.value; });
-byId("file").addEventListener("change", ({ target }) => attempt(() => upload(target.files[0])).then(() => { target.value = ""; }));
+byId("file").addEventListener("change", ({ target }) => {
+  if (target.files.length) choose(() => upload(target.files[0])).then(() => { target.value = ""; });
+});
 for (const sample of document.querySelectorAll("[data-sample]")) {
-  sample.addEventListener("click", () => attempt(async () => {
-    const { path } = await call(`samples/${sample.dataset.sample}`, "POST");
-    await Promise.all([browse(), pick(path)]);
-  }));
+  sample.addEventListener("click", () => choose(async () => added(await call(`samples/${sample.dataset.sample}`, "POST"))));
 }
 for (const name of ["dragover", "dragleave", "drop"]) {
   addEventListener(name, (event) => {
@@ -128,6 +149,6 @@ for (const name of ["dragover", "dragleave", "drop"]) {
     byId("drop").classList.toggle("over", name === "dragover");
     if (name !== "drop" || !event.dataTransfer.files.length) return;
     location.hash = "#/";
-    attempt(() => upload(event.dataTransfer.files[0]));
+    choose(() => upload(event.dataTransfer.files[0]));
   });
 }

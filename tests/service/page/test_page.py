@@ -204,6 +204,34 @@ def test_samples_warnings_and_cancelling(service, page, endless):
     expect(page.get_by_text("POST /v1/jobs/{id}/cancel")).to_be_visible()
 
 
+def test_start_waits_for_an_input_that_is_still_on_its_way(service, page, tmp_path):
+    table().to_csv(tmp_path / "slow.csv")
+    table().to_csv(service.root / "listed.csv")
+    page.goto(service.url)
+    for slow_route, choose, name in [
+        ("files/listed.csv?*", page.get_by_role("button", name="listed.csv").click, "listed.csv"),
+        ("samples/table", page.get_by_role("button", name="Sensor table").click, "sample"),
+        (
+            "files/slow.csv",
+            lambda: page.get_by_label("Drop a file").set_input_files(tmp_path / "slow.csv"),
+            "slow.csv",
+        ),
+    ]:
+        before, held = service.http.get("/v1/jobs?limit=1000").json()["jobs"], []
+        page.route(f"**/v1/{slow_route}", lambda route, _, held=held: held.append(route), times=1)
+        choose()
+        page.get_by_role("button", name="Start").dblclick()
+        while not held:
+            page.wait_for_timeout(20)
+        held[0].continue_()
+        expect(page.locator("#title")).to_contain_text(name)
+        assert len(service.http.get("/v1/jobs?limit=1000").json()["jobs"]) == len(before) + 1
+        page.get_by_role("link", name="Jobs").click()
+        expect(page.locator("#refusal")).to_be_hidden()
+    page.get_by_role("button", name="Start").click()
+    expect(page.get_by_label("Input")).to_be_focused()
+
+
 def test_a_result_of_the_first_release_opens(page, tmp_path):
     shutil.unpack_archive(Path(__file__).parents[2] / "released/1.zip", tmp_path)
     write_report(str(tmp_path / "result.zarr"), tmp_path / "report.html")
