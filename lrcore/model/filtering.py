@@ -1,5 +1,6 @@
 """l1 filtering (Liu, Lin, Su and Gao): fit the model to a small seed, then every line to that."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,32 +55,37 @@ def find_seed(matrix: Matrix, run: Run, survey: Survey, settings: Settings, pati
     while True:
         sides, random = window_sides(shape, side), run.random(3, side)
         rows, columns = (spread_out(*pair, random) for pair in zip(shape, sides, strict=True))
-        whole = sides == shape
-        limited = (
-            settings if whole else settings._replace(most=min(side // 6, settings.most or side))
-        )
-        window = Window(rows, columns, recover_seed, (run.seed, survey, limited))
+        last = sides == shape or side >= LARGEST_SIDE
+        arguments = run.seed, survey, settings, math.inf if last else side
+        window = Window(rows, columns, recover_seed, arguments)
         seed = Seed(rows, columns, *run.once(f"seed of {side}", lambda: matrix.map([window])[0]))  # noqa: B023
         found = seed.estimate
-        needed = found.rank * max(0.7 * OVERSAMPLING, 4 / max(found.density, 0.01))
         blank = not found.rank and not found.noise.exact
-        if whole or side >= LARGEST_SIDE or (needed <= side and not (blank and patient)):
+        if last or (_side_for(found) <= side and not (blank and patient)):
             return seed
         side = min(max(2 * side, OVERSAMPLING * found.rank), LARGEST_SIDE)
         if 8 * side**2 > shape[0] * shape[1] and not patient:
             return seed._replace(enough=False)
 
 
+def _side_for(fit: Estimate) -> float:
+    """Of the least seed that can hold it."""
+    return fit.rank * max(0.7 * OVERSAMPLING, 4 / max(fit.density, 0.01))
+
+
 def recover_seed(
-    values: Array, seed: int, survey: Survey, settings: Settings
+    values: Array, seed: int, survey: Survey, settings: Settings, side: float
 ) -> tuple[Estimate, list[float], bool]:
+    """Gives up once the fit needs more than that `side`, since a larger seed will replace it."""
     run = Run(seed)
     if np.isnan(values).all():
         u, v = (np.zeros((side, 0)) for side in values.shape)
         blank = without_noise(u, v, values.dtype, survey)
         return blank._replace(noise=blank.noise._replace(exact=False)), [], True
-    estimate = ModelFit(MemoryMatrix.of(values), run, "seed", settings).from_nothing(survey)
-    return estimate, run.history, run.converged
+    model = ModelFit(
+        MemoryMatrix.of(values), run, "seed", settings, lambda fit: _side_for(fit) > side
+    )
+    return model.from_nothing(survey), run.history, run.converged
 
 
 def filter_strips(matrix: Matrix, run: Run, seed: Seed, thorough: bool) -> Estimate:

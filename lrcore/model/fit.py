@@ -64,6 +64,7 @@ class ModelFit:
     run: Run
     stage: str
     settings: Settings
+    outgrown: Callable[[Estimate], bool] = lambda fit: False  # The matrix is too small for it.
 
     def from_nothing(self, survey: Survey, hint: Array | None = None) -> Estimate:
         """`hint` is a shared factor that an interrupted run had reached."""
@@ -76,6 +77,8 @@ class ModelFit:
             return extended(fit, along(matrix, fit, hint[:, :room]), room)
 
         fit = self._search(start, lambda fit: wary(held(fit)))
+        if self.outgrown(fit):
+            return fit
         if rank and fit.supported < rank and fit.density < THIN and not fit.noise.exact:
             # Few entries cannot hold a spare component still, and it hides an exact answer.
             settings = self.settings._replace(rank=None, most=rank)
@@ -158,6 +161,7 @@ class ModelFit:
             search = search.again(mended)._replace(restarts=search.restarts + 1)
         elif settled:
             search, done = self._next(search, excess, random)
+            done |= self.outgrown(search.fit)
         return Advance(search, moved * deviation, done)
 
     def _is_final(self, search: Search, to_go: float, fall: float) -> bool:

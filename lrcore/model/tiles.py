@@ -37,7 +37,7 @@ class Dense:
 
     def along(self, entries: Array, table: Array) -> Array:
         """For each row, the sum of the table's columns, weighted by its entries."""
-        return np.asarray(table @ entries.T)
+        return np.ascontiguousarray((entries @ table.T).T)
 
     def across(self, entries: Array, table: Array) -> Array:
         """The same for each column."""
