@@ -19,7 +19,9 @@ class _Announcer(event.Listener):
         self._count = 0
 
     def on_start(self, compiling: Any) -> None:
-        if compiling.data["dispatcher"].py_func.__module__.startswith("lrcore."):
+        # Every compilation in the process comes here, so nothing may be assumed of it.
+        function = getattr(compiling.data.get("dispatcher"), "py_func", None)
+        if str(getattr(function, "__module__", "")).startswith("lrcore."):
             self._count += 1
             if self._count == NOTICEABLE and sys.stderr:
                 print(

@@ -6,6 +6,9 @@ from benchmarks.problems import best_f_measure, exact, relative_error, rmse
 from lrcore.containers.layout import Layout
 from lrcore.engine.memory_backend import MemoryMatrix
 from lrcore.engine.run import Run
+from lrcore.engine.sampling import survey
+from lrcore.model.filtering import LEAST_SIDE, recover_seed
+from lrcore.model.fit import Settings
 from lrcore.model.regress import regress
 from lrcore.solver.request import make_request
 from lrcore.solver.solve import solve
@@ -23,6 +26,14 @@ def test_l1_filter_is_exact_with_and_without_the_rank(rank, share, reach, seed):
         assert (result.rank, result.method, result.warnings) == (rank, "l1_filter", [])
         assert relative_error(result.low_rank(), problem.truth) <= 1e-8
     np.testing.assert_array_equal(result.sparse(problem.data) != 0, ~problem.clean)
+
+
+@pytest.mark.parametrize(("rank", "noise"), [(90, 0), (130, 0.1)])
+def test_a_seed_that_is_too_small_is_given_up_early(rank, noise):
+    data = exact(LEAST_SIDE, rank, 0.02, noise=noise).data
+    found = survey(MemoryMatrix.of(data), np.random.default_rng(0))
+    fit, history, _ = recover_seed(data, 0, found, Settings(), LEAST_SIDE)
+    assert 7 * fit.rank > LEAST_SIDE and len(history) <= 12
 
 
 def test_the_seed_grows_with_the_rank():
