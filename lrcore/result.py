@@ -53,7 +53,7 @@ class Result(Decomposition):
 
     def sparse(self, data: Any) -> Any:
         """The residual at the outliers; 0 elsewhere, and at gaps. Sparse data gives a COO array."""
-        with self._splitting(data) as splitter:
+        with self._splitting(data) as (splitter, _):
             if splitter.view.stored_entries is None:
                 return self._layout.fold(splitter.whole("sparse"))
             found = splitter.anomalies()
@@ -66,7 +66,7 @@ class Result(Decomposition):
         A row or column that was never observed stays NaN. A column whose sound entries are never
         negative gets no negative fills. A sparse matrix stays sparse, so its gaps stay too.
         """
-        with self._splitting(data) as splitter:
+        with self._splitting(data) as (splitter, _):
             if splitter.view.stored_entries is None:
                 return like(data, self._layout.fold(splitter.whole("cleaned")), self._layout)
             rows, columns, values = splitter.cleaned_entries()
@@ -76,33 +76,37 @@ class Result(Decomposition):
     def anomalies(self, data: Any) -> Any:
         """A DataFrame of the outliers, strongest first: each one's labels on every axis, then
         `value`, `expected`, and `score`, their distance in deviations of that entry's noise."""
-        with self._splitting(data) as splitter:
-            return anomaly_table(splitter.anomalies().strongest(), self._layout_of(data))
+        with self._splitting(data) as (splitter, layout):
+            return anomaly_table(splitter.anomalies().strongest(), layout)
 
     def foreground(self, data: Any) -> Array:
         """`scene` only: true on the objects, in the input's shape but for its channels."""
         if self._objects is None:
             raise InputError(f"`{self.method}` finds no objects. Use method='scene'.")
-        with self._splitting(data) as splitter:
+        with self._splitting(data) as (splitter, _):
             return self._layout.without_channels().fold(splitter.foreground(self._objects))
 
     def weights(self, data: Any) -> Array:
         """`route` only: each entry's weight, from 0 for an outlier or a gap to 1 for an inlier."""
         if self._weighting is None:
             raise InputError(f"`{self.method}` gives no weights. Use method='route'.")
-        with self._splitting(data) as splitter:
+        with self._splitting(data) as (splitter, _):
             return self._layout.fold(splitter.whole("weights"))
 
     def to_xarray(self, data: Any) -> Any:
         """The Dataset that a job would have stored."""
         import xarray
 
-        layout = self._layout_of(data)
-        dims, parts = Dims.of(layout), {}
-        if not sparse.issparse(data):
-            parts = {"low_rank": self.low_rank(), "sparse": self.sparse(data)}
-            parts |= {"weights": self.weights(data)} if self._weighting else {}
-            parts |= {"foreground": self.foreground(data)} if self._objects else {}
+        parts = {}
+        with self._splitting(data) as (splitter, layout):
+            if splitter.view.stored_entries is None:
+                names = ["sparse", *(["weights"] if self._weighting else [])]
+                parts = {"low_rank": self.low_rank()}
+                parts |= {name: self._layout.fold(splitter.whole(name)) for name in names}
+                if self._objects:
+                    masks = splitter.foreground(self._objects)
+                    parts["foreground"] = self._layout.without_channels().fold(masks)
+        dims = Dims.of(layout)
         outputs = ["row_score", *(["components"] if layout.features[1:] else [])]
         arrays: dict[str, Any] = small_arrays(self, layout, outputs)
         for name, values in parts.items():
@@ -161,25 +165,18 @@ class Result(Decomposition):
     def _sample_shape(self) -> tuple[int, ...]:
         return self._layout.features
 
-    def _unpacked(self, data: Any) -> tuple[Any, Layout]:
-        own = self._layout
-        if is_dataset(data):
-            values, layout = unpack(*alignment.as_samples(data, own))
-        else:
-            values, layout = unpack(data)
-        alignment.check_same(layout, own)
-        return values, replace(layout, sample_axes=own.sample_axes)
-
-    def _layout_of(self, data: Any) -> Layout:
-        """The data's own labels, or else those that were decomposed."""
-        layout = self._unpacked(data)[1]
-        return layout if layout.names else self._layout
-
     @contextlib.contextmanager
-    def _splitting(self, data: Any) -> Iterator[Splitter]:
-        values, layout = self._unpacked(data)
+    def _splitting(self, data: Any) -> Iterator[tuple[Splitter, Layout]]:
+        """With the data's own labels, or else those that were decomposed."""
+        own = self._layout
+        values, layout = (
+            unpack(*alignment.as_samples(data, own)) if is_dataset(data) else unpack(data)
+        )
+        alignment.check_same(layout, own)
+        layout = replace(layout, sample_axes=own.sample_axes)
         with labelled_errors(layout):
-            yield Splitter(self, View(as_source(values, layout, self._mask, self._unstored)))
+            view = View(as_source(values, layout, self._mask, self._unstored))
+            yield Splitter(self, view), layout if layout.names else own
 
     def _new_samples(self, data: Any, mask: Any) -> tuple[MemoryMatrix, Layout, Array | None]:
         data, sample_axis = alignment.as_samples(data, self._layout)

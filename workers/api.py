@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array
@@ -10,7 +10,7 @@ import numpy as np
 from distributed import Client
 
 from lrcore.containers.unpacking import is_data_array, is_dataset
-from lrcore.engine.run import Progress
+from lrcore.engine.run import Progress, Report
 from lrcore.errors import InputError
 from workers.clusters.connecting import current_client, local_client
 from workers.importing.dask_arrays import ArrayInput
@@ -19,7 +19,6 @@ from workers.jobs.spec import Spec, parse_spec
 from workers.jobs.validation import inspect, unread
 
 Location = str | os.PathLike[str]
-Report = Callable[[Progress], object] | None
 
 
 class Summary(dict[str, Any]):
@@ -39,7 +38,7 @@ def decompose(
     client: Client | None = None,
     method: str = "auto",
     rank: int | None = None,
-    progress: Report = None,
+    progress: Report | None = None,
     **options: Any,
 ) -> Summary:
     """Split an array, and write the result as a Zarr group.
@@ -61,7 +60,7 @@ def project(
     *,
     basis: Location,
     client: Client | None = None,
-    progress: Report = None,
+    progress: Report | None = None,
     **options: Any,
 ) -> Summary:
     """Split new samples against the subspace of the result at `basis`. See `decompose`."""
@@ -74,7 +73,7 @@ def cluster(
     *,
     n_clusters: int,
     client: Client | None = None,
-    progress: Report = None,
+    progress: Report | None = None,
     **options: Any,
 ) -> Summary:
     """Write `labels`, the subspace of each row. See `decompose`."""
@@ -87,7 +86,7 @@ def track(
     *,
     box: Sequence[float],
     client: Client | None = None,
-    progress: Report = None,
+    progress: Report | None = None,
     **options: Any,
 ) -> Summary:
     """Write `boxes`, following the object at `box` in the first frame. See `decompose`."""
@@ -99,7 +98,7 @@ def _run(
     data: Any,
     output: Location,
     client: Client | None,
-    progress: Report,
+    progress: Report | None,
     /,
     **options: Any,
 ) -> Summary:

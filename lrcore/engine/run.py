@@ -23,6 +23,9 @@ class Progress(NamedTuple):
     fraction: float
 
 
+Report = Callable[[Progress], object]
+
+
 class Advance(NamedTuple):
     """The outcome of one iteration: the next state, a figure for the history, and the verdict."""
 
@@ -55,7 +58,7 @@ class Run:
     def __init__(
         self,
         seed: int = 0,
-        progress: Callable[[Progress], object] | None = None,
+        progress: Report | None = None,
         keeper: Keeper | None = None,
     ):
         if progress and not callable(progress):

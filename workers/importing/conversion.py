@@ -8,7 +8,7 @@ import math
 import os
 import secrets
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
-from lrcore.engine.run import Progress
+from lrcore.engine.run import Progress, Report
 from lrcore.engine.sources import unfolded_shape, working_dtype
 from lrcore.errors import Cancelled, InputError, TooLargeError
 from workers.errors import Forbidden, NotFound, Paused, StorageUnavailable
@@ -37,7 +37,6 @@ from workers.storage.stored import LABELS, MARK
 FORMAT_VERSION = 1
 BAND_BYTES = 64 << 20  # Of the rows that are held until they fill their chunks.
 _NOT_THE_FILES = (InputError, MemoryError, Cancelled, Paused, StorageUnavailable)
-Report = Callable[[Progress], object]
 
 
 class Converted(NamedTuple):

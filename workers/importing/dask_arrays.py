@@ -2,7 +2,6 @@
 
 import hashlib
 import zlib
-from collections.abc import Callable
 from typing import Any
 
 import dask.array
@@ -13,7 +12,7 @@ from lrcore.containers.answers import attrs_for
 from lrcore.containers.layout import SampleAxis
 from lrcore.containers.unpacking import is_dataset, unpack
 from lrcore.engine.blocks import Array
-from lrcore.engine.run import Progress
+from lrcore.engine.run import Report
 from lrcore.engine.sources import working_dtype
 from lrcore.errors import InputError
 from workers.importing.conversion import chunk_shape, describe
@@ -37,7 +36,7 @@ class ArrayInput:
         name = data.name if hasattr(data, "variable") and not is_dataset(data) else None
         self._origin |= {"name": name and str(name)} | described(self._layout)
 
-    def store(self, location: str, progress: Callable[[Progress], object]) -> str:
+    def store(self, location: str, progress: Report) -> str:
         """Returns a digest of the values: a graph's name does not change when its files do."""
         layout, array = self._layout, self._values
         if not isinstance(array, dask.array.Array):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from lrcore.containers.layout import Layout
-from lrcore.engine.run import Progress
+from lrcore.engine.run import Report
 from lrcore.methods import METHODS
 from lrcore.scene.recognition import may_be_video
 from lrcore.solver.request import Request
@@ -66,4 +66,4 @@ class UnreadJob:
     roots: Roots
     limits: Limits | None
     # Writes the input at a location unless it is there already, and returns its digest.
-    convert: Callable[[str, Callable[[Progress], object]], str]
+    convert: Callable[[str, Report], str]

@@ -6,12 +6,12 @@ import secrets
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from lrcore.engine.run import Progress
+from lrcore.engine.run import Progress, Report
 from lrcore.errors import InputError
 from workers.errors import WorkerSilent
 from workers.jobs.job import Job, UnreadJob
 from workers.jobs.planning import is_small
-from workers.jobs.running import Report, Reporter, Running, can_resume
+from workers.jobs.running import Reporter, Running, can_resume
 from workers.jobs.single_task import run_here
 from workers.jobs.validation import opened
 from workers.storage import fingerprints, locations, results

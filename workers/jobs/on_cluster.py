@@ -8,7 +8,7 @@ from typing import Any
 import psutil
 from distributed import Client
 
-from lrcore.engine.run import Progress, Run
+from lrcore.engine.run import Progress, Report, Run
 from lrcore.engine.sources import View
 from workers.checkpoints import saving
 from workers.checkpoints.saving import Checkpoint, Checkpointer
@@ -25,7 +25,7 @@ from workers.errors import NotInstalled
 from workers.jobs.admission import Admission
 from workers.jobs.computation import carry_out
 from workers.jobs.job import Job, UnreadJob
-from workers.jobs.running import Report, Running, can_resume
+from workers.jobs.running import Running, can_resume
 from workers.jobs.single_task import convert_whole, relay, run_whole
 from workers.jobs.spec import Spec
 from workers.storage.patience import patiently

@@ -1,9 +1,8 @@
 """What one run of a job works with."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-from lrcore.engine.run import Progress
+from lrcore.engine.run import Progress, Report
 from workers.errors import (
     ClusterLost,
     NewerCheckpoint,
@@ -15,8 +14,6 @@ from workers.errors import (
 )
 from workers.storage.patience import is_passing
 from workers.storage.workspace import Attempt, Workspace
-
-Report = Callable[[Progress], object]
 
 
 class Reporter:

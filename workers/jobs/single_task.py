@@ -9,12 +9,12 @@ import psutil
 
 from lrcore.containers.layout import labelled_errors
 from lrcore.engine.memory_backend import MemoryMatrix
-from lrcore.engine.run import Progress, Run
+from lrcore.engine.run import Progress, Report, Run
 from lrcore.engine.sources import ArraySource, View
 from workers.clusters.partitioning import LARGEST_BLOCK
 from workers.jobs.computation import carry_out
 from workers.jobs.job import Job, UnreadJob
-from workers.jobs.running import Report, Running
+from workers.jobs.running import Running
 from workers.storage import locations
 from workers.storage.durability import writing
 from workers.storage.workspace import Attempt

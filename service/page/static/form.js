@@ -46,17 +46,27 @@ function offer(name, options, chosen) {
   fields[name].closest("label").hidden = options.length < 2;
 }
 
+// What the user has typed is never replaced.
+const typed = new Set();
+
+function suggest(name, value) {
+  if (!typed.has(name) || !fields[name].value) {
+    typed.delete(name);
+    fields[name].value = value ?? "";
+  }
+}
+
 const look = latestOnly(
   (path, variable) => call(`${filePath(path)}?${new URLSearchParams(variable ? { variable } : {})}`).catch(() => ({})),
   (found, path, variable) => {
     const { axes = [], variables = [] } = found;
-    if (!fields.output.dataset.typed) fields.output.value = found.output ?? "";
+    suggest("output", found.output);
     if (!variable) offer("variable", variables.map((name) => [name, name]), found.variable);
     const choices = axes.map(({ name, size }, k) => [JSON.stringify(name ?? k), `${name ?? `axis ${k}`}${size ? ` (${size})` : ""}`]);
     if (axes.length > 2) choices.push([JSON.stringify(axes.slice(0, -1).map((_, k) => k)), "all but the last"]);
     offer("sample_axis", choices.length ? [["", "the first axis"], ...choices] : [], found.sample_axis ? JSON.stringify(found.sample_axis) : "");
     offer("unstored", found.sparse ? [["", "not sure"], ["zero", "zeros"], ["missing", "missing"]] : []);
-    fields.missing_value.value = found.missing_value ?? "";
+    suggest("missing_value", found.missing_value);
     fields.pivot.value = found.pivot?.join(",") ?? "";
     fields.pivot.closest("label").hidden = !found.pivot;
     say("hint", [found.missing_value && `The table holds ${found.missing_value}, which usually marks a gap. Clear that field if it is a reading.`,
@@ -121,7 +131,7 @@ async function start(form) {
   await attempt(async () => {
     const job = await call("jobs", "POST", requestOf(form));
     form.reset();
-    delete fields.output.dataset.typed;
+    typed.clear();
     for (const name of ["variable", "sample_axis", "unstored"]) offer(name, []);
     say("hint", "");
     location.hash = `#/jobs/${job.id}`;
@@ -136,7 +146,7 @@ byId("submit").addEventListener("submit", (event) => {
 });
 fields.input.addEventListener("change", () => choose(() => fields.input.value));
 fields.variable.addEventListener("change", () => choose(() => fields.input.value, fields.variable.value));
-fields.output.addEventListener("input", () => { fields.output.dataset.typed = fields.output.value; });
+byId("submit").addEventListener("input", ({ target }) => typed.add(target.name));
 byId("file").addEventListener("change", ({ target }) => {
   if (target.files.length) choose(() => upload(target.files[0])).then(() => { target.value = ""; });
 });

@@ -13,17 +13,19 @@ function authority() {
   return token ? { Authorization: `Bearer ${token}` } : {};
 }
 
-function refusal(status, detail) {
-  if (status === 401) byId("locked").hidden = false;
-  const text = status !== 401 ? detail : sessionStorage.getItem("token") ? "The token was refused." : "";
-  return Object.assign(new Error(text), { status });
+// `sent` is the request's own authority: a token may have been given since.
+function refusal(status, detail, sent) {
+  if (status !== 401) return Object.assign(new Error(detail), { status });
+  const current = sent.Authorization === authority().Authorization;
+  if (current) byId("locked").hidden = false;
+  return Object.assign(new Error(current && sent.Authorization ? "The token was refused." : ""), { status });
 }
 
 async function send(path, method = "GET", body = undefined) {
   const headers = { "Content-Type": "application/json", ...authority() };
   const response = await fetch(`v1/${path}`, { method, headers, body: JSON.stringify(body) })
     .catch(() => { throw new Error("The service does not answer."); });
-  if (!response.ok) throw refusal(response.status, (await response.json().catch(() => ({}))).detail ?? response.statusText);
+  if (!response.ok) throw refusal(response.status, (await response.json().catch(() => ({}))).detail ?? response.statusText, headers);
   return response;
 }
 
@@ -34,10 +36,11 @@ function put(name, file, progress) {
   return new Promise((resolve, reject) => {
     const request = Object.assign(new XMLHttpRequest(), { responseType: "json" });
     request.open("PUT", `v1/${filePath(name)}`);
-    for (const header of Object.entries(authority())) request.setRequestHeader(...header);
+    const headers = authority();
+    for (const header of Object.entries(headers)) request.setRequestHeader(...header);
     request.upload.onprogress = ({ loaded, total }) => progress(loaded / total);
     request.onerror = () => reject(new Error("The upload was cut short. Try again."));
-    request.onload = () => (request.status < 300 ? resolve(request.response) : reject(refusal(request.status, request.response?.detail ?? request.statusText)));
+    request.onload = () => (request.status < 300 ? resolve(request.response) : reject(refusal(request.status, request.response?.detail ?? request.statusText, headers)));
     request.send(file);
   });
 }

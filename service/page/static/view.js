@@ -69,7 +69,9 @@ class ResultView {
   }
 
   async more() {
-    const page = await this.source.get("anomalies", this.found.length);
+    const start = this.found.length;
+    const page = await this.source.get("anomalies", start);
+    if (this.found.length !== start) return; // An earlier click has brought this page.
     if (!this.found.length) {
       const none = faint(page.why ?? "No entry stands out from the noise. The score below shows the samples that fit least well.");
       this.list.replaceChildren(page.found.length ? table([...page.heads, "value", "expected", "score"], []) : none);

@@ -1,4 +1,5 @@
 import base64
+import contextlib
 import re
 import shutil
 from pathlib import Path
@@ -83,6 +84,17 @@ def open_report(page, service, file, tmp_path):
     page.context.set_offline(True)
     page.goto((tmp_path / "report.html").as_uri())
     drawn(page)
+
+
+@contextlib.contextmanager
+def held_back(page, path):
+    """The next request for that path is sent only at the end."""
+    held = []
+    page.route(f"**/v1/{path}", lambda route: held.append(route), times=1)
+    yield
+    while not held:
+        page.wait_for_timeout(20)
+    held[0].continue_()
 
 
 def public_or_generated(name, make, tmp_path):
@@ -217,15 +229,14 @@ def test_start_waits_for_an_input_that_is_still_on_its_way(service, page, tmp_pa
             "slow.csv",
         ),
     ]:
-        before, held = service.http.get("/v1/jobs?limit=1000").json()["jobs"], []
-        page.route(f"**/v1/{slow_route}", lambda route, _, held=held: held.append(route), times=1)
-        choose()
-        page.get_by_role("button", name="Start").dblclick()
-        while not held:
-            page.wait_for_timeout(20)
-        held[0].continue_()
+        before = service.http.get("/v1/jobs?limit=1000").json()["jobs"]
+        with held_back(page, slow_route):
+            choose()
+            page.get_by_label("Missing value").fill("-7")
+            page.get_by_role("button", name="Start").dblclick()
         expect(page.locator("#title")).to_contain_text(name)
-        assert len(service.http.get("/v1/jobs?limit=1000").json()["jobs"]) == len(before) + 1
+        newest, *rest = service.http.get("/v1/jobs?limit=1000").json()["jobs"]
+        assert (newest["request"]["missing_value"], len(rest)) == (-7, len(before))
         page.get_by_role("link", name="Jobs").click()
         expect(page.locator("#refusal")).to_be_hidden()
     page.get_by_role("button", name="Start").click()
@@ -247,10 +258,12 @@ def test_a_token_guards_the_routes_and_opens_the_page(page, adopt, tmp_path):
         for path in ("/v1/jobs", "/v1/files", "/metrics"):
             refused = service.http.get(path, headers=headers)
             assert (refused.status_code, refused.headers["www-authenticate"]) == (401, "Bearer")
-    page.goto(service.url)
-    page.get_by_label("needs a token").fill("s3cret")
-    page.get_by_role("button", name="Use token").click()
-    page.get_by_role("button", name="in.zarr").click()
+    with held_back(page, "cluster"):  # Its refusal arrives after the token was given.
+        page.goto(service.url)
+        page.get_by_label("needs a token").fill("s3cret")
+        page.get_by_role("button", name="Use token").click()
+        page.get_by_role("button", name="in.zarr").click()
     page.get_by_role("button", name="Start").click()
     expect(page.locator("#stage")).to_contain_text("Waiting for workers")
+    expect(page.get_by_label("needs a token")).to_be_hidden()
     assert "s3cret" not in service.log.read_text()
