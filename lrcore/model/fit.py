@@ -3,7 +3,8 @@ unseen entries are then predicted better."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.run import Advance, Run
 from lrcore.engine.sampling import Survey
+from lrcore.model import joint
 from lrcore.model.annealing import cooled, held, is_loud, wary
 from lrcore.model.estimate import Estimate, lags_of
 from lrcore.model.growth import propose, propose_hidden, rank_budget
@@ -76,17 +78,11 @@ class ModelFit:
                 return fit
             return extended(fit, along(matrix, fit, hint[:, :room]), room)
 
-        fit = self._search(start, lambda fit: wary(held(fit)))
+        fit = self._search(start, _guarded)
         if self.outgrown(fit):
             return fit
-        if rank and fit.supported < rank and fit.density < THIN and not fit.noise.exact:
-            # Few entries cannot hold a spare component still, and it hides an exact answer.
-            settings = self.settings._replace(rank=None, most=rank)
-            free = ModelFit(matrix, self.run, f"{self.stage}, lower rank", settings)
-            outcome = self.run.history, self.run.converged
-            if (lower := free.from_nothing(survey)).noise.exact:
-                return lower
-            self.run.conclude(*outcome)
+        if fit.density < THIN:
+            fit = self._with_lower_rank(self._refitted_jointly(fit), survey)
         plain = self.run.once(
             f"{self.stage}: plain", lambda: as_it_stands(matrix, survey, fit, rank)
         )
@@ -96,6 +92,30 @@ class ModelFit:
 
     def from_estimate(self, start: Estimate) -> Estimate:
         return self._search(lambda: from_factors(self.matrix, start, self.run.random(2)), held)
+
+    def _refitted_jointly(self, fit: Estimate) -> Estimate:
+        for number in range(1, joint.ROUNDS + 1):
+            if fit.noise.exact or not joint.is_affordable(fit):
+                break
+            outcome = self.run.history, self.run.converged
+            again = replace(self, stage=f"{self.stage}, jointly {number}")
+            other = again._search(partial(joint.refitted, self.matrix, fit), _guarded)
+            if other.score < fit.score + GUESS_GAIN:
+                self.run.conclude(*outcome)
+                break
+            fit = other
+        return fit
+
+    def _with_lower_rank(self, fit: Estimate, survey: Survey) -> Estimate:
+        """Few entries cannot hold a spare component still, and it hides an exact answer."""
+        rank, outcome = self.settings.rank, (self.run.history, self.run.converged)
+        if rank and fit.supported < rank and not fit.noise.exact:
+            settings = self.settings._replace(rank=None, most=rank)
+            free = ModelFit(self.matrix, self.run, f"{self.stage}, lower rank", settings)
+            if (lower := free.from_nothing(survey)).noise.exact:
+                return lower
+            self.run.conclude(*outcome)
+        return fit
 
     def _search(
         self, start: Callable[[], Estimate], hold: Callable[[Estimate], Estimate]
@@ -244,6 +264,10 @@ class ModelFit:
     def _room(self, fit: Estimate) -> int:
         most = self.settings.rank or self.settings.most or rank_budget(self.matrix.shape)
         return max(most - fit.rank, 0)
+
+
+def _guarded(fit: Estimate) -> Estimate:
+    return wary(held(fit))
 
 
 def _pace(search: Search) -> Pace:

@@ -35,6 +35,9 @@ def is_passing(error: BaseException) -> bool:
         return False
     if "CERTIFICATE_VERIFY_FAILED" in str(error):  # It comes as a failed connection.
         return False
+    # Before Python 3.11.8, threads that read .npy headers at once can trip each other (gh-106905).
+    if isinstance(error, SystemError) and "AST constructor" in str(error):
+        return True
     kinds = {f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(error).__mro__}
     status = _status(error) or _status(error.__cause__)
     if kinds & _BROKEN_LINKS or status >= 500 or status in (408, 429):

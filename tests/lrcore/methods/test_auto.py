@@ -82,7 +82,7 @@ def test_fills_a_hidden_fifth_of_birmingham(public, seed):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("tracks/giraffe", 0.30), ("tracks/dino_trimmed", 1.5), ("faces/static_face", 0.017)],
+    [("tracks/giraffe", 0.30), ("tracks/dino_trimmed", 0.5), ("faces/static_face", 0.017)],
 )
 def test_restores_spoiled_real_data(public, name, most):
     real = public(f"{name}.npz")
