@@ -97,10 +97,13 @@ class ModelFit:
         for number in range(1, joint.ROUNDS + 1):
             if fit.noise.exact or not joint.is_affordable(fit):
                 break
+            if not self.run.once(f"{self.stage}: gaps", partial(joint.is_banded, self.matrix)):
+                break
             outcome = self.run.history, self.run.converged
             again = replace(self, stage=f"{self.stage}, jointly {number}")
-            other = again._search(partial(joint.refitted, self.matrix, fit), _guarded)
-            if other.score < fit.score + GUESS_GAIN:
+            start = partial(joint.refitted, self.matrix, fit, self.run.random(20, number))
+            other = again._search(start, _guarded)
+            if not other.stable or other.score < fit.score + GUESS_GAIN:
                 self.run.conclude(*outcome)
                 break
             fit = other

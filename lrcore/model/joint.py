@@ -6,6 +6,7 @@ Variable projection has no such lag: it steps the columns, knowing how the rows 
 Hong and Fitzgibbon, "Secrets of matrix factorization".
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,40 +21,61 @@ from lrcore.model.kernels import FARTHEST
 from lrcore.model.start import settled_in
 
 MOST_ENTRIES = 1 << 19
-MOST_WORK = 4e9  # Of a step.
+MOST_WORK = 5e9  # Of a step.
+LOOSE = 0.5  # Random gaps give about 4 over the entries in a line; a narrow band, over 0.8.
 ROUNDS = 3  # At most; each starts from the one before.
-# The width is the residual from which an entry has little weight, over the data's variation.
-WIDEST, WIDE_STEPS, NARROWING_STEPS = 1.5, 15, 25
-NARROWEST = 3.0  # Times the noise,
-FINEST = 1e-4  # but no less than this. The sweeps go on from there.
+# A width is the residual from which an entry has little weight, over the data's variation.
+WIDTHS_WITH_SPARE = np.geomspace(1.5, 0.03, 25)
+WIDEST, STEPS = 0.5, 20  # Then, without the spare component,
+NARROWEST = 3.0  # down to this times the noise,
+FINEST = 1e-4  # or this. The sweeps go on from there.
 RIDGE = 2.0  # It fades with the width.
 TRIES = 6  # Of a step, each more damped.
 
 
 def is_affordable(fit: Estimate) -> bool:
-    small = len(fit.u) * len(fit.v) <= MOST_ENTRIES
-    return small and 0 < fit.u.size * fit.v.size**2 <= MOST_WORK
+    height, width = len(fit.u), len(fit.v)
+    work = height * width**2 * (fit.rank + 1) ** 3
+    return fit.rank > 0 and height * width <= MOST_ENTRIES and work <= MOST_WORK
 
 
-def refitted(matrix: Matrix, fit: Estimate) -> Estimate:
+def is_banded(matrix: Matrix) -> bool:
+    """Whether the observed entries link the rows and columns so loosely that alternation lags."""
+    return bool(matrix.map([_whole(matrix, persistence_of)])[0] > LOOSE)
+
+
+def persistence_of(values: Any) -> float:
+    """How much of an error outlasts a sweep: the second eigenvalue of a walk along the entries."""
+    known = 1.0 * ~np.isnan(_with_gaps(values))
+    walk = known / np.sqrt(np.outer(known.sum(axis=1), known.sum(axis=0)).clip(1))
+    return float(np.linalg.eigvalsh(walk.T @ walk)[:-1].max(initial=0))
+
+
+def refitted(matrix: Matrix, fit: Estimate, random: np.random.Generator) -> Estimate:
     rows, columns = fit.noise.rows, fit.noise.columns
-    last = max(NARROWEST * rows.typical(blur_of(rows, columns)), FINEST)
-    widths = np.geomspace(max(WIDEST, last), last, NARROWING_STEPS)
-    widths = np.pad(widths, (WIDE_STEPS, 0), "edge")
-    sizes = rows.size[:, None], columns.size[:, None]
-    down, across = (slice(0, side) for side in matrix.shape)
-    ((u, v),) = matrix.map([Window(down, across, step_jointly, (fit.u, fit.v, sizes, widths))])
-    return settled_in(fit._replace(u=u, v=v, score=-np.inf), matrix.dtype)
+    sizes, last = (rows.size[:, None], columns.size[:, None]), rows.typical(blur_of(rows, columns))
+    u = np.c_[fit.u / sizes[0], 0.01 * random.normal(size=len(fit.u))]
+    v = np.c_[fit.v / sizes[1], random.normal(size=len(fit.v))]
+    window = _whole(matrix, step_jointly, u, v, sizes, max(NARROWEST * last, FINEST))
+    ((u, v),) = matrix.map([window])
+    return settled_in(fit._replace(u=u * sizes[0], v=v * sizes[1], score=-np.inf), matrix.dtype)
 
 
 def step_jointly(
-    values: Any, u: Array, v: Array, sizes: tuple[Array, Array], widths: Array
+    values: Any, u: Array, v: Array, sizes: tuple[Array, Array], last: float
 ) -> tuple[Array, Array]:
-    """A step of Levenberg and Marquardt for each width."""
+    """The factors come with a spare component, which gives a twist in the band room to unwind."""
     with np.errstate(over="ignore"):
         data = (_with_gaps(values) / sizes[0] / sizes[1].T).clip(-FARTHEST, FARTHEST)
-    known, data = data == data, np.nan_to_num(data)
-    u, v, damping = u / sizes[0], v / sizes[1], 1e-4
+    rank = v.shape[1] - 1
+    left, s, right = singular_form(*_descend(data, u, v, np.maximum(WIDTHS_WITH_SPARE, last)))
+    widths = np.geomspace(max(WIDEST, last), last, STEPS)
+    return _descend(data, (left * s)[:, :rank], right[:rank].T, widths)
+
+
+def _descend(data: Array, u: Array, v: Array, widths: Array) -> tuple[Array, Array]:
+    """A step of Levenberg and Marquardt for each width."""
+    known, data, damping = data == data, np.nan_to_num(data), 1e-4
     for width in widths:
         if check := interruption.get():
             check()
@@ -73,7 +95,11 @@ def step_jointly(
                 u, v, damping = followed, moved, max(damping / 10, 1e-9)
                 break
             damping = min(10 * damping, 1.0)
-    return u * sizes[0], v * sizes[1]
+    return u, v
+
+
+def _whole(matrix: Matrix, function: Callable[..., Any], *arguments: Any) -> Window:
+    return Window(slice(0, matrix.shape[0]), slice(0, matrix.shape[1]), function, arguments)
 
 
 def _with_gaps(values: Any) -> Array:

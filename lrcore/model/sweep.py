@@ -33,6 +33,8 @@ THIN = 0.45  # Below this density, sweeps are careful, and progress is slow.
 CHEAP_WORK = 3e7  # Entries times rank squared, up to which sweeps are always careful.
 COHERENT = 25  # Where a few lines carry a component, a hundred times as much is worth while.
 CAREFUL_MEMORY = 1e7  # Width times rank squared, beyond which sweeps are never careful.
+# Once, at the end of a sweep, and the user is then warned of a breakdown.
+_overflow_is_checked = np.errstate(over="ignore", invalid="ignore")
 
 
 class Pace(NamedTuple):
@@ -85,6 +87,7 @@ def needs_care(fit: Estimate) -> bool:
     return cheap or fit.density < THIN or is_crowded(fit)
 
 
+@_overflow_is_checked
 def sweep(
     matrix: Matrix, fit: Estimate, pace: Pace, memory: Memory | None, lookout: Lookout | None = None
 ) -> Swept:
@@ -164,6 +167,7 @@ def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
     return float(np.sqrt(squares)), drift * columns
 
 
+@_overflow_is_checked
 def sweep_step(
     block: Block, u: Array, lines: Array, traits: Array, scale: Scale, prior: Prior, link: Array,
     solving: np.dtype | None, memory: Memory | None, watched: Array,

@@ -23,24 +23,30 @@ def tracks(seed):
     return truth, spoiled(truth + 0.3 * random.normal(size=truth.shape), seed)
 
 
-def test_most_bands_of_entries_are_fitted_along_their_whole_length():
-    """Some settle in a poor optimum still. Without the joint steps, nearly all do."""
-    errors = []
-    for seed in range(8):
-        truth, data = (one.T if seed % 2 else one for one in tracks(seed))
-        if seed % 4 > 1:
-            known = np.nonzero(data == data)
-            data = sparse.coo_array((data[known], known), data.shape)
-        errors.append(mean_error(lrcore.decompose(data, rank=4).low_rank(), truth))
-    assert np.median(errors) < 0.3 and max(errors) < 3
+@pytest.mark.parametrize("seed", range(4))
+def test_a_band_of_entries_gains_from_the_second_start(seed, monkeypatch):
+    """Not every one is fitted down to its noise: a twist can stay."""
+    truth, data = (one.T if seed % 2 else one for one in tracks(seed))
+    if seed > 1:
+        known = np.nonzero(data == data)
+        data = sparse.coo_array((data[known], known), data.shape)
+    error = mean_error(lrcore.decompose(data, rank=4).low_rank(), truth)
+    monkeypatch.setattr("lrcore.model.joint.ROUNDS", 0)
+    assert error < max(0.15, mean_error(lrcore.decompose(data, rank=4).low_rank(), truth) / 2)
 
 
 @pytest.mark.parametrize("offset", [0, 1e7])
 def test_empty_lines_wild_entries_and_any_units(offset):
-    problem, units = exact((90, 50), 2, 0, noise=0.01, missing=0.6), np.logspace(-6, 6, 50)
-    data = (problem.data + offset) * units
+    problem, units = exact((90, 50), 2, 0, noise=0.01), np.logspace(-6, 6, 50)
+    data, (i, j) = (problem.data + offset) * units, np.indices((90, 50))
+    data[np.abs(i / 90 - j / 50) > 0.2] = np.nan
     data[0], data[1, 1:], data[:, -1], data[5, 5] = np.nan, np.nan, np.nan, 1e300
     result = lrcore.decompose(data)
     assert any("jointly" in stage for stage in result.timings)
     errors = result.low_rank() / units - offset - problem.truth
-    assert np.median(np.abs(errors)) < 0.02
+    assert np.median(np.abs(errors[data == data])) < 0.02
+
+
+def test_random_gaps_need_no_second_start():
+    result = lrcore.decompose(exact((200, 150), 3, 0.05, noise=0.1, missing=0.7).data)
+    assert result.rank == 3 and not any("jointly" in stage for stage in result.timings)

@@ -142,6 +142,14 @@ def test_observed_entries(run, tmp_path):
     assert relative_error((stored.u * stored.s).values @ stored.vt.values, result.low_rank()) < 1e-6
 
 
+def test_the_second_start_of_a_band_spans_the_blocks(run, store, streaming):
+    data, (i, j) = exact((300, 40), 2, 0.05, noise=0.05).data, np.indices((300, 40))
+    data[np.abs(i / 300 - j / 40) > 0.15] = np.nan
+    summary, stored = run(store(data), rank=2, max_iter=4)
+    assert "refine, jointly 1" in summary.timings
+    assert_agrees(stored, lrcore.decompose(data, rank=2, max_iter=4), data, 1e-4)
+
+
 def test_a_dask_array_and_factors_alone(run, tmp_path):
     problem = exact((600, 500), 3, 0.05)
     array = dask.array.from_array(problem.data, chunks=((100, 400, 100), 200))
