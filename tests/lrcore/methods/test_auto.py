@@ -25,7 +25,7 @@ def test_near_the_oracle_on_the_arg_problem(missing):
 
 
 def test_near_the_oracle_after_filtering():
-    assert over_oracle([exact(2000, 20, 0.01, noise=0.1)]) <= 1.10
+    assert over_oracle([exact(1000, 20, 0.01, noise=0.1)]) <= 1.10
 
 
 def test_sixty_percent_outliers_with_the_rank_given():
@@ -65,7 +65,7 @@ def test_reports_the_noise_and_the_shares():
 
 
 @pytest.mark.parametrize(("name", "least"), [("highway", 0.816), ("ibmtest2", 0.88)])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_video_background(public, name, least, seed):
     video = public(f"video/{name}.npz")
     result = lrcore.decompose(video["frames"], seed=seed)

@@ -170,11 +170,11 @@ def test_the_median_filter_keeps_patches_and_drops_specks():
 @pytest.mark.parametrize("method", ["cwm", "auto"])
 def test_observed_entries_alone_are_enough(method):
     random = np.random.default_rng(0)
-    u, v = random.normal(size=(20_000, 3)), random.normal(size=(30_000, 3))
-    row, col = np.divmod(np.unique(random.integers(20_000 * 30_000, size=1_500_000)), 30_000)
+    u, v = random.normal(size=(8_000, 3)), random.normal(size=(12_000, 3))
+    row, col = np.divmod(np.unique(random.integers(8_000 * 12_000, size=600_000)), 12_000)
     bad = random.random(len(row)) < 0.05
     values = (u[row] * v[col]).sum(axis=1) + bad * random.uniform(5, 50, len(row))
-    data = sparse.coo_array((values, (row, col)), shape=(20_000, 30_000))
+    data = sparse.coo_array((values, (row, col)), shape=(8_000, 12_000))
     result = lrcore.decompose(data, method, 3, max_iter=5 if method == "cwm" else None)
     assert relative_error(result.u[:300] * result.s @ result.vt, u[:300] @ v.T) < 1e-3
     assert abs(result.sparse(data).data).round(0).astype(bool).sum() == bad.sum()

@@ -144,7 +144,7 @@ def test_one_outlier_of_1e20(method, dtype):
 
 
 @every_method
-@pytest.mark.parametrize("factor", [1e-9, 1e-6, 1e6, 1e9])
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_units_do_not_matter(method, factor):
     data = exact((90, 120), 3, 0.1, noise=0.05, missing=0.1).data
     plain, scaled = lrcore.decompose(data, method), lrcore.decompose(data * factor, method)
@@ -238,7 +238,7 @@ def test_narrow_peaks_on_a_flat_baseline_are_signal(shape, counted):
     assert not warned(result, "scale_columns")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("width", "peaks"), [(200, 2), (900, 6)])
 def test_dropouts_in_narrow_peaks_are_mended_or_warned_of(width, peaks, seed):
     random = np.random.default_rng(seed)

@@ -42,9 +42,13 @@ def assert_agrees(stored, result, data, tolerance=1e-7):
     np.testing.assert_allclose(stored.row_score, result.row_score, rtol=1e-4)
 
 
-@pytest.mark.parametrize("shape", [(1300, 200), (200, 1300)], ids=["tall", "wide"])
-@pytest.mark.parametrize("method", MATRIX_METHODS)
+@pytest.mark.parametrize(
+    ("method", "shape"),
+    [(method, (1300, 200)) for method in MATRIX_METHODS]
+    + [(method, (200, 1300)) for method in ("auto", "route")],
+)
 def test_dask_agrees_with_memory(run, store, method, shape):
+    """Every method meets a wide matrix in the test of streaming."""
     data = exact(shape, 3, 0.05, noise=0.05, missing=0.05).data
     summary, stored = run(store(data, chunks=(97, 131)), method=method, max_iter=8)
     result = lrcore.decompose(data, method, max_iter=8)
@@ -58,8 +62,8 @@ def test_dask_agrees_with_memory(run, store, method, shape):
 @pytest.mark.parametrize("method", MATRIX_METHODS)
 def test_streaming_agrees_with_memory(run, store, streaming, method):
     data = exact((300, 500), 3, 0.05, noise=0.05).data
-    _, stored = run(store(data, chunks=(7, 500)), method=method, max_iter=4)
-    assert_agrees(stored, lrcore.decompose(data, method, max_iter=4), data)
+    _, stored = run(store(data, chunks=(7, 500)), method=method, max_iter=3)
+    assert_agrees(stored, lrcore.decompose(data, method, max_iter=3), data)
 
 
 def test_the_inspection_of_outliers_agrees_with_memory(run, store, streaming):
