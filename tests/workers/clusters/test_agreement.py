@@ -62,8 +62,10 @@ def test_dask_agrees_with_memory(run, store, method, shape):
 @pytest.mark.parametrize("method", MATRIX_METHODS)
 def test_streaming_agrees_with_memory(run, store, streaming, method):
     data = exact((300, 500), 3, 0.05, noise=0.05).data
-    _, stored = run(store(data, chunks=(7, 500)), method=method, max_iter=3)
-    assert_agrees(stored, lrcore.decompose(data, method, max_iter=3), data)
+    # Stopped sooner, `auto` would end on components that were just added, and found in float32.
+    steps = 10 if method == "auto" else 4
+    _, stored = run(store(data, chunks=(7, 500)), method=method, max_iter=steps)
+    assert_agrees(stored, lrcore.decompose(data, method, max_iter=steps), data)
 
 
 def test_the_inspection_of_outliers_agrees_with_memory(run, store, streaming):

@@ -54,7 +54,7 @@ def error_against_memory(job):
 
 @pytest.mark.parametrize("method", MATRIX_METHODS)
 def test_a_job_resumed_after_every_few_steps_gives_the_same_answer(job, client, tmp_path, method):
-    checked, seen = job(method=method, params={"max_iter": 4}), set()
+    checked, seen = job(method=method, params={"max_iter": 6}), set()
 
     def progress(now):
         fresh = now[:2] not in seen
