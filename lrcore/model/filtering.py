@@ -10,6 +10,7 @@ from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.memory_backend import MemoryMatrix
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import Survey, spread_out, window_sides
+from lrcore.model.attempts import from_nothing
 from lrcore.model.estimate import Estimate, Lines, lags_of, without_noise
 from lrcore.model.fit import ModelFit, Settings
 from lrcore.model.regress import regress
@@ -85,7 +86,7 @@ def recover_seed(
     model = ModelFit(
         MemoryMatrix.of(values), run, "seed", settings, lambda fit: _side_for(fit) > side
     )
-    return model.from_nothing(survey), run.history, run.converged
+    return from_nothing(model, survey), run.history, run.converged
 
 
 def filter_strips(matrix: Matrix, run: Run, seed: Seed, thorough: bool) -> Estimate:

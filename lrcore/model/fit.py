@@ -3,24 +3,20 @@ unseen entries are then predicted better."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.run import Advance, Run
-from lrcore.engine.sampling import Survey
-from lrcore.model import joint
-from lrcore.model.annealing import cooled, held, is_loud, wary
+from lrcore.model.annealing import cooled, held, is_loud
 from lrcore.model.estimate import Estimate, lags_of
 from lrcore.model.growth import propose, propose_hidden, rank_budget
 from lrcore.model.lookout import Lookout
-from lrcore.model.plain import as_it_stands
-from lrcore.model.rank import along, extended, pruned
+from lrcore.model.rank import pruned
 from lrcore.model.restart import LAGGING, restarted
-from lrcore.model.start import from_factors, from_medians
+from lrcore.model.start import from_factors
 from lrcore.model.sweep import THIN, Memory, Pace, is_crowded, needs_care, sweep
 
 MAX_SWEEPS = 600
@@ -68,59 +64,10 @@ class ModelFit:
     settings: Settings
     outgrown: Callable[[Estimate], bool] = lambda fit: False  # The matrix is too small for it.
 
-    def from_nothing(self, survey: Survey, hint: Array | None = None) -> Estimate:
-        """`hint` is a shared factor that an interrupted run had reached."""
-        matrix, rank = self.matrix, self.settings.rank
-
-        def start() -> Estimate:
-            fit = from_medians(matrix, survey, self.settings.turned, self.run.random(2))
-            if hint is None or (room := self._room(fit)) <= 0:
-                return fit
-            return extended(fit, along(matrix, fit, hint[:, :room]), room)
-
-        fit = self._search(start, _guarded)
-        if self.outgrown(fit):
-            return fit
-        if fit.density < THIN:
-            fit = self._with_lower_rank(self._refitted_jointly(fit), survey)
-        plain = self.run.once(
-            f"{self.stage}: plain", lambda: as_it_stands(matrix, survey, fit, rank)
-        )
-        if plain:
-            self.run.conclude([], True)
-        return plain or fit
-
     def from_estimate(self, start: Estimate) -> Estimate:
-        return self._search(lambda: from_factors(self.matrix, start, self.run.random(2)), held)
+        return self.search(lambda: from_factors(self.matrix, start, self.run.random(2)), held)
 
-    def _refitted_jointly(self, fit: Estimate) -> Estimate:
-        for number in range(1, joint.ROUNDS + 1):
-            if fit.noise.exact or not joint.is_affordable(fit):
-                break
-            if not self.run.once(f"{self.stage}: gaps", partial(joint.is_banded, self.matrix)):
-                break
-            outcome = self.run.history, self.run.converged
-            again = replace(self, stage=f"{self.stage}, jointly {number}")
-            start = partial(joint.refitted, self.matrix, fit, self.run.random(20, number))
-            other = again._search(start, _guarded)
-            if not other.stable or other.score < fit.score + GUESS_GAIN:
-                self.run.conclude(*outcome)
-                break
-            fit = other
-        return fit
-
-    def _with_lower_rank(self, fit: Estimate, survey: Survey) -> Estimate:
-        """Few entries cannot hold a spare component still, and it hides an exact answer."""
-        rank, outcome = self.settings.rank, (self.run.history, self.run.converged)
-        if rank and fit.supported < rank and not fit.noise.exact:
-            settings = self.settings._replace(rank=None, most=rank)
-            free = ModelFit(self.matrix, self.run, f"{self.stage}, lower rank", settings)
-            if (lower := free.from_nothing(survey)).noise.exact:
-                return lower
-            self.run.conclude(*outcome)
-        return fit
-
-    def _search(
+    def search(
         self, start: Callable[[], Estimate], hold: Callable[[Estimate], Estimate]
     ) -> Estimate:
         """`hold` restrains the noise for as long as the rank grows."""
@@ -248,7 +195,7 @@ class ModelFit:
             return Search(fit if fit.score > best.score else best, growing=False, sweeps=1)
         if self._lacks_nothing(search):
             return Search(fit, growing=False, sweeps=int(not mended))
-        room = self._room(fit)
+        room = self.room(fit)
         proposal = propose(self.matrix, fit, room, given, search.offered, random)
         fit = fit._replace(leftover=proposal.leftover)
         if not proposal.wider and mended:  # The lines that lag may be about to catch up.
@@ -264,13 +211,9 @@ class ModelFit:
             cooling=PATIENCE * proposal.guessed,
         )
 
-    def _room(self, fit: Estimate) -> int:
+    def room(self, fit: Estimate) -> int:
         most = self.settings.rank or self.settings.most or rank_budget(self.matrix.shape)
         return max(most - fit.rank, 0)
-
-
-def _guarded(fit: Estimate) -> Estimate:
-    return wary(held(fit))
 
 
 def _pace(search: Search) -> Pace:

@@ -2,8 +2,7 @@
 
 Where the gaps form a band, as in point tracks, solving rows and columns in turn passes a correction
 along it very slowly. Meanwhile the noise falls, until a poorly fitted stretch counts as outliers.
-Variable projection has no such lag: it steps the columns, knowing how the rows will follow. See
-Hong and Fitzgibbon, "Secrets of matrix factorization".
+Variable projection has no such lag: it steps the columns, knowing how the rows will follow.
 """
 
 from collections.abc import Callable
@@ -35,7 +34,7 @@ TRIES = 6  # Of a step, each more damped.
 
 def is_affordable(fit: Estimate) -> bool:
     height, width = len(fit.u), len(fit.v)
-    work = height * width**2 * (fit.rank + 1) ** 3
+    work = max(height, width) * width**2 * (fit.rank + 1) ** 3
     return fit.rank > 0 and height * width <= MOST_ENTRIES and work <= MOST_WORK
 
 

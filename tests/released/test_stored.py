@@ -100,7 +100,7 @@ def test_a_checkpoint_with_unknown_records_goes_on_from_its_factor(client, tmp_p
     with (
         checkpointing_in(tmp_path),
         mock.patch("workers.checkpoints.records._digest", return_value="other"),
-        mock.patch("lrcore.model.fit.along", wraps=rank.along) as hinted,
+        mock.patch("lrcore.model.attempts.along", wraps=rank.along) as hinted,
     ):
         summary = workers.decompose(
             "in.zarr", f"{method}.zarr", client=client, method=method, tol=0.01

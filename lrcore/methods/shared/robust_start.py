@@ -5,6 +5,7 @@ import numpy as np
 from lrcore.engine.linalg import singular_form
 from lrcore.engine.sampling import SURVEY_SIDE, window_sides
 from lrcore.methods.base import Fit, Problem, StartParams, random_factors
+from lrcore.model.attempts import from_nothing
 from lrcore.model.estimate import Estimate
 from lrcore.model.filtering import (
     LARGEST_SIDE,
@@ -29,9 +30,9 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
         return Fit(start)
     if (factor := run.recall("saved factor")) is not None:
         run.report("refine")
-        return Fit(refinement.from_nothing(survey, factor))
+        return Fit(from_nothing(refinement, survey, factor))
     if not (seed := _useful_seed(problem, settings)):
-        return Fit(refinement.from_nothing(survey))
+        return Fit(from_nothing(refinement, survey))
     exact, source = seed.estimate.noise.exact, f"l1 filtering from a submatrix of {seed.size}"
     estimate = filter_strips(matrix, run, seed, thorough=exact)
     if exact:
