@@ -73,17 +73,17 @@ def test_a_cluster_that_grows_from_none_to_three_and_shrinks(store, tmp_path, me
                 counts.update({k: one.state.executed_count for k, one in cluster.workers.items()})
                 cluster.scale(2)
 
-        params = {"max_iter": 7, "tol": 0}
-        summary = workers.decompose(
-            store(DATA),
-            tmp_path / "out.zarr",
-            client=client,
-            method=method,
-            progress=resize,
-            **params,
+        # Not against memory: its blocks round otherwise, and `cwm`'s medians magnify that.
+        job = {"method": method, "max_iter": 7, "tol": 0}
+        source = store(DATA)
+        resized = workers.decompose(
+            source, tmp_path / "resized.zarr", client=client, progress=resize, **job
         )
+    with threaded(1) as (_, client):
+        steady = workers.decompose(source, tmp_path / "steady.zarr", client=client, **job)
     assert len(counts) == 3 and min(counts.values()) >= 4
-    assert_as_in_memory(summary, method, **params)
+    answers = [xr.open_zarr(one.output).low_rank.values for one in (resized, steady)]
+    assert relative_error(*answers) < 1e-6
 
 
 def test_an_adaptive_cluster_starts_the_workers_that_a_job_can_use(store, tmp_path, monkeypatch):
