@@ -59,10 +59,8 @@ def _with_lower_rank(model: ModelFit, fit: Estimate, survey: Survey) -> Estimate
     """Few entries cannot hold a spare component still, and it hides an exact answer."""
     rank, run = model.settings.rank, model.run
     if rank and fit.supported < rank and not fit.noise.exact:
-        outcome, settings = (
-            (run.history, run.converged),
-            model.settings._replace(rank=None, most=rank),
-        )
+        outcome = run.history, run.converged
+        settings = model.settings._replace(rank=None, most=rank)
         free = ModelFit(model.matrix, run, f"{model.stage}, lower rank", settings)
         if (lower := from_nothing(free, survey)).noise.exact:
             return lower
