@@ -5,15 +5,20 @@ INSTALL := $(BIN)/pip install
 CORE := .venv/.core
 DEV := .venv/.dev
 
-.PHONY: demo test lint bench tables pins
+.PHONY: demo test test-slow lint bench tables pins
 
 demo: $(CORE)
 	$(BIN)/lrcore demo
 
 # Idle BLAS threads spin, and would take the cores from the other tests. Many tests wait on
 # processes, so two cores keep three of them busy.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup
+
 test: $(DEV)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: $(DEV)
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(DEV)
 	$(BIN)/ruff check .

@@ -13,10 +13,12 @@ from benchmarks.processes import Service, until
 from service.jobs.database import JobStore
 
 
+@pytest.mark.slow
 def test_a_short_fault_run(tmp_path):
     assert fault_run(tmp_path, count=5, seed=0, gap=2, most_faults=4, max_iter=8).total() >= 2
 
 
+@pytest.mark.slow
 def test_jobs_outlive_the_service(adopt, tmp_path):
     flags = ("--workers", 1, "--jobs", 1, "--max-queue", 2, "--checkpoint-seconds", 0.2)
     service = adopt(Service(tmp_path, *flags)).ready()
