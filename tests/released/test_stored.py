@@ -1,6 +1,6 @@
 """What each release stored still opens. A zip here is never changed.
 
-For a new format, add one: PYTHONPATH=. python tests/released/test_stored.py tests/released/3.zip
+At a release, add one: PYTHONPATH=. python tests/released/test_stored.py tests/released/COMMIT.zip
 """
 
 import contextlib
@@ -54,7 +54,7 @@ def checkpointing_in(folder):
         yield
 
 
-@pytest.fixture(params=["1.zip", "2.zip"])
+@pytest.fixture(params=["1.zip", "2.zip", "2f25674.zip"])
 def unpacked(request, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name(request.param), tmp_path)
     with checkpointing_in(tmp_path):
