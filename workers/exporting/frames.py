@@ -16,7 +16,8 @@ from lrcore.engine.blocks import Array, cut
 from workers.exporting.part import Part
 
 FRAME_ENTRIES = 1 << 18
-_ISO = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_INTEGER = re.compile(r"0|-?[1-9]\d{0,19}")
 
 
 class Table(NamedTuple):
@@ -131,16 +132,28 @@ def _with_types(layout: Layout, form: dict[str, Any]) -> Layout:
 
 
 def _typed(labels: Array, kind: str | None) -> Any:
+    """`kind` is the pandas type that they were read from, if the file had types."""
     index = pd.Index(labels.astype(object), dtype=object)
+    given = index.where(index != "", None)
+    filled = given.dropna()
     try:
         if kind and kind.startswith("datetime"):
             return pd.to_datetime(index, format="ISO8601", utc="," in kind).astype(kind)
-        if kind and kind.startswith(("int", "uint", "float", "timedelta")):
-            return index.where(index != "", None).astype(kind)
-        if kind in (None, "object") and all(re.fullmatch(_ISO, label) for label in index):
+        if kind and kind.lower().startswith(("int", "uint")):
+            return _integers(index, kind)
+        if kind and kind.startswith(("float", "timedelta", "period")):
+            return given.astype(kind)
+        if kind in (None, "object") and len(filled) and all(map(_ISO.fullmatch, filled)):
             return pd.to_datetime(index, format="ISO8601")
-        if not kind and all(re.fullmatch(r"0|-?[1-9]\d{0,14}", label) for label in index):
-            return index.astype(np.int64)
-    except (ValueError, TypeError):
+        if not kind and len(filled) and all(map(_INTEGER.fullmatch, filled)):
+            kind = "UInt64" if max(map(int, filled)) >= 2**63 else "Int64"
+            return _integers(index, kind if given.hasnans else kind.lower())
+    except (ValueError, TypeError, OverflowError):
         pass
-    return index
+    return index if kind == "str" else given
+
+
+def _integers(labels: pd.Index, kind: str) -> pd.Index:
+    """Never by way of floats, which hold only 53 bits."""
+    values = np.array([int(label or 0) for label in labels], kind.lower())
+    return pd.Index(values if kind.islower() else pd.arrays.IntegerArray(values, labels == ""))

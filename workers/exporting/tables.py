@@ -1,6 +1,7 @@
 """Writers for CSV, Parquet and Excel. A label never becomes a formula."""
 
 import csv
+import math
 import os
 import re
 from typing import Any
@@ -83,7 +84,11 @@ def write_parquet(part: Part, path: str) -> None:
 
 def _portable(frame: pd.DataFrame) -> pd.DataFrame:
     """Labels such as the dates of a model's calendar become text."""
-    others = [column for column, kind in frame.dtypes.items() if kind.kind == "O"]
+    others = [
+        column
+        for column, kind in frame.dtypes.items()
+        if kind.kind == "O" and not isinstance(kind, pd.PeriodDtype)
+    ]
     return frame.astype(dict.fromkeys(others, "string")) if others else frame
 
 
@@ -92,13 +97,14 @@ def write_workbook(part: Part, path: str) -> None:
     _check_fits((table.length or 0) + 1, len(table.header))
     options = {
         "constant_memory": True, "strings_to_formulas": False, "strings_to_urls": False,
-        "remove_timezone": True, "use_zip64": True, "tmpdir": os.path.dirname(path) or ".",
+        "use_zip64": True, "tmpdir": os.path.dirname(path) or ".",
     }  # fmt: skip
     with extra("xlsxwriter").Workbook(path, options) as book:
         sheet, line = book.add_worksheet(part.name), int(table.has_header)
         bold = book.add_format({"bold": True})
-        day, moment = (
-            book.add_format({"num_format": f"yyyy-mm-dd{time}"}) for time in ("", " hh:mm:ss")
+        day, moment, instant = (
+            book.add_format({"num_format": f"yyyy-mm-dd{time}"})
+            for time in ("", " hh:mm:ss", " hh:mm:ss.000")
         )
         sheet.set_column(0, len(table.header) - 1, 19)
         sheet.freeze_panes(line, 0)
@@ -113,15 +119,29 @@ def write_workbook(part: Part, path: str) -> None:
                 for column, value in enumerate(row):
                     if isinstance(value, str):
                         sheet.write_string(line, column, value)
-                    elif isinstance(value, pd.Timestamp) and value.year >= 1900:
+                    elif isinstance(value, pd.Timestamp) and _fits_a_date_cell(value):
+                        shown = instant if value.microsecond else moment
                         sheet.write_datetime(
-                            line, column, value, day if value == value.normalize() else moment
+                            line, column, value, day if value == value.normalize() else shown
                         )
-                    elif isinstance(value, int | float) and value == value:
+                    elif _fits_a_number_cell(value):
                         sheet.write_number(line, column, value)
                     elif not pd.isna(value):
                         sheet.write_string(line, column, str(value))
                 line += 1
+
+
+def _fits_a_date_cell(moment: pd.Timestamp) -> bool:
+    """It has no zone, counts milliseconds, and is a day out before March 1900."""
+    is_plain = not (moment.tz or moment.microsecond % 1000 or moment.nanosecond)
+    return is_plain and (moment.year, moment.month) >= (1900, 3)
+
+
+def _fits_a_number_cell(value: object) -> bool:
+    """Excel keeps 15 digits."""
+    if isinstance(value, float):
+        return math.isfinite(value)
+    return isinstance(value, int) and abs(value) < 10**15
 
 
 def _check_fits(rows: int, columns: int) -> None:

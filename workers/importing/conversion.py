@@ -20,7 +20,7 @@ from lrcore.engine.run import Progress, Report
 from lrcore.engine.sources import unfolded_shape, working_dtype
 from lrcore.errors import Cancelled, InputError, TooLargeError
 from workers.errors import Forbidden, NotFound, Paused, StorageUnavailable
-from workers.importing.formats import kind_of, needs_converting, reader_for
+from workers.importing.formats import PARQUET, is_table, kind_of, needs_converting, reader_for
 from workers.importing.hdf5 import refuse_outside_data
 from workers.importing.loaded import TABLE_OPTIONS, Loaded, Options, bands, remarks
 from workers.importing.several import read_several, read_zarr
@@ -84,7 +84,7 @@ def convert_for_job(
 def opening(source: str, options: Options, roots: Roots) -> Iterator[Loaded]:
     reader = reader_for(source)
     given = [name for name in TABLE_OPTIONS if getattr(options, name) is not None]
-    if given and kind_of(source) != "table":
+    if given and not is_table(source):
         raise InputError(f"`{given[0]}` is for tables, and {source} is not one. Leave it out.")
     try:
         with contextlib.ExitStack() as stack:
@@ -119,15 +119,30 @@ def _local(source: str, roots: Roots) -> Iterator[Path]:
 
                 download(source, roots, str(path))
             else:
-                locations.filesystem(source).get_file(source, str(path))
+                _fetch(source, path)
         except FileNotFoundError:
             raise NotFound(f"There is no file at {source}. Check the name.") from None
         yield path
 
 
+def _fetch(source: str, path: Path) -> None:
+    """A file in a bucket, or the files of a Parquet data set."""
+    files = locations.filesystem(source)
+    below = f"{files._strip_protocol(source)}/"
+    keys = files.find(source) if path.suffix.lower() in PARQUET.split() else ()
+    names = [key.removeprefix(below) for key in keys if key.startswith(below) and key[-1] != "/"]
+    if not names:
+        files.get_file(source, str(path))
+    for name in names:
+        if {"", ".", ".."} & set(name.split("/")):
+            raise InputError(f"{source}/{name} cannot be a file's name. Rename or remove it.")
+        (path / name).parent.mkdir(parents=True, exist_ok=True)
+        files.get_file(f"{source}/{name}", str(path / name))
+
+
 def _admitted(path: Path, roots: Roots) -> Path:
     if roots is not None and path.is_dir():
-        for file in path.iterdir():
+        for file in path.rglob("*"):
             if not locations.inside_any(locations.resolve(file), roots):
                 raise Forbidden(f"{file} is a link that leaves the data root. Copy it in.")
     elif roots is not None and kind_of(path.name) in ("array", "netcdf"):

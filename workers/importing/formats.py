@@ -1,7 +1,8 @@
 """Which reader takes which file. Each is imported only when it is needed."""
 
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from importlib import import_module
 from pathlib import Path
@@ -14,11 +15,12 @@ from workers.storage.opening import METADATA
 
 Reader = Callable[[Path, Options], AbstractContextManager[Loaded]]
 IMAGES = ".png .jpg .jpeg .bmp .pgm .ppm .gif .webp .tif .tiff"
+PARQUET = ".parquet .pq"
 # The kind of file, its reader, and its suffixes.
 FORMATS = (
     ("table", "tables.text:read_text", ".csv .tsv .tab .txt .dat"),
     ("table", "tables.workbooks:read_workbook", ".xlsx .xlsm .xlsb .xls .ods"),
-    ("table", "tables.parquet:read_parquet", ".parquet .pq"),
+    ("table", "tables.parquet:read_parquet", PARQUET),
     ("array", "arrays:read_npy", ".npy"),
     ("array", "arrays:read_npz", ".npz"),
     ("array", "arrays:read_matrix_market", ".mtx .mtx.gz"),
@@ -62,16 +64,64 @@ def reader_for(location: str) -> Reader | None:
         return None
     named = [name for _, name, ends in FORMATS if location.lower().endswith(tuple(ends.split()))]
     if os.path.isdir(location):
-        if not any(name.lower().endswith(tuple(IMAGES.split())) for name in os.listdir(location)):
-            raise NotFound(
-                f"{location} is neither a Zarr store nor a folder of images. Check the name."
-            )
-        named = ["images:read_folder"]
+        named = [_folder_reader(Path(location))]
     if not named:
         known = " ".join(ends for _, _, ends in FORMATS)
         raise InputError(
             f"{location} is not a Zarr store, and of no known kind. Give one of: {known}."
         )
     module, function = named[0].split(":")
-    reader: Reader = getattr(import_module(f"workers.importing.{module}"), function)
+    try:
+        reader: Reader = getattr(import_module(f"workers.importing.{module}"), function)
+    except ImportError as error:
+        raise InputError(
+            f"This file needs {error.name}. Install lrcore's `convert` extra."
+        ) from error
     return reader
+
+
+def _folder_reader(folder: Path) -> str:
+    if kind_of(folder.name) != "table" and any(image_files(folder)):
+        return "images:read_folder"
+    if any(parquet_files(folder)):
+        return "tables.parquet:read_parquet"
+    raise NotFound(
+        f"{folder} is not a Zarr store, nor a folder of images or of Parquet files. Check the name."
+    )
+
+
+def is_table(location: str) -> bool:
+    if os.path.isdir(location):
+        return not is_zarr(location) and _folder_reader(Path(location)).startswith("tables")
+    return kind_of(location) == "table"
+
+
+def image_files(folder: Path) -> Iterator[Path]:
+    return (f for f in folder.iterdir() if kind_of(f.name) == "images" and f.name[0] != ".")
+
+
+def parquet_files(folder: Path) -> Iterator[Path]:
+    """Writers keep their own records under names that begin with `_` or `.`.
+
+    Hive gives its files no suffix, so those are known by their first bytes.
+    """
+    for file in folder.iterdir():
+        if file.name[0] in "._" and "=" not in file.name:
+            continue
+        if file.is_dir():
+            if file.is_symlink():  # It might lead anywhere, or in a circle.
+                raise InputError(f"{file} is a link to a folder. Copy the folder in.")
+            yield from parquet_files(file)
+        elif file.suffix.lower() in PARQUET.split() or (file.is_file() and _is_parquet(file)):
+            yield file
+
+
+def _is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def natural_order(path: Path) -> list[int | str]:
+    """frame2 comes before frame10."""
+    parts = re.split(r"(\d+)", path.as_posix())
+    return [int(part) if part.isdecimal() else part.lower() for part in parts]

@@ -7,26 +7,12 @@ import scipy.io
 import scipy.sparse
 
 from lrcore import InputError
-from lrcore.engine.sources import View
-from workers.importing.conversion import convert, convert_for_job
+from tests.workers.importing.reading import read
+from workers.importing.conversion import convert_for_job
 from workers.importing.loaded import Options
-from workers.storage.inputs import layout_of, open_input
 
 VALUES = np.random.default_rng(0).normal(20, 5, (30, 3)).round(2)
 SPARSE = scipy.sparse.random_array((9, 7), density=0.3, rng=0, format="csr")
-
-
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def read(file, **options):
-    """The values, the layout, and the warnings as one text."""
-    made = convert(str(file), "out.zarr", Options(**options), True, lambda now: None)
-    source = open_input("out.zarr")
-    values = View(source).read(*(slice(0, side) for side in source.shape))
-    return values, layout_of(source), " ".join(made.warnings)
 
 
 @pytest.mark.parametrize("width", [1, 2, 3])

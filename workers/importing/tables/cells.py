@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,7 @@ GAPS = frozenset({
     "missing", "\\n", "\u2013", "\u2014",
 })  # fmt: skip
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0x2212: "-"}
+_END = "\uffff"  # Not a character, so no text holds it.
 # What a spreadsheet shows for a formula that has no value, in any of its languages.
 ERROR = re.compile(
     r"#(\w+(/\w+)?[!?]|[\u00a1\u00bf][\w/]+[!?]|n/[ad]|nv|\u043d/\u0434)|err:\d{3}", re.I
@@ -43,20 +45,39 @@ def read_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
     """The rows that hold anything, trimmed."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    # A quote that is never closed takes in the rest of the file, and so this mark.
+    reader = csv.reader(itertools.chain(lines, [_END]), delimiter=separator, skipinitialspace=True)
+    line = 0
     try:
         for cells in reader:
+            if cells and cells[-1].endswith(_END):
+                if cells != [_END]:
+                    raise InputError(
+                        f"A quote in line {line + 1} is never closed. Close it, or check whether "
+                        "the file is cut short."
+                    )
+                return
+            line = reader.line_num
             if not all(map(str.isascii, cells)):
-                cells = [unicodedata.normalize("NFC", cell).translate(_INVISIBLE) for cell in cells]
+                cells = list(map(visible, cells))
             cells = [cell.strip().strip("\x1a") for cell in cells]
             while cells and not cells[-1].strip(",;"):  # Separators left by an earlier saving.
                 cells.pop()
             if cells:
-                yield reader.line_num, cells
+                yield line, cells
     except csv.Error as error:
         raise InputError(
             f"Line {reader.line_num} cannot be read ({error}). Check its quotes."
         ) from None
+
+
+def visible(cell: str) -> str:
+    """Without marks that do not show, and with a plain minus sign."""
+    return unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+
+
+def cell_at(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from workers.importing.loaded import Loaded, Options
 from workers.importing.tables import long_form
 
 MARKERS = (-200, -999, -9999, -99999)
-_KEY = re.compile(r"|unnamed: 0|index|id|date|time|datetime|timestamp|year", re.I)
+_KEY = re.compile(r"|unnamed: 0|index|(.*[_ ])?id|date|time|datetime|timestamp|year", re.I)
 _CLOCK = re.compile(
     r"(^|[^a-z])(t|ts|time|timestamp|date|epoch|unix|utc|elapsed|frame|step)($|[^a-z])", re.I
 )
@@ -32,8 +32,11 @@ class Columns(NamedTuple):
     def name(self, column: int) -> str:
         return self.header[column] if column < len(self.header) else ""
 
-    def arranged(self, sample: dict[int, Array], options: Options) -> "Columns":
-        """Some columns of numbers are labels, by the options or by a `sample` of each."""
+    def arranged(self, sample: dict[int, Array], long: list[int], options: Options) -> "Columns":
+        """Some columns of numbers are labels, by the options or by a `sample` of each.
+
+        So are those of `long` integers, unless all are: as numbers they would lose digits.
+        """
         if options.pivot:
             row, column, value = map(self._find, options.pivot)
             if len({row, column, value}) < 3 or value not in self.values:
@@ -43,12 +46,15 @@ class Columns(NamedTuple):
                 )
             return self._replace(labels=[row, column], values=[value], empty=())
         if options.label_columns is None:
-            keys = list(itertools.takewhile(lambda c: self._is_key(c, sample), self.values[:-1]))
+            rest = [column for column in self.values if column not in long] or self.values
+            leading = itertools.takewhile(lambda c: self._is_key(c, sample), rest[:-1])
+            keys = sorted({*self.values} - {*rest} | {*leading})
         else:
             keys = [column for column in self.values if column < options.label_columns]
         if keys == self.values:
             raise InputError("That leaves no column of numbers. Lower --label-columns.")
-        return self._replace(labels=sorted([*self.labels, *keys]), values=self.values[len(keys) :])
+        values = sorted({*self.values} - {*keys})
+        return self._replace(labels=sorted([*self.labels, *keys]), values=values)
 
     def _find(self, name: str) -> int:
         count = max(*self.labels, *self.values, len(self.header) - 1, 0) + 1
@@ -62,7 +68,7 @@ class Columns(NamedTuple):
     def _is_key(self, column: int, sample: dict[int, Array]) -> bool:
         if self.header and _KEY.fullmatch(self.name(column)):
             return True
-        own = sample[column]
+        own = sample.get(column, np.empty(0))
         steps = np.diff(own)
         if len(own) < 3 or own[0] == own[-1] or not ((steps >= 0).all() or (steps <= 0).all()):
             return False
@@ -72,6 +78,11 @@ class Columns(NamedTuple):
         others = [abs(one[0]) for k, one in sample.items() if k > column]
         stands_out = is_moment and not any(own[0] / 10 < other < 10 * own[0] for other in others)
         return bool(_CLOCK.search(self.name(column)) or stands_out)
+
+
+def is_long_integer(text: str) -> bool:
+    """One of 64 bits, past where a double holds them all."""
+    return bool(re.fullmatch(r"[+-]?\d{16,20}", text)) and 2**53 < abs(int(text)) < 2**64
 
 
 def table_slabs(

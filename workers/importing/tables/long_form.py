@@ -3,12 +3,14 @@
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 
 import numpy as np
 
 from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 from workers.importing.loaded import SLAB_ENTRIES
+from workers.importing.sizes import refuse_nearly_empty
 
 MOST_COLUMNS = 4  # Of numbers; a wider table is a matrix as it stands.
 
@@ -18,6 +20,12 @@ def pivoted(
 ) -> tuple[list[str], list[str], Iterator[Array]]:
     """The rows' labels, the columns' labels, and the matrix in slabs."""
     (rows, i), (columns, j) = _numbered(keys[0], in_order=True), _numbered(keys[1])
+    refuse_nearly_empty(
+        f"The pivot of {names[0]} by {names[1]}",
+        (len(rows), len(columns)),
+        len(values),
+        "Give --pivot columns whose labels repeat, or save a sparse matrix, such as an .mtx file.",
+    )
     flat = i * len(columns) + j
     order = np.argsort(flat, kind="stable")
     flat, values = flat[order], values[order]
@@ -45,7 +53,7 @@ def _numbered(labels: Sequence[str], in_order: bool = False) -> tuple[list[str],
     """The distinct labels as they appear; `in_order` sorts numbers and ISO dates."""
     distinct = list(dict.fromkeys(labels))
     if in_order and all(re.fullmatch(r"-?\d+(\.\d*)?", label) for label in distinct):
-        distinct.sort(key=float)
+        distinct.sort(key=Decimal)
     elif in_order and all(re.match(r"\d{4}-\d\d", label) for label in distinct):
         distinct.sort()
     numbers = {label: number for number, label in enumerate(distinct)}

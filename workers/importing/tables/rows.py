@@ -12,8 +12,9 @@ import numpy as np
 from lrcore.errors import InputError
 from workers.importing.loaded import Loaded, Options
 from workers.importing.tables import cells
-from workers.importing.tables.cells import Row, number
-from workers.importing.tables.columns import Columns, table_slabs
+from workers.importing.tables.cells import Row, cell_at, number
+from workers.importing.tables.columns import Columns, is_long_integer, table_slabs
+from workers.importing.tables.headers import with_tiers
 
 SAMPLE_ROWS = 1000
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.I)
@@ -26,6 +27,7 @@ _DISARMED = re.compile(r"^'(?=[=+\-@])")  # How an export keeps a label from bei
 
 class Found(NamedTuple):
     decimal: str
+    heading: range  # The header's lines.
     first_line: int
     columns: Columns
     known: set[int]  # The columns that may hold anything.
@@ -43,11 +45,12 @@ def load_rows(
     found = found._replace(columns=known._replace(values=sorted(known.values + wanted), empty=rest))
     body = [row for line, row in sample if line >= found.first_line and not _is_remark(row)]
     numbers = {
-        column: np.array([number(_cell(row, column), found.decimal) for row in body], float)
+        column: np.array([number(cell_at(row, column), found.decimal) for row in body], float)
         for column in found.columns.values[:8]
     }
-    columns = found.columns.arranged(numbers, options)
-    above = [line for line, row in sample if line < found.first_line and row != columns.header]
+    long = {k for row in body for k, cell in enumerate(row) if cell[15:] and is_long_integer(cell)}
+    columns = found.columns.arranged(numbers, sorted(long), options)
+    above = [line for line, _ in sample if line < found.first_line and line not in found.heading]
     if above:
         loaded.notes.append(f"Skipped what stands above the table, up to line {above[-1]}.")
     loaded.dimensions = ("row", "column")
@@ -75,16 +78,12 @@ def _with_late_columns(found: Found, read: Callable[[], Iterator[Row]]) -> Found
         if not empty:
             break
         if line >= found.first_line and row != columns.header and not _is_remark(row):
-            for column in [one for one in empty if not cells.is_gap(_cell(row, one))]:
+            for column in [one for one in empty if not cells.is_gap(cell_at(row, one))]:
                 (labels if number(row[column], found.decimal) is None else values).add(column)
                 empty.remove(column)
     return found._replace(
         columns=Columns(columns.header, sorted(labels), sorted(values), sorted(empty))
     )
-
-
-def _cell(row: list[str], column: int) -> str:
-    return row[column] if column < len(row) else ""
 
 
 def _find(rows: list[Row], separator: str, options: Options) -> Found:
@@ -96,7 +95,7 @@ def _find(rows: list[Row], separator: str, options: Options) -> Found:
     body = [row for _, row in wide[min(len(wide) // 4, 10) :]]
     numeric, text = [], []
     for column in range(max(map(len, body), default=0)):
-        filled = [cell for row in body if not cells.is_gap(cell := _cell(row, column))]
+        filled = [cell for row in body if not cells.is_gap(cell := cell_at(row, column))]
         words = [cell for cell in filled if number(cell, decimal) is None]
         if 2 * len(words) > len(filled):
             measures = list(filter(_MEASURE.fullmatch, words))
@@ -116,7 +115,7 @@ def _find(rows: list[Row], separator: str, options: Options) -> Found:
         raise InputError("No column of numbers was found. Check the file, or give --separator.")
 
     def is_data(row: list[str]) -> bool:
-        found = [number(_cell(row, column), decimal) for column in numeric]
+        found = [number(cell_at(row, column), decimal) for column in numeric]
         numbers = sum(value is not None and value == value for value in found)
         return numbers > found.count(None) and not _is_comment(row)
 
@@ -138,17 +137,20 @@ def _find(rows: list[Row], separator: str, options: Options) -> Found:
     first_line = max(
         [first_line, *(line + 1 for line, row in wide[:first] if not _blank(row, numeric))]
     )
+    heading = range(0)
+    if header:
+        header, heading = with_tiers(rows, header, first_line, numeric, decimal)
+        first_line = max(first_line, heading.stop)
     if header and len(header) == span - 1 and 0 in text:  # As R writes row names.
         header = ["", *header]
 
     empty = [column for column, name in enumerate(header) if name and column not in numeric + text]
-    return Found(
-        decimal, first_line, Columns(header, text, numeric, empty), {*numeric, *text, *empty}
-    )
+    columns = Columns(header, text, numeric, empty)
+    return Found(decimal, heading, first_line, columns, {*numeric, *text, *empty})
 
 
 def _blank(row: list[str], columns: list[int]) -> bool:
-    return all(_cell(row, column).lower() in cells.GAPS for column in columns)
+    return all(cell_at(row, column).lower() in cells.GAPS for column in columns)
 
 
 def _numeric_header(rows: list[Row], text: list[int], decimal: str) -> bool:
@@ -161,8 +163,8 @@ def _numeric_header(rows: list[Row], text: list[int], decimal: str) -> bool:
 
     counting = [cell for cell in first if cell] == [str(k) for k in range(sum(map(bool, first)))]
     unlabelled = others and any(
-        not re.search(r"\d", _cell(first, c))
-        and all(re.search(r"\d", _cell(row, c)) for row in others)
+        not re.search(r"\d", cell_at(first, c))
+        and all(re.search(r"\d", cell_at(row, c)) for row in others)
         for c in text
     )
     if others and ((counting and len(first) > 2 and not rising(others[0])) or unlabelled):
@@ -185,7 +187,7 @@ def _data_rows(
         if _is_remark(row):
             skipped.append(line)
             continue
-        values = [number(_cell(row, column), found.decimal) for column in columns.values]
+        values = [number(cell_at(row, column), found.decimal) for column in columns.values]
         stray = [c for c, cell in enumerate(row) if c not in found.known and not cells.is_gap(cell)]
         bad = stray + [c for c, value in zip(columns.values, values, strict=True) if value is None]
         if bad:
@@ -200,7 +202,7 @@ def _data_rows(
             continue
         if footnote:
             raise footnote
-        words = [_DISARMED.sub("", _cell(row, column)) for column in columns.labels]
+        words = [_DISARMED.sub("", cell_at(row, column)) for column in columns.labels]
         if any(value != value for value in values):
             # A time with no readings is a sample; a row of units, or of words alone, is not.
             if words and not re.match(r"\S*\d", " ".join(words)) and all(v != v for v in values):

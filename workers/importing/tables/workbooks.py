@@ -1,40 +1,68 @@
 """Reads a sheet of an Excel or OpenDocument workbook. Formulas give their stored values."""
 
 import datetime
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lrcore.errors import InputError
 from workers.errors import Ambiguous, extra
 from workers.importing.loaded import Loaded, Options
-from workers.importing.tables.cells import Row
+from workers.importing.sizes import refuse_beyond_memory
+from workers.importing.tables.cells import Row, cell_at, visible
 from workers.importing.tables.rows import load_rows
+from workers.importing.tables.sheets import Range, Survey, surveys
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet, CalamineWorkbook
+
+CELL_BYTES = 32  # In calamine, empty or not.
 
 
 @contextmanager
 def read_workbook(path: Path, options: Options) -> Iterator[Loaded]:
-    with extra("python_calamine").CalamineWorkbook.from_path(path) as book:
-        name, sheet = _chosen(book, options.only_variable)
-
-        def read() -> Iterator[Row]:
-            for line, values in enumerate(sheet.iter_rows(), 1):
-                row = list(map(_text, values))
-                while row and not row[-1]:
-                    row.pop()
-                if row:
-                    yield line, row
-
-        loaded = Loaded(origin={"table": {"sheet": name}})
-        load_rows(read, loaded, "\t", options)
+    # As an open file it is known by its contents, which are often not what its suffix says.
+    with (
+        path.open("rb") as file,
+        extra("python_calamine").CalamineWorkbook.from_filelike(file) as book,
+    ):
+        sheet, survey = _chosen(book, path, options.only_variable)
+        merged = sheet.merged_cell_ranges or survey.merged
+        loaded = Loaded(origin={"table": {"sheet": sheet.name}})
+        if survey.uncalculated:
+            loaded.warnings.append(
+                f"{survey.uncalculated:,} formulas have no stored value, and were read as empty. "
+                "Open the workbook in a spreadsheet program, and save it again."
+            )
+        if path.suffix.lower() == ".xlsb":
+            loaded.warnings.append(
+                "In .xlsb, merged cells are read as empty but for the first. If the table has "
+                "any, save it as .xlsx."
+            )
+        load_rows(lambda: _rows(sheet, merged, options.decimal or "."), loaded, "\t", options)
         yield loaded
 
 
-def _chosen(book: Any, wanted: str | None) -> tuple[str, Any]:
-    names: Any = [wanted] if wanted in book.sheet_names else book.sheet_names
+def _chosen(
+    book: "CalamineWorkbook", path: Path, wanted: str | None
+) -> tuple["CalamineSheet", Survey]:
+    """A hidden sheet is read only if it is named, or if there is no other table."""
+    calamine = extra("python_calamine")
+    known = [one for one in book.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
+    names = [one.name for one in known if one.name == wanted] or [one.name for one in known]
+    found = surveys(path, names)
+    for name in names:
+        refuse_beyond_memory(
+            f"The sheet {name!r}, of {found[name].height:,} x {found[name].width:,} cells,",
+            CELL_BYTES * found[name].height * found[name].width,
+            "Delete the stray cells far from the table.",
+        )
     sheets = {name: book.get_sheet_by_name(name) for name in names}
     filled = [name for name, sheet in sheets.items() if sheet.height > 1]
+    shown = {one.name for one in known if one.visible == calamine.SheetVisibleEnum.Visible}
+    filled = [name for name in filled if name in shown] or filled
     if not filled:
         raise InputError(f"There is no table in the sheets {', '.join(names)}. Check the file.")
     if filled[1:] or wanted not in (None, filled[0]):
@@ -42,12 +70,35 @@ def _chosen(book: Any, wanted: str | None) -> tuple[str, Any]:
         raise Ambiguous(
             f"The workbook has {cause}. Set --variable to one of: {', '.join(filled)}.", filled
         )
-    return filled[0], sheets[filled[0]]
+    return sheets[filled[0]], found[filled[0]]
 
 
-def _text(value: Any) -> str:
+def _rows(sheet: "CalamineSheet", merged: list[Range], decimal: str) -> Iterator[Row]:
+    """Each of several merged cells has the value of the first."""
+    margin = (sheet.start or (0, 0))[1]  # calamine leaves out the empty columns on the left.
+    beginning = defaultdict(list)
+    for (top, left), (bottom, right) in merged:
+        if left >= margin:
+            beginning[top].append((bottom, left - margin, min(right - margin + 1, sheet.width)))
+    spans: list[tuple[int, int, int, str]] = []
+    for index, values in enumerate(sheet.iter_rows()):
+        row = [_text(value, decimal) for value in values]
+        for bottom, left, end in beginning.get(index, ()):
+            # A title or a footnote is alone in its row, and would pass for a header if spread.
+            if cell_at(row, left) and (end - left == 1 or sum(map(bool, row)) > 1):
+                spans.append((bottom, left, end, row[left]))
+        spans = [span for span in spans if span[0] >= index]
+        for _, left, end, text in reversed(spans):  # pandas lets them overlap in OpenDocument.
+            row[left:end] = [cell or text for cell in row[left:end]]
+        while row and not row[-1]:
+            row.pop()
+        if row:
+            yield index + 1, row
+
+
+def _text(value: object, decimal: str) -> str:
     if isinstance(value, float):
-        return repr(value).removesuffix(".0")
+        return repr(value).removesuffix(".0").replace(".", decimal)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ")
-    return str(value).strip()
+    return visible(str(value)).strip()
