@@ -1,5 +1,7 @@
 FROM python:3.11-slim
 
+# Commands start in the data root, so Python must not import from its working folder.
+ENV PYTHONSAFEPATH=1
 ENV PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/tmp/numba DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH=4
 COPY pyproject.toml constraints.txt README.md /source/
 COPY lrcore /source/lrcore

@@ -4,6 +4,7 @@ x-common: &common
   init: true
   restart: unless-stopped
 
+# The checks start in the data root. With -I, Python imports nothing from there.
 x-health: &health
   interval: 10s
   timeout: 5s
@@ -32,7 +33,7 @@ services:
     stop_grace_period: 60s
     healthcheck:
       <<: *health
-      test: [CMD, python, -c, "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8000/health')"]
+      test: [CMD, python, -I, -c, "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8000/health')"]
 
   scheduler:
     <<: *common
@@ -40,7 +41,7 @@ services:
     ports: ["127.0.0.1:8787:8787"]
     healthcheck:
       <<: *health
-      test: [CMD, python, -c, "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8787/health')"]
+      test: [CMD, python, -I, -c, "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8787/health')"]
 
   worker:
     <<: *common
@@ -56,7 +57,7 @@ services:
     depends_on: [scheduler]
     healthcheck:
       <<: *health
-      test: [CMD, python, -c, "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8790/health')"]
+      test: [CMD, python, -I, -c, "import urllib.request as u; u.build_opener(u.ProxyHandler({})).open('http://127.0.0.1:8790/health')"]
 
 volumes:
   data:

@@ -1,10 +1,17 @@
+import contextlib
+import functools
+import os
+import shutil
+
 import numpy as np
 import pytest
+import s3fs
 import zarr
 from distributed import Client
 
 from benchmarks.problems import DATA, exact
 from benchmarks.processes import Service, started
+from benchmarks.stores import S3_SERVERS, Bucket, Server, aws_variables
 from workers.clusters.connecting import local_cluster
 
 
@@ -67,3 +74,38 @@ def service(tmp_path_factory):
 def endless():
     """The fields of a job that runs until it is stopped."""
     return {"method": "facten", "params": {"tol": 0, "rho": 1, "max_iter": 100_000}}
+
+
+@pytest.fixture(params=["moto", pytest.param("seaweedfs", marks=pytest.mark.slow)])
+def s3_kind(request):
+    if request.param == "seaweedfs" and not shutil.which("weed"):
+        pytest.skip("SeaweedFS's `weed` is not on PATH; .ci/run installs it from conda-forge")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def s3_servers(tmp_path_factory):
+    """Starts each kind once, when it is first needed."""
+    with contextlib.ExitStack() as stack:
+
+        @functools.cache
+        def start(kind):
+            app = stack.enter_context(S3_SERVERS[kind](tmp_path_factory.mktemp("s3") / kind))
+            return app, Bucket(stack.enter_context(Server(app).running()).url)
+
+        yield start
+
+
+@pytest.fixture
+def s3(s3_kind, s3_servers, monkeypatch):
+    """A server that can be given faults. `s3.root` is an empty prefix in `s3.bucket`."""
+    app, bucket = s3_servers(s3_kind)
+    with Server(app).running() as server:
+        for name, value in (aws_variables(server.url) | {"AWS_MAX_ATTEMPTS": "1"}).items():
+            monkeypatch.setenv(name, value)
+        monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)
+        s3fs.S3FileSystem.clear_instance_cache()  # Each keeps the endpoint that it began with.
+        server.bucket, server.root = bucket, f"s3://{bucket.name}/{os.urandom(4).hex()}"
+        server.top = lambda: {name.split("/")[0] for name in bucket.names(server.root)}
+        yield server
+        s3fs.S3FileSystem.clear_instance_cache()

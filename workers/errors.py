@@ -62,6 +62,9 @@ class StorageUnavailable(OSError):
 class Undeletable(OSError):
     """Something is still there after it was deleted."""
 
+    def __str__(self) -> str:
+        return f"{self.args[0]} could not be deleted. Check the permissions there, and delete it."
+
 
 class WorkerSilent(Exception):
     """A worker that the job needs has hung. The job goes on without it, from its checkpoint."""

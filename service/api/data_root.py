@@ -13,9 +13,10 @@ from typing import IO
 from lrcore.errors import InputError
 from service.models import File
 from service.problems import Refusal
+from service.reserved import check_not_reserved
 from service.settings import Settings
 from workers.errors import Conflict, Forbidden
-from workers.importing.formats import kind_of
+from workers.importing.formats import FORMATS, kind_of
 from workers.storage import locations, results
 from workers.storage.opening import METADATA
 
@@ -39,25 +40,18 @@ class DataRoot:
 
     def listing(self, folder: str, after: str, count: int) -> list[File]:
         location, found = self.place(folder), []
-        if location != self.root and not self._files.isdir(location):
+        if location != self.root and not locations.is_folder(location):
             raise Refusal(404, f"There is no folder {folder!r}. List the one above it.")
-        for name in sorted(name for name in self._names(location) if name > after):
+        for name in (name for name in locations.names_in(location) if name > after):
             with contextlib.suppress(InputError, OSError):
                 found.append(self.describe(f"{folder.rstrip('/')}/{name}" if folder else name))
             if len(found) == count:
                 break
         return found
 
-    def _names(self, location: str) -> list[str]:
-        if not locations.is_remote(location):
-            return os.listdir(location)
-        with contextlib.suppress(FileNotFoundError):
-            return [path.rpartition("/")[2] for path in self._files.ls(location, detail=False)]
-        return []
-
     def describe(self, path: str) -> File:
         location, name = self.place(path), path.rpartition("/")[2]
-        if self._files.isdir(location):
+        if not locations.is_file(location) and locations.is_folder(location):
             kind = (
                 "result"
                 if results.describe(location)
@@ -66,7 +60,7 @@ class DataRoot:
                 else "folder"
             )
             return File(name=name, path=path, kind=kind, size=None)
-        kind = "zarr" if name.lower().endswith(".zip") else kind_of(name) or "other"
+        kind = _kind_of_file(name) or "other"
         return File(name=name, path=path, kind=kind, size=self._files.size(location))
 
     def _is_store(self, location: str) -> bool:
@@ -83,7 +77,8 @@ class DataRoot:
     def vacancy(self, path: str, claimed: set[str]) -> str:
         """Where a new file may go. `claimed` are the outputs of live jobs."""
         location = self.place(path)
-        if locations.exists(location) or os.path.islink(os.path.join(self.root, path)):
+        is_link = os.path.islink(os.path.join(self.root, path))
+        if is_link or locations.exists(location) or locations.is_folder(location):
             raise _taken(path)
         if path.endswith("/") or location.rpartition("/")[2] in METADATA:
             raise InputError(f"{path} cannot be an uploaded file's name. Give another.")
@@ -93,10 +88,17 @@ class DataRoot:
         while (parent := parent.rpartition("/")[0]) != self.root and locations.inside(
             parent, self.root
         ):
-            if self._is_store(parent) or self._files.isfile(parent):
+            if self._is_store(parent) or locations.is_file(parent):
                 raise Conflict(
                     f"{path} would lie inside a file or a Zarr store. Give another name."
                 )
+        check_not_reserved(location, (self.root,))
+        if not _kind_of_file(location):
+            known = " ".join(ends for _, _, ends in FORMATS)
+            raise InputError(
+                f"{path} is of no kind that lrcore reads. Upload a zipped Zarr store as .zip, "
+                f"or one of: {known}."
+            )
         return location
 
     @contextlib.contextmanager
@@ -130,6 +132,10 @@ class DataRoot:
             for entry in os.scandir(self.root):
                 if entry.name.startswith(ARRIVING) and time.time() - entry.stat().st_mtime > 3600:
                     locations.remove(entry.path)
+
+
+def _kind_of_file(name: str) -> str | None:
+    return "zarr" if name.lower().endswith(".zip") else kind_of(name)
 
 
 def _link(source: str, target: str) -> None:

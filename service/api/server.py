@@ -15,6 +15,7 @@ import uvicorn
 from lrcore.errors import InputError
 from service.api.app import create_app
 from service.api.data_root import DataRoot
+from service.api.isolation import importing_nothing_from
 from service.api.parts import Parts
 from service.jobs.cluster_link import ClusterLink
 from service.jobs.database import JobStore
@@ -30,6 +31,7 @@ def running(settings: Settings) -> Iterator[tuple[str, ClusterLink]]:
     """Serve in the background. Yields the API's address, and the link to the cluster."""
     _check(settings)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(importing_nothing_from(settings.roots))
         store = stack.enter_context(contextlib.closing(JobStore(settings.state_dir)))
         shutil.rmtree(settings.downloads, ignore_errors=True)
         DataRoot(settings).tidy()

@@ -18,7 +18,7 @@ from service.terminal import print_summary, progress_bar
 
 
 def serve(**options: Any) -> None:
-    from service.api import server
+    from service.api.isolation import importing_nothing_from
     from service.settings import Settings
 
     try:
@@ -26,7 +26,10 @@ def serve(**options: Any) -> None:
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"--{str(first['loc'][0]).replace('_', '-')}: {first['msg']}.") from None
-    server.serve(settings)
+    with importing_nothing_from(settings.roots):  # From before the server's libraries are loaded.
+        from service.api import server
+
+        server.serve(settings)
 
 
 def convert(input: str, output: str, overwrite: bool, **options: Any) -> None:

@@ -14,6 +14,7 @@ from service.jobs.cluster_link import ClusterLink
 from service.jobs.database import JobStore, Record
 from service.models import LIVE
 from service.problems import problem_of
+from service.reserved import check_not_reserved
 from service.settings import Settings
 from workers.clusters.partitioning import Resources
 from workers.errors import ClusterLost, Paused
@@ -71,6 +72,7 @@ class Runner:
         if known := self._store.repeated(key, request):
             return known, False
         job = patiently(inspect, spec, settings.roots, self._limits, (settings.state_dir,))
+        check_not_reserved(job.output, settings.roots)
         Workspace(job.output).check_output(spec.overwrite)
         if isinstance(job, Job) and (workers := self._link.info.workers):
             described = {w.address: (w.threads, w.memory_limit) for w in workers}
@@ -182,6 +184,7 @@ class Runner:
                 job = patiently(inspect, Spec(**record.request), self._settings.roots, self._limits)
             if job.output != record.output:
                 raise InputError("The output no longer leads where it did. Submit the job again.")
+            check_not_reserved(job.output, self._settings.roots)
         except Exception as error:
             if can_resume(error):
                 raise

@@ -14,8 +14,8 @@ from service.jobs.database import JobStore
 
 
 @pytest.mark.slow
-def test_a_short_fault_run(tmp_path):
-    assert fault_run(tmp_path, count=5, seed=0, gap=2, most_faults=4, max_iter=8).total() >= 2
+def test_a_short_fault_run(tmp_path, s3_kind):
+    assert fault_run(tmp_path, 5, 0, s3_kind, gap=2, most_faults=4, max_iter=8).total() >= 2
 
 
 @pytest.mark.slow

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import httpx
 import pytest
-import s3fs
 import xarray as xr
 import yaml
 import zarr
@@ -15,6 +14,7 @@ from distributed import Security
 from benchmarks.problems import exact, relative_error
 from benchmarks.processes import BIN, Process, Service, free_port, scheduler, until, worker
 from service import Client
+from tests.end_to_end.planting import plant_modules
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -30,7 +30,11 @@ def test_the_compose_file_is_valid_and_publishes_only_on_loopback():
     assert published == ["127.0.0.1:8000:8000", "127.0.0.1:8787:8787"]
 
 
+@pytest.mark.slow
 def test_a_job_runs_through_the_compose_files_own_commands(adopt, tmp_path):
+    """They start in the data root, as in the image, and it holds modules that must not run."""
+    image = dict(re.findall(r"\b(PYTHON\w+)=(\S+)", (ROOT / "Dockerfile").read_text()))
+    root, ran = tmp_path / "data", plant_modules(tmp_path / "data")
     ports = {port: str(free_port()) for port in ("8000", "8786", "8787", "8790")}
     here = {"0.0.0.0": "127.0.0.1", "//scheduler": "//127.0.0.1", "=/": f"={tmp_path}/", **ports}
 
@@ -41,12 +45,12 @@ def test_a_job_runs_through_the_compose_files_own_commands(adopt, tmp_path):
     zarr.create_array(tmp_path / "data/in.zarr", data=PROBLEM.data)
     for name, part in COMPOSE.items():
         loopback = ["--host=127.0.0.1"] if name == "worker" else []
-        adopt(Process(local(part["command"]) + loopback, tmp_path / f"{name}.log"))
+        adopt(Process(local(part["command"]) + loopback, root / f"{name}.log", image))
     for part in COMPOSE.values():
         _, program, *arguments = local(part["healthcheck"]["test"])
         until(
             lambda c=[BIN / program, *arguments]: (
-                not subprocess.run(c, capture_output=True).returncode
+                not subprocess.run(c, capture_output=True, cwd=root).returncode
             )
         )
     with Client(f"http://127.0.0.1:{ports['8000']}") as client:
@@ -54,6 +58,7 @@ def test_a_job_runs_through_the_compose_files_own_commands(adopt, tmp_path):
         client.wait(job, timeout=200)
         assert relative_error(client.open(job).low_rank.values, PROBLEM.truth) < 1e-9
         assert httpx.get(job.links["dashboard"]).is_success
+    assert not ran()
 
 
 def test_tls_settings_reach_dask_and_another_version_is_warned_of(adopt, tmp_path):
@@ -76,23 +81,13 @@ def test_tls_settings_reach_dask_and_another_version_is_warned_of(adopt, tmp_pat
     assert "run lrcore 0.0" in until(lambda: service.http.get("/v1/cluster").json()["warnings"])[0]
 
 
-def test_input_checkpoints_and_output_in_an_object_store(adopt, tmp_path, monkeypatch, endless):
-    port = free_port()
-    endpoint = f"http://127.0.0.1:{port}"
-    for name, value in {
-        "ENDPOINT_URL": endpoint, "ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": "dummy-secret",
-        "DEFAULT_REGION": "us-east-1", "EC2_METADATA_DISABLED": "true",
-        "CONFIG_FILE": tmp_path / "none", "SHARED_CREDENTIALS_FILE": tmp_path / "none",
-    }.items():  # fmt: skip
-        monkeypatch.setenv(f"AWS_{name}", str(value))
-    adopt(Process(["moto_server", "-H", "127.0.0.1", "-p", port], tmp_path / "moto.log"))
-    flags = ("--workers", 1, "--allow", "s3://bucket/jobs", "--checkpoint-seconds", 1)
+@pytest.mark.slow
+def test_input_checkpoints_and_output_in_an_object_store(adopt, tmp_path, s3, endless):
+    flags = ("--workers", 1, "--allow", s3.root, "--checkpoint-seconds", 1)
     service = adopt(Service(tmp_path, *flags))
-    until(lambda: httpx.put(f"{endpoint}/bucket").is_success)
-    files = s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False)
-    zarr.create_array("s3://bucket/jobs/in.zarr", data=PROBLEM.data, chunks=(350, 400))
-    places = {"input": "s3://bucket/jobs/in.zarr", "output": "s3://bucket/jobs/out.zarr"}
-    for output in ("s3://bucket/jobs-too/out.zarr", "s3://bucket/jobs/../out.zarr"):
+    places = {"input": f"{s3.root}/in.zarr", "output": f"{s3.root}/out.zarr"}
+    zarr.create_array(places["input"], data=PROBLEM.data, chunks=(350, 400))
+    for output in (f"{s3.root}-too/out.zarr", f"{s3.root}/../out.zarr"):
         assert (
             service.ready().http.post("/v1/jobs", json=places | {"output": output}).status_code
             == 403
@@ -101,7 +96,7 @@ def test_input_checkpoints_and_output_in_an_object_store(adopt, tmp_path, monkey
     service.result(service.submit(**places, rank=4, method="l1_filter", params={"max_iter": 3}))
     name = service.submit(**places, overwrite=True, **endless)
     until(lambda: service.job(name)["progress"]["stage"] == "facten")
-    until(lambda: files.exists("bucket/jobs/.out.zarr.lrcore-work/checkpoint.npz"))
+    until(lambda: ".out.zarr.lrcore-work/checkpoint.npz" in s3.bucket.names(s3.root))
     service.http.post(f"/v1/jobs/{name}/cancel")
     assert service.job(name, wait=60)["state"] == "cancelled"
     assert xr.open_zarr(places["output"]).s.size == 4
@@ -110,7 +105,7 @@ def test_input_checkpoints_and_output_in_an_object_store(adopt, tmp_path, monkey
     service.result(name)
     stored = xr.open_zarr(places["output"])
     assert relative_error(stored.low_rank.values, PROBLEM.truth) < 1e-9
-    assert not files.exists("bucket/jobs/out.zarr/sparse")
-    assert {key.split("/")[2] for key in files.find("bucket")} == {"in.zarr", "out.zarr"}
+    assert not s3.bucket.names(f"{s3.root}/out.zarr/sparse")
+    assert s3.top() == {"in.zarr", "out.zarr"}
     assert service.http.get(f"/v1/jobs/{name}/preview").is_success
     assert "dummy" not in json.dumps([stored.attrs, service.job(name)]) + service.log.read_text()

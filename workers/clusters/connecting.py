@@ -1,12 +1,13 @@
 """Starting a cluster on this machine, and joining one elsewhere."""
 
 import contextlib
+import functools
 import logging
 import signal
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
-from multiprocessing import resource_tracker
+from multiprocessing import resource_tracker, util
 from typing import Any
 
 import dask
@@ -45,6 +46,7 @@ def local_cluster(
 ) -> LocalCluster:
     """Single-threaded worker processes. Everything listens on loopback, bar a named dashboard."""
     check_memory(memory)
+    _spawn_with_safe_path()
     # Dask's figures heed a container's limits.
     count = (
         min(CPU_COUNT, max(MEMORY_LIMIT // (_bytes(memory or "") or LEAST_MEMORY), 1))
@@ -65,6 +67,19 @@ def local_cluster(
             silence_logs=logging.ERROR,
             plugins=[Preload()],
         )
+
+
+@functools.cache
+def _spawn_with_safe_path() -> None:
+    """`multiprocessing` starts its processes as `python -c`, which imports from the working folder.
+
+    With -P they do not, and they are still handed their parent's path. It must last, since nannies
+    restart workers. PYTHONSAFEPATH would also reach any script that the caller runs, and part it
+    from the modules beside it.
+    """
+    name = "_args_from_interpreter_flags"
+    flags = getattr(util, name)
+    setattr(util, name, lambda: [*flags(), "-P"])
 
 
 @contextlib.contextmanager

@@ -212,7 +212,7 @@ class DaskMatrix:
             self._chain = self._chain_bytes = 0
             needed = _files_of(states) | self._pinned
             for name in self._files - needed:
-                patiently(locations.remove, f"{self._session.attempt.folder}/{name}")
+                patiently(locations.tidy, f"{self._session.attempt.folder}/{name}")
             self._files = needed
 
     def _keep_samples(self, windows: Sequence[Window]) -> None:

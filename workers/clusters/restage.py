@@ -12,6 +12,7 @@ from lrcore.engine.blocks import cut
 from lrcore.engine.sources import View
 from workers.clusters.calls import check_interruption
 from workers.clusters.session import Session
+from workers.storage.bucket_store import zarr_store
 from workers.storage.decoding import Decoding
 from workers.storage.stored import Stored
 from workers.storage.unfolding import Grid
@@ -42,7 +43,7 @@ def restage(session: Session, view: View, block_rows: int, tile_bytes: int) -> V
     location = session.attempt.scratch(f"input-{int(view.turned)}")
     chunks = (min(block_rows, height), columns)
     zarr.create_array(
-        location, shape=view.shape, chunks=chunks, dtype=view.dtype, compressors=None,
+        zarr_store(location), shape=view.shape, chunks=chunks, dtype=view.dtype, compressors=None,
         fill_value=0, overwrite=True,
     )  # fmt: skip
     tiles = [(down, across) for down in cut(height, rows) for across in cut(width, columns)]
@@ -54,7 +55,9 @@ def restage(session: Session, view: View, block_rows: int, tile_bytes: int) -> V
 
 
 def copy(view: View, location: str, tiles: list[tuple[slice, slice]]) -> None:
-    array = zarr.open_array(location, mode="r+").with_config({"write_empty_chunks": True})
+    array = zarr.open_array(zarr_store(location), mode="r+").with_config(
+        {"write_empty_chunks": True}
+    )
     for rows, columns in tiles:
         values = view.read(rows, columns)
         check_interruption()

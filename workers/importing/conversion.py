@@ -20,11 +20,19 @@ from lrcore.engine.run import Progress, Report
 from lrcore.engine.sources import unfolded_shape, working_dtype
 from lrcore.errors import Cancelled, InputError, TooLargeError
 from workers.errors import Forbidden, NotFound, Paused, StorageUnavailable
-from workers.importing.formats import PARQUET, is_table, kind_of, needs_converting, reader_for
+from workers.importing.formats import (
+    PARQUET,
+    is_table,
+    is_zarr,
+    kind_of,
+    needs_converting,
+    reader_for,
+)
 from workers.importing.hdf5 import refuse_outside_data
 from workers.importing.loaded import TABLE_OPTIONS, Loaded, Options, bands, remarks
 from workers.importing.several import read_several, read_zarr
 from workers.storage import locations
+from workers.storage.bucket_store import zarr_store
 from workers.storage.coordinates import add_coordinate
 from workers.storage.fingerprints import fingerprint
 from workers.storage.inputs import origin_of
@@ -65,7 +73,8 @@ def convert_for_job(
     source: str, options: Options, roots: Roots, most: int | None, target: str, progress: Report
 ) -> str:
     """Returns a digest of the file and the options. A conversion that has it is not made again."""
-    digest = hashlib.sha256(f"{fingerprint(source, roots)} {options}".encode()).hexdigest()
+    stamp = fingerprint(source, roots, is_file=not is_zarr(source))
+    digest = hashlib.sha256(f"{stamp} {options}".encode()).hexdigest()
     with contextlib.suppress(InputError):
         if origin_of(open_node(target, None)).get("digest") == digest:
             return digest
@@ -192,8 +201,8 @@ def _write_array(loaded: Loaded, location: str, progress: Report, most: int | No
     working_dtype(first.dtype)
     chunks = chunk_shape(loaded.length, first.shape[1:], first.itemsize)
     array = zarr.create_array(
-        location, shape=(0, *first.shape[1:]), chunks=chunks, dtype=first.dtype.newbyteorder("="),
-        dimension_names=loaded.dimensions,
+        zarr_store(location), shape=(0, *first.shape[1:]), chunks=chunks,
+        dtype=first.dtype.newbyteorder("="), dimension_names=loaded.dimensions,
     )  # fmt: skip
     for band in bands(itertools.chain([first], slabs), chunks[0]):
         array.append(band)
@@ -210,7 +219,9 @@ def _write_entries(loaded: Loaded, location: str) -> Any:
     working_dtype(entries.dtype)
     if not entries.nnz:
         raise InputError("The sparse matrix stores no entries. Check the file.")
-    group = zarr.create_group(location, attributes={"shape": list(map(int, entries.shape))})
+    group = zarr.create_group(
+        zarr_store(location), attributes={"shape": list(map(int, entries.shape))}
+    )
     for name, values in zip(ENTRY_ARRAYS, (entries.row, entries.col, entries.data), strict=True):
         add_array(group, name, values, ("entry",))
     loaded.origin["dimensions"] = loaded.dimensions
@@ -224,7 +235,7 @@ def describe(node: Any, location: str, loaded: Loaded, options: Options) -> dict
         marked: Any = node["value"].attrs if isinstance(node, zarr.Group) else attributes
         marked["missing_value"] = [*marked.get("missing_value", []), options.missing_value]
     if loaded.coordinates:
-        labels = zarr.create_group(f"{location}/{LABELS}")
+        labels = zarr.create_group(zarr_store(f"{location}/{LABELS}"))
         for name, one in loaded.coordinates.items():
             add_coordinate(labels, name.replace("/", "_"), one)
         attributes["coordinates"] = " ".join(loaded.coordinates)

@@ -19,6 +19,7 @@ from workers.importing.conversion import chunk_shape, describe
 from workers.importing.loaded import Loaded, Options
 from workers.importing.several import described
 from workers.storage import locations
+from workers.storage.bucket_store import zarr_store
 from workers.storage.coordinates import encoded
 
 
@@ -48,7 +49,7 @@ class ArrayInput:
         array = array.rechunk(array.chunksize)
         locations.remove(location)
         stored = zarr.create_array(
-            location, shape=array.shape, chunks=array.chunksize, dtype=array.dtype,
+            zarr_store(location), shape=array.shape, chunks=array.chunksize, dtype=array.dtype,
             dimension_names=layout.names,
         )  # fmt: skip
         sums = array.map_blocks(

@@ -8,7 +8,7 @@ from typing import Any
 
 from lrcore.engine.run import Progress, Report
 from lrcore.errors import InputError
-from workers.errors import WorkerSilent
+from workers.errors import Undeletable, WorkerSilent
 from workers.jobs.job import Job, UnreadJob
 from workers.jobs.planning import is_small
 from workers.jobs.running import Reporter, Running, can_resume
@@ -57,7 +57,8 @@ def discard(output: str) -> None:
     workspace = Workspace(output)
     if locations.exists(workspace.folder):
         workspace.claim()
-        workspace.release(keep=False)
+        with contextlib.suppress(Undeletable):
+            workspace.release(keep=False)
 
 
 @contextlib.contextmanager
@@ -79,8 +80,8 @@ def _claimed(output: str) -> Iterator[tuple[Workspace, list[str]]]:
         raise
     try:
         patiently(workspace.release, keep=False)
-    except OSError as error:
-        warnings.append(f"The result is whole, but its working folder remains: {error}")
+    except Exception as error:  # Even a cancellation comes too late now.
+        warnings.append(f"The result is whole, but {workspace.folder} remains. {error}".strip())
 
 
 def _convert(job: Job | UnreadJob, run: Running, client: Any) -> Job:

@@ -16,6 +16,7 @@ from lrcore.scene.split import Objects, on_objects, with_halo, within
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.judge import Census, Judge, anomalies_in
 from workers.output.tiling import Tiling, merged
+from workers.storage.bucket_store import zarr_store
 from workers.storage.unfolding import Grid
 from workers.storage.workspace import Attempt
 
@@ -138,7 +139,7 @@ def write_scene(
 
 
 def _factors(outputs: Outputs, rows: slice, columns: slice) -> tuple[Array, Array]:
-    staged: Any = zarr.open_group(outputs.attempt.staging, mode="r")
+    staged: Any = zarr.open_group(zarr_store(outputs.attempt.staging), mode="r")
     return staged["u"][rows] * staged["s"][:], staged["vt"][:, columns]
 
 
@@ -169,5 +170,5 @@ def _write(
 
 def _store(outputs: Outputs, name: str, window: Array, rows: slice, columns: slice) -> None:
     outputs.attempt.check()
-    array = zarr.open_array(outputs.attempt.staging, path=name, mode="r+")
+    array = zarr.open_array(zarr_store(outputs.attempt.staging), path=name, mode="r+")
     outputs.grid.write(array.with_config({"write_empty_chunks": True}), window, rows, columns)

@@ -12,6 +12,7 @@ from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.small_parts import small_arrays
 from workers.output.tiles import write_tiles
 from workers.output.tiling import tiling
+from workers.storage.bucket_store import zarr_store
 from workers.storage.coordinates import add_coordinate, raw_of
 from workers.storage.inputs import describe_origin
 from workers.storage.patience import patiently
@@ -26,7 +27,8 @@ class Writer:
         attempt.check()
         self.source, self.layout, self._outputs, self._attempt = source, layout, outputs, attempt
         self.dims = Dims.of(layout)
-        self.group = patiently(zarr.create_group, attempt.staging, zarr_format=3, overwrite=True)
+        store = zarr_store(attempt.staging)
+        self.group = patiently(zarr.create_group, store, zarr_format=3, overwrite=True)
         self._details = patiently(self.group.create_group, DETAILS, overwrite=True)
         self._full_size = [name for name in outputs if name in FULL_SIZE]
         self._described: dict[str, Any] = {}
@@ -112,14 +114,14 @@ class Writer:
         extra = " ".join(stored_name(name) for name in coordinates if name not in layout.dims)
         listed = {"coordinates": extra} if extra else {}
         self.group.update_attributes(origin["attrs"] | listed | {ATTRIBUTE: description})
-        zarr.consolidate_metadata(self._attempt.staging)
+        zarr.consolidate_metadata(self.group.store)
 
 
 def write_copy(
     values: Array, attempt: Attempt, shape: tuple[int, ...], axes: tuple[int, ...]
 ) -> None:
     folded = Layout(shape, axes).fold(values)
-    location = f"{attempt.staging}/{KEPT_INPUT}"
+    location = zarr_store(f"{attempt.staging}/{KEPT_INPUT}")
     names = [f"axis_{k}" for k in range(len(shape))]
     zarr.create_array(
         location, data=folded, chunks=shape, compressors=FAST, dimension_names=names, overwrite=True

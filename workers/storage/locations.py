@@ -3,6 +3,7 @@
 Every location is spelled with forward slashes, on Windows too.
 """
 
+import contextlib
 import functools
 import ipaddress
 import os
@@ -16,9 +17,12 @@ import fsspec
 
 from lrcore.errors import InputError
 from workers.errors import Forbidden, Undeletable
+from workers.storage.buckets import Key
 
 Roots = tuple[str, ...] | None  # None allows everything that the process can reach.
-_BUCKET = re.compile(r"(s3|gs|az)://[a-z0-9][a-z0-9._\-]*(/[^?#*\[\]\\]*)?")
+# A key may hold any sign. What reads as a query is refused, since it may be a credential.
+_S3 = re.compile(r"s3://[a-z0-9][a-z0-9._\-]*(/(?!.*\?.*=)[^\\]*)?")
+_BUCKET = re.compile(r"(gs|az)://[a-z0-9][a-z0-9._\-]*(/[^?#*\[\]\\]*)?")
 _WEB = re.compile(r"https?://[a-z0-9][a-z0-9.\-]*(:\d{1,5})?(/[^?#;\\]*)?")
 _EXTRAS = {"s3": "s3", "gs": "gcs", "az": "azure"}
 
@@ -31,8 +35,12 @@ def is_web(location: str) -> bool:
     return location.startswith(("http://", "https://"))
 
 
+def is_s3(location: str) -> bool:
+    return location.startswith("s3://")
+
+
 def is_writable(location: str) -> bool:
-    return not is_remote(location) or location.startswith("s3://")
+    return not is_remote(location) or is_s3(location)
 
 
 def is_loopback(host: str) -> bool:
@@ -68,7 +76,7 @@ def _plain_url(text: str) -> str:
     parts = (unquote(unquote(rest)).replace("\\", "/") if is_web(text) else rest).split("/")
     if (
         "::" in text
-        or not (_BUCKET.fullmatch(text) or _WEB.fullmatch(text))
+        or not any(form.fullmatch(text) for form in (_S3, _BUCKET, _WEB))
         or {"", ".", ".."} & set(parts)
     ):
         # The text is not repeated: a URL of another form may hold credentials.
@@ -125,7 +133,7 @@ def filesystem(location: str) -> Any:
 def storage_options(location: str) -> dict[str, Any]:
     # Other processes write here too, so listings must never be remembered.
     options: dict[str, Any] = {"use_listings_cache": False}
-    if location.startswith("s3://") and not fsspec.config.conf.get("s3"):
+    if is_s3(location) and not fsspec.config.conf.get("s3"):
         settings = tuple(item for item in sorted(os.environ.items()) if item[0].startswith("AWS_"))
         options |= {} if _has_aws_credentials(settings) else {"anon": True}
     return options
@@ -138,24 +146,47 @@ def _has_aws_credentials(settings: tuple[Any, ...]) -> bool:
     return botocore.session.get_session().get_credentials() is not None
 
 
+def key(location: str) -> Key:
+    return Key(filesystem(location), location)
+
+
 def exists(location: str) -> bool:
-    return bool(filesystem(location).exists(location))
+    """In a bucket, a folder exists only if it holds an object."""
+    return bool(
+        key(location).exists() if is_s3(location) else filesystem(location).exists(location)
+    )
+
+
+def is_file(location: str) -> bool:
+    return bool(key(location).head() if is_s3(location) else filesystem(location).isfile(location))
+
+
+def is_folder(location: str) -> bool:
+    return bool(
+        key(location).is_folder() if is_s3(location) else filesystem(location).isdir(location)
+    )
+
+
+def names_in(folder: str) -> list[str]:
+    return key(folder).children() if is_s3(folder) else sorted(os.listdir(folder))
 
 
 def remove(location: str) -> None:
     """Remove a file or a tree, if it is there."""
-    for _ in range(3):  # A late task may still add a file, and a bucket may refuse single keys.
-        if is_remote(location):
-            if not (found := filesystem(location).find(location)):
-                return
-            filesystem(location).rm(found)
-        elif os.path.isdir(location) and not os.path.islink(location):
+    if is_remote(location):
+        return key(location).delete() if is_file(location) else key(location).clear()
+    for _ in range(3):  # A late task may still add a file.
+        if os.path.isdir(location) and not os.path.islink(location):
             shutil.rmtree(location, ignore_errors=True)
         elif os.path.lexists(location):
             os.unlink(location)
         else:
             return
-    if filesystem(location).find(location) if is_remote(location) else os.path.lexists(location):
-        raise Undeletable(
-            f"{location} could not be deleted. Check the permissions there, and delete it."
-        )
+    if os.path.lexists(location):
+        raise Undeletable(location)
+
+
+def tidy(location: str) -> None:
+    """Remove what nothing will read again. If it stays, it only takes up room."""
+    with contextlib.suppress(Undeletable):
+        remove(location)

@@ -4,22 +4,17 @@ import os
 import warnings
 import zipfile
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import zarr
 from zarr.errors import ContainsGroupError, NodeTypeValidationError
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from zarr.storage import LocalStore, ZipStore
 
 from lrcore.errors import InputError
 from workers.errors import Ambiguous, Forbidden, NotFound, StorageUnavailable
-from workers.storage.locations import (
-    Roots,
-    filesystem,
-    inside_any,
-    is_remote,
-    is_web,
-    storage_options,
-)
+from workers.storage.bucket_store import zarr_store
+from workers.storage.locations import Roots, inside_any, is_remote, is_web
 from workers.storage.patience import is_passing, patiently
 
 # Codecs that only transform bytes. Others, such as pickle, can run code.
@@ -62,12 +57,14 @@ def open_node(location: str, roots: Roots, path: str = "") -> Any:
 def _open_node(location: str, roots: Roots, path: str) -> Any:
     try:
         store, prefix = _store(location, roots)
-        # Consolidated metadata can be stale, so it serves only to list what HTTP cannot.
         where: dict[str, Any] = {"store": store, "path": f"{prefix}/{path}".strip("/"), "mode": "r"}
-        try:
-            node: Any = zarr.open_array(**where)
-        except (FileNotFoundError, NodeTypeValidationError, ContainsGroupError):
-            node = zarr.open_group(**where, use_consolidated=None if is_web(location) else False)
+        # Consolidated metadata can be stale, so it serves only to list what HTTP cannot.
+        if is_web(location):
+            from workers.storage.web import first_found
+
+            node = first_found(partial(_either, None, zarr_format=n, **where) for n in (3, 2))
+        else:
+            node = _either(False, **where)
     except InputError:
         raise
     except FileNotFoundError:
@@ -85,6 +82,13 @@ def _open_node(location: str, roots: Roots, path: str) -> Any:
     return node
 
 
+def _either(consolidated: bool | None, **where: Any) -> Any:
+    try:
+        return zarr.open_array(**where)
+    except (FileNotFoundError, NodeTypeValidationError, ContainsGroupError):
+        return zarr.open_group(**where, use_consolidated=consolidated)
+
+
 def _store(location: str, roots: Roots) -> tuple[Any, str]:
     if is_remote(location) and location.endswith(".zip"):
         raise InputError("A zipped store must be local. Fetch it, or unpack it into the bucket.")
@@ -93,8 +97,7 @@ def _store(location: str, roots: Roots) -> tuple[Any, str]:
 
         return WebStore(location, roots), ""
     if is_remote(location):
-        filesystem(location)
-        return FsspecStore.from_url(location, storage_options(location), read_only=True), ""
+        return zarr_store(location, read_only=True), ""
     if os.path.isdir(location):
         store = GuardedStore(location, read_only=True)
         store.roots = roots

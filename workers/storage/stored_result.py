@@ -22,7 +22,7 @@ from workers.errors import NotFound
 from workers.storage import locations, results
 from workers.storage.coordinates import StoredCoordinates
 from workers.storage.decoding import Decoding
-from workers.storage.fingerprints import fingerprint
+from workers.storage.fingerprints import is_unchanged
 from workers.storage.first_results import first_layout, requested_input
 from workers.storage.inputs import open_input, variables_of
 from workers.storage.locations import Roots
@@ -106,10 +106,8 @@ class StoredResult:
             data["missing_value"], places.get("mask"), data["unstored"],
         )  # fmt: skip
         watched = {"input": source.stored.own_location, "mask": places.get("mask", "")}
-        stamps = {
-            key: fingerprint(watched[key], self.roots, movable=True) for key in data["stamps"]
-        }
-        return source if stamps == data["stamps"] else None
+        same = (is_unchanged(watched[key], self.roots, one) for key, one in data["stamps"].items())
+        return source if all(same) else None
 
     def _resolve(self, place: str) -> str:
         if "://" in place or os.path.isabs(place):

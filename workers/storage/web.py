@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 from urllib.parse import quote, urlsplit
 
 import httpx
@@ -16,6 +16,7 @@ from workers.errors import Forbidden
 from workers.storage import locations
 from workers.storage.locations import Roots
 
+T = TypeVar("T")
 MOST_REDIRECTS = 5
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
@@ -52,8 +53,9 @@ def request(
 
 def _check(response: httpx.Response, url: str) -> None:
     status = response.status_code
-    # A bucket that may not be listed answers 403 for what it lacks. For a chunk that is too risky.
-    if status in (404, 410) or (status == 403 and url.endswith(_METADATA)):
+    # A bucket that may not be listed answers 403 for what it lacks, and some servers answer 400.
+    # For a chunk that is too risky.
+    if status in (404, 410) or (status in (400, 403) and url.endswith(_METADATA)):
         raise FileNotFoundError(url)
     if status in (401, 403):
         raise PermissionError(f"{url} answers {status}")
@@ -68,16 +70,32 @@ def download(url: str, roots: Roots, path: str) -> None:
         file.writelines(response.iter_bytes())
 
 
-def validators(location: str, roots: Roots) -> str:
+def first_found(guesses: Iterable[Callable[[], T]]) -> T:
+    """A status speaks only of the URL that was asked for, so one guess's fault does not stop the
+    next. It is raised if no guess is right, since what it hid may be there."""
+    faults: list[Exception] = []
+    for guess in guesses:
+        try:
+            return guess()
+        except FileNotFoundError:
+            continue
+        except httpx.HTTPStatusError as fault:
+            faults.append(fault)
+    raise faults[0] if faults else FileNotFoundError()
+
+
+def validators(location: str, roots: Roots, is_file: bool) -> str:
     """What the server says of a file's version; for a store, of its metadata's."""
-    for url in (f"{location}/zarr.json", f"{location}/.zarray", location):
-        with (
-            contextlib.suppress(FileNotFoundError, PermissionError),
-            request("GET", url, roots) as found,
-        ):
-            return str(
-                [found.headers.get(name) for name in ("etag", "last-modified", "content-length")]
-            )
+
+    def ask(url: str) -> str:
+        with request("GET", url, roots) as found:
+            names = ("etag", "last-modified", "content-length")
+            return str([found.headers.get(name) for name in names])
+
+    below = () if is_file else ("zarr.json", ".zarray", ".zgroup")
+    urls = [f"{location}/{name}" for name in below] or [location]
+    with contextlib.suppress(FileNotFoundError, PermissionError):
+        return first_found(functools.partial(ask, url) for url in urls)
     return ""
 
 

@@ -13,6 +13,7 @@ from lrcore.engine.blocks import Array, cut
 from lrcore.errors import Cancelled, InputError
 from workers.errors import Conflict
 from workers.storage import locations, results
+from workers.storage.bucket_store import zarr_store
 from workers.storage.durability import sync, sync_tree, writing
 from workers.storage.patience import patiently
 
@@ -20,6 +21,8 @@ SUFFIX = ".lrcore-work"
 ROOT_METADATA = "zarr.json"
 SHORT_VECTOR = 1 << 15
 COPIES = 256  # Of objects, that are repeated together after a fault.
+# What the file `publishing` says. In a bucket its end is written, since a delete may be refused.
+REPLACING, ADDING, SETTLED = b"", b"adding", b"settled"
 
 
 class Attempt(NamedTuple):
@@ -64,9 +67,9 @@ class Attempt(NamedTuple):
         """For a vector that many tasks index: a long one is stored, and each reads its own part."""
         if len(vector) <= SHORT_VECTOR:
             return vector
-        location = self.scratch(f"vector-{secrets.token_hex(4)}")
-        zarr.create_array(location, data=vector, chunks=(SHORT_VECTOR,))
-        return zarr.open_array(location, mode="r")
+        store = zarr_store(self.scratch(f"vector-{secrets.token_hex(4)}"))
+        zarr.create_array(store, data=vector, chunks=(SHORT_VECTOR,))
+        return zarr.open_array(store, mode="r")
 
     def load(self, name: str) -> Array:
         with locations.filesystem(self.folder).open(f"{self.folder}/{name}", "rb") as file:
@@ -110,7 +113,7 @@ class Workspace:
         self.is_claimed = True
         self.stop_tasks()
         self._recover()
-        locations.remove(f"{self.folder}/scratch")
+        locations.tidy(f"{self.folder}/scratch")
 
     def begin(self) -> Attempt:
         attempt = Attempt(self.folder, secrets.token_hex(4))
@@ -121,11 +124,11 @@ class Workspace:
         return attempt
 
     def stop_tasks(self) -> None:
-        locations.remove(f"{self.folder}/alive")
+        locations.tidy(f"{self.folder}/alive")
 
     def check_output(self, overwrite: bool) -> None:
         """Before the folder is claimed. A publication that was cut short will be undone then."""
-        if not locations.exists(self._publishing):
+        if self._publication() == SETTLED:
             results.check_output(self.output, overwrite)
 
     def hand_over_input(self, attempt: Attempt) -> None:
@@ -135,23 +138,36 @@ class Workspace:
         attempt.check()
         replacing = patiently(results.check_output, self.output, overwrite)
         sync_tree(attempt.staging)
-        patiently(self._files.pipe_file, self._publishing, b"")
+        if locations.is_remote(self.output):
+            self._publish_by_copying(attempt.staging, replacing)
+            return
         if replacing:
+            locations.remove(self._displaced)
+            self._files.pipe_file(self._publishing, REPLACING)
             sync([self._publishing, self.folder])
             self._move(self.output, self._displaced)
         self._move(attempt.staging, self.output)
         sync([self.output.rpartition("/")[0] or "/"])
+
+    def _publish_by_copying(self, staging: str, replacing: bool) -> None:
+        """The old result is touched only once its copy is whole. The last step publishes."""
+        if replacing:
+            _mirror(self.output, self._displaced)
+        patiently(self._files.pipe_file, self._publishing, REPLACING if replacing else ADDING)
+        _mirror(staging, self.output)
 
     def release(self, keep: bool) -> None:
         """Give the folder up. It is removed, unless it is to be kept and can be resumed from."""
         try:
             self._recover()
             if keep and any(map(locations.exists, (self.checkpoint, self.input))):
-                locations.remove(f"{self.folder}/scratch")
-            elif not self._lock:
-                locations.remove(self.folder)
-            else:
+                locations.tidy(f"{self.folder}/scratch")
+                return
+            locations.remove(self.checkpoint)  # It must not outlast the files that it names.
+            if self._lock:
                 self._remove_locked()
+            else:
+                locations.remove(self.folder)
         finally:
             if self._lock:
                 self._lock.release()
@@ -172,32 +188,44 @@ class Workspace:
             with contextlib.suppress(OSError):
                 os.rmdir(self.folder)
 
+    def _publication(self) -> bytes:
+        try:
+            return bytes(self._files.cat_file(self._publishing))
+        except (FileNotFoundError, NotADirectoryError):
+            return SETTLED
+
     def _recover(self) -> None:
-        if not locations.exists(self._publishing):
+        if (publication := self._publication()) == SETTLED:
             return
         if not locations.exists(f"{self.output}/{ROOT_METADATA}"):
-            if locations.is_remote(self.output):
-                locations.remove(self.output)
-            if locations.exists(f"{self._displaced}/{ROOT_METADATA}"):
+            if publication == REPLACING and locations.exists(f"{self._displaced}/{ROOT_METADATA}"):
                 self._move(self._displaced, self.output)
-        locations.remove(self._displaced)
-        locations.remove(self._publishing)
+            elif locations.is_remote(self.output):
+                locations.key(self.output).clear()
+        if locations.is_remote(self.output):
+            self._files.pipe_file(self._publishing, SETTLED)
+        else:
+            locations.remove(self._publishing)
+        locations.tidy(self._displaced)
 
     def _move(self, source: str, target: str) -> None:
-        if not locations.is_remote(source):
-            with contextlib.suppress(FileNotFoundError):
-                os.rmdir(target)  # Windows renames onto nothing, not even an empty folder.
-            os.rename(source, target)
+        """In a bucket the source stays, and goes with the working folder."""
+        if locations.is_remote(source):
+            _mirror(source, target)
             return
-        # There is no rename: a group is copied metadata last, and removed metadata first.
-        prefix, root = source.removeprefix("s3://"), f"/{ROOT_METADATA}"
-        names = [name.removeprefix(prefix) for name in patiently(self._files.find, source)]
-        names.remove(root)
-        for batch in (*(names[part] for part in cut(len(names), COPIES)), [root]):
-            patiently(
-                self._files.copy,
-                [source + name for name in batch],
-                [target + name for name in batch],
-            )
-        patiently(locations.remove, source + root)
-        patiently(locations.remove, source)
+        with contextlib.suppress(FileNotFoundError):
+            os.rmdir(target)  # Windows renames onto nothing, not even an empty folder.
+        os.rename(source, target)
+
+
+def _mirror(source: str, target: str) -> None:
+    """Make one Zarr node in a bucket a copy of another. It has no metadata until it is whole."""
+    origin, copy = locations.key(source), locations.key(target)
+    names = patiently(origin.objects)
+    if ROOT_METADATA not in names:
+        raise FileNotFoundError(f"{source} has gone. Run the job again.")
+    names.remove(ROOT_METADATA)
+    patiently((copy / ROOT_METADATA).delete)
+    patiently(copy.clear, keeping=names)
+    for batch in (*(names[part] for part in cut(len(names), COPIES)), [ROOT_METADATA]):
+        patiently(origin.copy_to, copy, batch)

@@ -94,4 +94,4 @@ def test_an_upload_is_guarded_bounded_and_whole_or_absent(service):
         "/v1/files/cut.csv", content="1", headers={"Origin": "http://evil.test"}
     )
     assert foreign.status_code == 403 and not (service.root / "cut.csv").exists()
-    assert service.http.put("/v1/files/long.bin", content=bytes(3 << 20)).json()["size"] == 3 << 20
+    assert service.http.put("/v1/files/long.npy", content=bytes(3 << 20)).json()["size"] == 3 << 20

@@ -32,7 +32,7 @@ def test_windows_paths(monkeypatch):
 )
 def test_urls_keep_to_their_prefix(root):
     assert locations.resolve("a/b.zarr", (root,)) == f"{root}/a/b.zarr"
-    for away in ("../b", f"{root}2/b", f"{root}/a?b", root.replace("//", "//me:secret@")):
+    for away in ("../b", f"{root}2/b", f"{root}/a?key=secret", root.replace("//", "//me:secret@")):
         with pytest.raises(InputError) as refused:
             locations.resolve(away, (root,))
         assert "secret" not in str(refused.value)

@@ -1,15 +1,12 @@
 """Object stores and web servers, all on loopback: reading them, and their faults."""
 
-import os
 import time
 
 import numpy as np
 import pytest
-import s3fs
 import xarray as xr
 import zarr
 from distributed import Client
-from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_ssl_devcert
 from werkzeug.utils import redirect
 from werkzeug.wrappers import Response
@@ -26,8 +23,10 @@ from workers.errors import Forbidden, StorageUnavailable
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec
 from workers.jobs.validation import inspect
-from workers.storage import locations
+from workers.storage.fingerprints import fingerprint
 from workers.storage.inputs import open_input
+from workers.storage.opening import open_node
+from workers.storage.patience import patiently
 from workers.storage.workspace import Workspace
 
 PROBLEM = exact((700, 400), 3, 0.05)
@@ -38,25 +37,6 @@ SMALL = exact((40, 30), 2, 0).data
 def web(tmp_path):
     with Server(files_in(tmp_path)).running() as server:
         yield server
-
-
-@pytest.fixture
-def s3(monkeypatch, tmp_path):
-    """With a bucket of its own, at `s3.bucket`."""
-    with Server(DomainDispatcherApplication(create_backend_app)).running() as server:
-        for name, value in {
-            "ENDPOINT_URL": server.url, "ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": "dummy",
-            "DEFAULT_REGION": "us-east-1", "EC2_METADATA_DISABLED": "true", "MAX_ATTEMPTS": "1",
-            "CONFIG_FILE": tmp_path / "none", "SHARED_CREDENTIALS_FILE": tmp_path / "none",
-        }.items():  # fmt: skip
-            monkeypatch.setenv(f"AWS_{name}", str(value))
-        monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)
-        s3fs.S3FileSystem.clear_instance_cache()  # Each keeps the endpoint that it began with.
-        server.bucket = f"s3://bucket-{os.urandom(4).hex()}"
-        server.files = locations.filesystem(server.bucket)
-        server.files.mkdir(server.bucket)
-        yield server
-        s3fs.S3FileSystem.clear_instance_cache()
 
 
 def outage(server, seconds, touching=""):
@@ -115,16 +95,14 @@ def test_no_redirect_leaves_the_allowed_prefixes(web, store, tmp_path):
     assert not [path for path in asked if "closed" in path]
 
 
-def test_a_bucket_is_read_anonymously_without_credentials(s3, monkeypatch):
-    zarr.create_array(f"{s3.bucket}/in.zarr", data=SMALL)
-    for key in s3.files.find(s3.bucket):
-        s3.files.chmod(key, "public-read")
+def test_a_bucket_is_read_anonymously_without_credentials(s3, store, monkeypatch):
+    s3.bucket.upload(store(SMALL), f"{s3.root}/in.zarr")
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     signed = []
     s3.fault = lambda request: signed.append("HTTP_AUTHORIZATION" in request)
     np.testing.assert_array_equal(
-        open_input(f"{s3.bucket}/in.zarr").read(slice(0, 40), slice(0, 30)), SMALL
+        open_input(f"{s3.root}/in.zarr").read(slice(0, 40), slice(0, 30)), SMALL
     )
     assert signed and not any(signed)
 
@@ -141,9 +119,10 @@ def test_a_workers_wait_for_storage_is_shown_and_costs_no_work(web, store, clien
     assert relative_error(xr.open_zarr(summary.output).low_rank.values, PROBLEM.truth) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_long_outage_keeps_the_checkpoint(s3, monkeypatch):
     monkeypatch.setenv("LRCORE_STORAGE_SECONDS", "0.5")
-    places = f"{s3.bucket}/in.zarr", f"{s3.bucket}/out.zarr"
+    places = f"{s3.root}/in.zarr", f"{s3.root}/out.zarr"
     zarr.create_array(places[0], data=PROBLEM.data)
 
     def fail_at_writing(now):
@@ -155,25 +134,27 @@ def test_a_long_outage_keeps_the_checkpoint(s3, monkeypatch):
             workers.decompose(*places, client=client, progress=fail_at_writing)
         outage(s3, 0)
         assert "Resumed from a checkpoint." in workers.decompose(*places, client=client).notes
-    assert {key.split("/")[1] for key in s3.files.find(s3.bucket)} == {"in.zarr", "out.zarr"}
+    assert s3.top() == {"in.zarr", "out.zarr"}
 
 
+@pytest.mark.slow
 def test_faults_at_random_requests_change_nothing(s3, monkeypatch):
     monkeypatch.setattr("workers.storage.patience.LONGEST_PAUSE", 0.05)
-    zarr.create_array(f"{s3.bucket}/in.zarr", data=SMALL)
+    zarr.create_array(f"{s3.root}/in.zarr", data=SMALL)
     job = inspect(
-        Spec(input=f"{s3.bucket}/in.zarr", output=f"{s3.bucket}/out.zarr", outputs=["low_rank"])
+        Spec(input=f"{s3.root}/in.zarr", output=f"{s3.root}/out.zarr", outputs=["low_rank"])
     )
     random = np.random.default_rng(0)
     s3.fault = lambda request: random.random() < 0.01
     execute(job, local_client)
     outage(s3, 0)
     assert relative_error(xr.open_zarr(job.output).low_rank.values, SMALL) < 1e-9
-    assert {key.split("/")[1] for key in s3.files.find(s3.bucket)} == {"in.zarr", "out.zarr"}
+    assert s3.top() == {"in.zarr", "out.zarr"}
 
 
+@pytest.mark.slow
 def test_a_crash_while_publishing_is_undone(s3, store, tmp_path):
-    source, output = store(SMALL), f"{s3.bucket}/out.zarr"
+    source, output = store(SMALL), f"{s3.root}/out.zarr"
     run_here(source, output, rank=1)
     command = Process(["lrcore", "decompose", source, output, "--overwrite"], tmp_path / "log")
     s3.fault = lambda request: (
@@ -190,9 +171,29 @@ def test_a_crash_while_publishing_is_undone(s3, store, tmp_path):
     assert run_here(source, output, overwrite=True).summary["rank"] == 2
 
 
-def test_a_delete_that_fails_is_not_passed_over(s3):
-    s3.files.pipe_file(f"{s3.bucket}/a/b", b"1")
-    refused = "<DeleteResult><Error><Key>a/b</Key><Code>AccessDenied</Code></Error></DeleteResult>"
-    s3.fault = lambda request: "delete" in request["QUERY_STRING"] and Response(refused)
-    with pytest.raises(OSError, match="could not be deleted"):
-        locations.remove(f"{s3.bucket}/a")
+@pytest.mark.parametrize("status", [400, 403, 405, 500, 200])
+def test_a_file_is_read_whatever_its_server_says_of_other_urls(web, tmp_path, status):
+    table().to_csv(tmp_path / "in.csv")
+    web.fault = lambda request: request["PATH_INFO"] != "/in.csv" and Response("Oh.", status)
+    assert run_here(f"{web.url}/in.csv", tmp_path / "out.zarr").summary["rank"] == 2
+    before = fingerprint(f"{web.url}/in.csv", None, is_file=True)
+    table()[:50].to_csv(tmp_path / "in.csv")
+    assert fingerprint(f"{web.url}/in.csv", None, is_file=True) != before
+
+
+@pytest.mark.parametrize("status", [400, 500])
+@pytest.mark.parametrize(("version", "other"), [(2, "/zarr.json"), (3, "/.z")])
+def test_a_store_is_read_whatever_is_said_of_the_other_version(web, store, version, other, status):
+    store(SMALL, zarr_format=version)
+    web.fault = lambda request: other in request["PATH_INFO"] and Response("Oh.", status)
+    url = f"{web.url}/in.zarr"
+    np.testing.assert_array_equal(open_node(url, None)[...], SMALL)
+    assert fingerprint(url, None) != fingerprint(f"{web.url}/absent", None, is_file=True)
+
+
+def test_a_fault_at_a_stores_own_metadata_is_not_taken_for_absence(web, store):
+    store(SMALL)
+    outage(web, 1000, "zarr.json")
+    for look in (open_node, fingerprint):
+        with pytest.raises(StorageUnavailable):
+            patiently(look, f"{web.url}/in.zarr", None)
