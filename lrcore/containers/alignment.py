@@ -1,15 +1,17 @@
 """Numbers are matched by position, so data whose labels say otherwise is aligned or refused."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from lrcore.containers.layout import Layout, SampleAxis, label_text
 from lrcore.containers.unpacking import as_mask, is_data_array, is_dataset, is_frame, unpack
-from lrcore.engine.blocks import Array
+from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 
+COMPARED = 1 << 16  # Labels at a time, since long ones are not in memory.
 _REORDER = "Put the row and column labels in the same order, as `reindex` and `transpose` do."
 
 
@@ -110,17 +112,37 @@ def _difference(
     return None
 
 
+def _runs(labels: Any) -> Iterator[slice]:
+    shape = np.shape(labels)
+    return cut(shape[0], max(COMPARED // max(math.prod(shape[1:]), 1), 1))
+
+
 def _counts(labels: Any) -> bool:
-    return np.array_equal(labels, np.arange(len(labels)))
+    return all(np.array_equal(labels[run], np.arange(run.start, run.stop)) for run in _runs(labels))
+
+
+def _is_shuffled_count(labels: Any) -> bool:
+    seen = np.zeros(-(-len(labels) // 8), np.uint8)  # A bit for each.
+    for run in _runs(labels):
+        own = np.asarray(labels[run])
+        if own.dtype.kind not in "iu" or own.min() < 0 or own.max() >= len(labels):
+            return False
+        np.bitwise_or.at(seen, own // 8, (1 << own % 8).astype(np.uint8))
+    return int(np.bitwise_count(seen).sum()) == len(labels)
 
 
 def _agree(ours: Any, theirs: Any, renumbering: bool = False) -> bool:
-    a, b = np.ravel(np.asarray(ours)), np.ravel(np.asarray(theirs))
-    if a.shape != b.shape:
+    if np.shape(ours) != np.shape(theirs):
         return False
-    if renumbering and _counts(a) != _counts(b):
-        other = b if _counts(a) else a
-        return not (other.dtype.kind in "iu" and _counts(np.sort(other)))
+    if renumbering and (counting := _counts(ours)) != _counts(theirs):
+        return not _is_shuffled_count(theirs if counting else ours)
+    return all(_are_same(ours[run], theirs[run]) for run in _runs(ours))
+
+
+def _are_same(ours: Any, theirs: Any) -> bool:
+    a, b = np.ravel(np.asarray(ours)), np.ravel(np.asarray(theirs))
+    if a.dtype.kind == b.dtype.kind == "T":
+        return np.array_equal(a, b)
     if a.dtype.kind == b.dtype.kind == "f":  # One may have been stored in fewer digits.
         return bool(np.allclose(a, b, 2e-7 if a.dtype != b.dtype else 1e-12, 0, equal_nan=True))
     if a.dtype.kind == b.dtype.kind and a.dtype.kind in "iumM":

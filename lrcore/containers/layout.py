@@ -24,7 +24,7 @@ TIME = re.compile(r"t|(.*[_ ])?(time|date|datetime|timestamp|frame|day|month|yea
 
 class Coordinate(NamedTuple):
     dims: tuple[str, ...]
-    values: Any  # A NumPy array or a pandas index.
+    values: Any  # A NumPy array, a pandas index, or a long array that is read as it is indexed.
     attrs: dict[str, Any]
 
 

@@ -77,6 +77,9 @@ class Plane(NamedTuple):
         """The positions that are drawn, from the bottom or from the left."""
         shape = self.layout.shape
         stride = math.ceil(math.sqrt(shape[self.up] * shape[self.across] / MAP_CELLS))
+        other = shape[self.up + self.across - axis]
+        if other <= 8 * stride:  # It is drawn whole, so this axis makes up.
+            stride = math.ceil(shape[axis] * other / MAP_CELLS)
         picks = np.arange(0, shape[axis], stride if shape[axis] > 8 * stride else 1)
         return picks if self._rises(axis) else picks[::-1]
 
@@ -122,12 +125,12 @@ class Plane(NamedTuple):
         layout, found = self.layout, {}
         for side, axis in (("y", self.up), ("x", self.across)):
             picks, own = self.picks(axis), layout.coordinates.get(layout.dims[axis])
-            values, units = self._numbers(axis), own.attrs.get("units") if own else None
+            values, units = self._numbers(axis, picks), own.attrs.get("units") if own else None
             found[side] = {
                 "title": layout.dims[axis]
                 + (f" ({str(units).replace('_', ' ')})" if units else ""),
                 "labels": labels_at(layout, (axis,), picks),
-                "numbers": None if values is None else values[picks].tolist(),
+                "numbers": None if values is None else values.tolist(),
                 "units": str(units).partition("_")[0],
                 "positions": picks.tolist(),
             }
@@ -139,16 +142,17 @@ class Plane(NamedTuple):
             "layers": labels_at(layout, self.others, shown) if self.others else [""],
         }
 
-    def _numbers(self, axis: int) -> Array | None:
+    def _numbers(self, axis: int, picks: Array | slice) -> Array | None:
         own = self.layout.coordinates.get(self.layout.dims[axis])
-        if not own or own.values.dtype.kind not in "iuf" or not np.isfinite(own.values).all():
+        if not own or own.values.dtype.kind not in "iuf":
             return None
-        return np.asarray(own.values, float)
+        values = np.asarray(own.values[picks], float)
+        return values if np.isfinite(values).all() else None
 
     def _rises(self, axis: int) -> bool:
         """Whether position 0 goes at the bottom, or at the left."""
         layout, dim = self.layout, self.layout.dims[axis]
-        if (values := self._numbers(axis)) is not None:
+        if (values := self._numbers(axis, _thinned(layout.shape[axis]))) is not None:
             sinks = (
                 axis == self.up
                 and str(layout.coordinates[dim].attrs.get("positive")).lower() == "down"
@@ -161,6 +165,11 @@ class Plane(NamedTuple):
                 and dim in one.dims
                 and one.values.dtype.kind == "f"
             ):
-                steps = np.nan_to_num(np.diff(one.values, axis=one.dims.index(dim)))
+                sample = one.values[tuple(map(_thinned, one.values.shape))]
+                steps = np.nan_to_num(np.diff(sample, axis=one.dims.index(dim)))
                 return bool(np.sign(steps).sum() > 0)
         return axis != self.up  # As in a picture.
+
+
+def _thinned(length: int) -> slice:
+    return slice(0, length, 1 + length // 300)

@@ -9,13 +9,14 @@ import numpy as np
 
 from lrcore.containers.answers import Anomalies, anomaly_table
 from lrcore.containers.layout import label_text
-from lrcore.engine.blocks import Array
+from lrcore.engine.blocks import Array, cut
 from lrcore.engine.sampling import spread_out
 from lrcore.errors import InputError
-from lrcore.uses.pca import Pca, pca_of
 from service.page.arrangement import Plane, axis_title, form_of, labels_at
+from service.page.components import Components
 from service.page.frames import BATCH, Film
 from workers.exporting.export import TABLES
+from workers.storage.long_arrays import Values
 from workers.storage.stored_result import StoredResult, Unavailable
 
 PAGE = 50  # Anomalies.
@@ -61,7 +62,7 @@ class Views:
             "series": (self.width, self.height, self.series),
             "map": (self.height, layers, self.map),
             "component": (
-                view == "component" and len(self._pca.components),
+                view == "component" and len(self._pca.shares),
                 layers,
                 self.component,
             ),
@@ -99,15 +100,13 @@ class Views:
             },
             "units": str(layout.attrs.get("units", "")),
             "has_data": bool(result.input),
-            "score": self._over_rows(result.array("row_score"), peaks=True)
-            if result.holds("row_score")
-            else None,
+            "score": self._peaks(result.values("row_score")) if result.holds("row_score") else None,
             "span": self._span,
             "downloads": {part: formats_for(result, part) for part in parts},
         }
         if self.form == "video":
             return found | {"film": self.film.describe()}
-        found["shares"] = self._pca.explained_variance_ratio[:COMPONENTS].tolist()
+        found["shares"] = self._pca.shares[:COMPONENTS].tolist()
         if self.plane:
             return found | {"plane": self.plane.describe()}
         return found | {"heat": self._heat(), "score_map": self._score_map()}
@@ -163,17 +162,17 @@ class Views:
         }
 
     def component(self, number: int, layer: int) -> dict[str, Any]:
-        weights, scores = self._pca.components[number], self._pca.scores[:, number]
+        turn, vt = self._pca.turn[number], self.result.factors[1]
         if self.plane:
-            cells = self.plane.cells(layer)
-            shown = {"map": _packed(np.where(weights[cells] == 0, np.nan, weights[cells]))}
+            weights = turn @ vt[:, self.plane.cells(layer).ravel()]
+            shown = {"map": _packed(np.where(weights == 0, np.nan, weights))}
         else:
-            at = np.arange(0, self.width, -(-self.width // POINTS))
+            at = _evenly(self.width)
             labels = labels_at(self.layout, self.layout.feature_axes, at)
-            shown = {
-                "weights": {"at": at.tolist(), "labels": labels, "values": _packed(weights[at])}
-            }
-        return shown | {"scores": self._over_rows(scores, peaks=False)}
+            values = _packed(turn @ vt[:, at])
+            shown = {"weights": {"at": at.tolist(), "labels": labels, "values": values}}
+        axis, centred = self._plotted_rows
+        return shown | {"scores": axis | {"values": _packed(centred @ turn)}}
 
     def frames(self, start: int, _: int = 0, step: int = 1) -> dict[str, Any]:
         rows = np.arange(start, self.height, step)[:BATCH]
@@ -190,8 +189,15 @@ class Views:
         return int(np.clip(SERIES_ENTRIES // across, 200, LONGEST_SERIES))
 
     @cached_property
-    def _pca(self) -> Pca:
-        return pca_of(*self.result.factors, self.layout, None)
+    def _pca(self) -> Components:
+        return Components.of(*self.result.factors)
+
+    @cached_property
+    def _plotted_rows(self) -> tuple[dict[str, Any], Array]:
+        """Those that a component's scores are shown for, and their part of `u` about its mean."""
+        at = _evenly(self.height)
+        axis = {"at": at.tolist(), "labels": self._row_labels(at)}
+        return axis, self.result.factors[0][at] - self._pca.centre
 
     def _found(self, offset: int, count: int) -> Anomalies:
         kept = []
@@ -236,20 +242,24 @@ class Views:
         if not (plane and plane.layers == 1 and self.result.holds("row_score")):
             return None
         return plane.describe() | {
-            "values": _packed(self.result.array("row_score")[plane.cells(0)])
+            "values": _packed(self.result.values("row_score")[plane.cells(0)])
         }
 
-    def _over_rows(self, values: Array, peaks: bool) -> dict[str, Any]:
-        """With `peaks`, each stretch of rows is shown by its largest value."""
-        step = -(-len(values) // POINTS)
-        at = np.arange(0, len(values), step)
-        if peaks:
-            padded = np.pad(values, (0, len(at) * step - len(values)), constant_values=-np.inf)
-            at += padded.reshape(-1, step).argmax(axis=1)
-        return {"at": at.tolist(), "labels": self._row_labels(at), "values": _packed(values[at])}
+    def _peaks(self, values: Values) -> dict[str, Any]:
+        """Each stretch of rows is shown by its largest value."""
+        step, found = -(-len(values) // POINTS), []
+        for rows in cut(len(values), step):
+            own = values[rows]
+            found.append((rows.start + int(own.argmax()), own.max()))
+        at, peaks = map(np.array, zip(*found, strict=True))
+        return {"at": at.tolist(), "labels": self._row_labels(at), "values": _packed(peaks)}
 
     def _row_labels(self, rows: Array) -> list[str]:
         return labels_at(self.layout, self.layout.sample_axes, rows)
+
+
+def _evenly(length: int) -> Array:
+    return np.arange(0, length, -(-length // POINTS))
 
 
 def _packed(values: Array, dtype: Any = np.float32) -> dict[str, Any]:

@@ -9,9 +9,10 @@ from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 from workers.errors import extra
 from workers.exporting.part import Part
-from workers.storage.stored_result import LARGEST_SLAB, StoredResult
+from workers.storage.stored_result import StoredResult
 
 RATE = 25
+BATCH_ENTRIES = 1 << 24  # Frames come in order, so smaller batches would decode a chunk more often.
 
 
 def write_video(part: Part, path: str) -> None:
@@ -45,7 +46,7 @@ def write_video(part: Part, path: str) -> None:
 def _frames(part: Part) -> Iterator[Array]:
     """Unfolded. The sparse part is shown by its size."""
     count, width = part.layout.unfolded
-    for rows in cut(count, max(LARGEST_SLAB // width, 1)):
+    for rows in cut(count, max(BATCH_ENTRIES // width, 1)):
         frames = part.result.read(part.name, rows, slice(0, width)).astype(np.float32, copy=False)
         yield np.abs(frames) if part.name == "sparse" else frames
 

@@ -40,7 +40,7 @@ def inspect(
     options = Options(**spec.model_dump(include=set(Options._fields)))
     if spec.basis and kind_of(data) == "table":
         labels = StoredResult(locations.resolve(spec.basis, roots), roots).layout.labels(1)
-        options = options._replace(features=tuple(map(str, next(iter(labels.values()), ()))))
+        options = options._replace(features=tuple(map(str, next(iter(labels.values()), ())[:])))
     most = limits.entries if limits else None
     job = unread(
         spec, partial(convert_for_job, data, options, roots, most), roots, limits, private, data

@@ -4,20 +4,26 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import zarr
 
 from lrcore.containers.layout import Coordinate
+from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 from workers.storage.decoding import encoded_fill, fill_marker
+from workers.storage.long_arrays import LongArray, box_of, piece_length, stored_values
 from workers.storage.opening import dimension_names
-from workers.storage.small_arrays import add_array, portable
+from workers.storage.patience import patiently
+from workers.storage.small_arrays import FAST, portable
 from workers.storage.stored import Stored
+from workers.storage.text_chunks import TEXT, write_chunk
 
-LARGEST = 1 << 24
+# No coordinate outnumbers the data that it describes, but for the corners of its cells. An array
+# or a chunk that claims to, and is large, is something else.
+CORNERS, SMALL = 64, 1 << 24
 _CODED = {
     "_FillValue",
     "missing_value",
@@ -30,7 +36,10 @@ _CODED = {
 
 
 class StoredCoordinates(Mapping[str, Coordinate]):
-    """Read on first use. `aliases` gives the names of any that are stored under another."""
+    """Read on first use, and long ones only as they are indexed.
+
+    `aliases` gives the names of any that are stored under another.
+    """
 
     def __init__(
         self, home: Stored, sizes: Mapping[str, int], listed: Sequence[str],
@@ -59,7 +68,8 @@ class StoredCoordinates(Mapping[str, Coordinate]):
             array = self._home.open(name)
         except InputError:
             return None
-        if not isinstance(array, zarr.Array) or max(array.size, math.prod(array.chunks)) > LARGEST:
+        most = max(CORNERS * math.prod(self._sizes.values()), SMALL)
+        if not isinstance(array, zarr.Array) or max(array.size, math.prod(array.chunks)) > most:
             return None
         dims = dimension_names(array)
         sides = zip(dims, array.shape, strict=True)
@@ -68,7 +78,7 @@ class StoredCoordinates(Mapping[str, Coordinate]):
         attrs = portable(array.attrs)
         with contextlib.suppress(ValueError, TypeError):
             attrs |= {} if (marker := fill_marker(array)) is None else {"_FillValue": marker}
-        values = self._home.read(array, tuple(slice(0, side) for side in array.shape))
+        values = stored_values(self._home, name)
         return Coordinate(
             tuple(self._aliases.get(str(dim), str(dim)) for dim in dims), values, attrs
         )
@@ -94,6 +104,11 @@ def raw_of(coordinates: Mapping[str, Coordinate]) -> Mapping[str, Coordinate]:
 def decoded(raw: Coordinate) -> Coordinate:
     if not _CODED & set(raw.attrs) or raw.values.dtype.kind not in "iuf":
         return raw
+    if isinstance(raw.values, LongArray):
+        ends = np.array([raw.values[(at,) * raw.values.ndim] for at in (0, -1)])
+        sample = decoded(Coordinate(("entry",), ends, raw.attrs))
+        decode = partial(_decoded_picks, ends, raw.attrs)
+        return Coordinate(raw.dims, raw.values.converted(decode, sample.values.dtype), sample.attrs)
     import xarray
 
     dataset = xarray.Dataset({"\0": (raw.dims, raw.values, raw.attrs)})
@@ -103,6 +118,12 @@ def decoded(raw: Coordinate) -> Coordinate:
         except (ValueError, OverflowError, ImportError):  # Such as "months since 1960".
             found = xarray.decode_cf(dataset, decode_times=False, decode_coords=False)["\0"]
     return Coordinate(raw.dims, found.values, dict(found.attrs))
+
+
+def _decoded_picks(ends: Array, attrs: dict[str, Any], picks: Array) -> Array:
+    """The range of the dates decides their type, so the axis's `ends` go with every piece."""
+    values = decoded(Coordinate(("entry",), np.append(ends, picks), attrs)).values
+    return np.asarray(values[len(ends) :].reshape(picks.shape))
 
 
 def encoded(one: Coordinate) -> Coordinate:
@@ -119,8 +140,31 @@ def encoded(one: Coordinate) -> Coordinate:
     return Coordinate(one.dims, made.values, dict(made.attrs))
 
 
-def add_coordinate(group: Any, name: str, one: Coordinate) -> None:
-    values, attrs = np.asarray(one.values), portable(one.attrs)
-    if (marker := one.attrs.get("_FillValue")) is not None and values.dtype.kind in "iuf":
+def add_coordinate(group: zarr.Group, name: str, one: Coordinate) -> None:
+    values = one.values if isinstance(one.values, LongArray) else np.asarray(one.values)
+    attrs, kind, shape = portable(one.attrs), values.dtype.kind, values.shape
+    if (marker := one.attrs.get("_FillValue")) is not None and kind in "iuf":
         attrs["_FillValue"] = encoded_fill(marker, values.dtype)
-    add_array(group, name, values, one.dims, attrs)
+    is_text = kind in "SOUT"
+    # One label is found by decoding its whole chunk, and text is the slower to decode.
+    step = piece_length(shape or (1,)) * (1 if is_text else 4)
+    chunks = [min(side, step) if k == np.argmax(shape) else side for k, side in enumerate(shape)]
+    array = patiently(
+        group.create_array,
+        name,
+        overwrite=True,
+        shape=shape,
+        chunks=tuple(max(side, 1) for side in chunks),
+        dtype=TEXT if is_text else values.dtype,
+        dimension_names=one.dims,
+        attributes=attrs,
+        compressors=FAST if kind in "iuf" else "auto",
+    )
+    write = partial(write_chunk, array) if is_text else array.__setitem__
+    if not shape:
+        patiently(write, (), values[...])
+    # Text that is cut alike need not be decoded on its way.
+    as_read = is_text and isinstance(values, LongArray) and values.step == step
+    for run in cut(max(shape, default=0), step):
+        box = box_of(shape, run)
+        patiently(write, box, cast(LongArray, values).read(run) if as_read else values[box])

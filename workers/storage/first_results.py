@@ -6,6 +6,7 @@ import numpy as np
 
 from lrcore.containers.answers import FULL_SIZE
 from lrcore.containers.layout import Layout, sample_axes_of
+from lrcore.engine.blocks import cut
 from workers.storage import locations
 from workers.storage.inputs import open_input
 from workers.storage.opening import dimension_names
@@ -56,7 +57,12 @@ def requested_input(result: Any) -> Input | None:
         return None
     (height, width), (u, vt) = source.shape, result.factors
     rows = np.unique(np.linspace(0, height - 1, max(SAMPLED_ENTRIES // width, 2)).astype(int))
-    residuals = source.read(rows, slice(0, width)).astype(float) - u[rows] @ vt
-    scores = np.sqrt(np.nansum(residuals**2, 1) / np.maximum((residuals == residuals).sum(1), 1))
-    rounding = 1e-6 * np.abs(u[rows] @ vt).max()
-    return source if np.allclose(scores, result.array("row_score")[rows], 1e-2, rounding) else None
+    squares, counts, largest = np.zeros(len(rows)), np.zeros(len(rows)), 0.0
+    for columns in cut(width, SAMPLED_ENTRIES):
+        fit = u[rows] @ vt[:, columns]
+        residuals = source.read(rows, columns).astype(float) - fit
+        squares += np.nansum(residuals**2, 1)
+        counts += (residuals == residuals).sum(1)
+        largest = max(largest, np.abs(fit).max())
+    scores, rounding = np.sqrt(squares / np.maximum(counts, 1)), 1e-6 * largest
+    return source if np.allclose(scores, result.values("row_score")[rows], 1e-2, rounding) else None

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from lrcore.containers.answers import FULL_SIZE, Anomalies, stored_name
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Index, cut
-from lrcore.engine.sources import View, densify
+from lrcore.engine.sources import View, densify, indices
 from lrcore.errors import InputError
 from lrcore.model.outlier_rule import Threshold
 from lrcore.scene.split import on_objects
@@ -26,13 +26,15 @@ from workers.storage.fingerprints import is_unchanged
 from workers.storage.first_results import first_layout, requested_input
 from workers.storage.inputs import open_input, variables_of
 from workers.storage.locations import Roots
+from workers.storage.long_arrays import LongArray, Values, stored_values
 from workers.storage.stored import Stored
-from workers.storage.unfolding import Grid
+from workers.storage.unfolding import Box, Grid, boxes
+from workers.storage.windows import windows
 from workers.storage.zarr_sources import Input, ZarrSource
 
 SLAB_ENTRIES = 1 << 20
-LARGEST_SLAB = 1 << 24  # Slabs grow to this, rather than decode a tall chunk many times.
-PAGE = 1 << 20  # Anomalies that one reading of the result finds.
+LARGEST_SLAB = 1 << 22  # Slabs grow to this, rather than decode a tall chunk many times.
+PAGE = 1 << 19  # Anomalies that one reading of the result finds.
 
 
 class Unavailable(InputError):
@@ -57,6 +59,10 @@ class StoredResult:
     def array(self, name: str) -> Array:
         return np.asarray(self.root.open(name)[...])
 
+    def values(self, name: str) -> Values:
+        """For an array that has an entry for each row or column."""
+        return stored_values(self.root, name)
+
     @cached_property
     def layout(self) -> Layout:
         shape, details = tuple(self.summary["shape"]), self.details or first_layout(self)
@@ -70,25 +76,35 @@ class StoredResult:
         )  # fmt: skip
 
     @cached_property
-    def factors(self) -> tuple[Array, Array]:
+    def factors(self) -> tuple[Values, Values]:
         """Their product is the low-rank part."""
         if not self.holds("u"):
             raise Unavailable("A `track` result holds boxes alone. Open it with xarray.")
-        return self.array("u") * self.array("s"), self.array("vt")
+        u, s, vt = self.values("u"), self.array("s"), self.values("vt")
+        if isinstance(u, LongArray):
+            return u.converted(partial(np.multiply, s), np.result_type(u.dtype, s)), vt
+        return u * s, vt
+
+    def threshold(self, rows: Index, columns: Index) -> Threshold:
+        rule = self.details.get("threshold")
+        limits, *levels = ((own[0][rows], own[1][columns]) for own in self._limits)
+        if not rule:  # Good for scores alone.
+            return Threshold(*limits, 0.0, deviations=1.0)
+        return Threshold(*limits, rule["relative"], next(iter(levels), None), rule["deviations"])
 
     @cached_property
-    def threshold(self) -> Threshold:
-        rule = self.details.get("threshold")
-        if not rule:  # Good for scores alone.
-            rows = np.full(self.layout.unfolded[0], self.summary["noise_scale"])
-            return Threshold(rows, self.array("feature_noise"), 0.0, deviations=1.0)
+    def _limits(self) -> list[tuple[Values, Values]]:
+        """For the rows and the columns; and then their levels, if the data are counts."""
+        if not (rule := self.details.get("threshold")):
+            rows = np.broadcast_to(float(self.summary["noise_scale"]), self.layout.unfolded[0])
+            return [(rows, self.values("feature_noise"))]
+        return [
+            (self._detail(f"row_{name}"), self._detail(f"column_{name}"))
+            for name in ("limit", "level")[: 1 + rule["levels"]]
+        ]
 
-        def pair(name: str) -> tuple[Array, Array]:
-            rows, columns = (f"{results.DETAILS}/{side}_{name}" for side in ("row", "column"))
-            return self.array(rows), self.array(columns)
-
-        levels = pair("level") if rule["levels"] else None
-        return Threshold(*pair("limit"), rule["relative"], levels, rule["deviations"])
+    def _detail(self, name: str) -> Values:
+        return self.values(f"{results.DETAILS}/{name}")
 
     @cached_property
     def input(self) -> Input | None:
@@ -130,15 +146,27 @@ class StoredResult:
         sparse = self._sparse(data, low_rank, rows, columns)
         if part == "sparse":
             return sparse
-        return self._census.part(rows, columns).cleaned(data, low_rank, sparse)
+        seen_rows, seen_columns, signed = self._census
+        census = Census(seen_rows[rows], seen_columns[columns], signed[columns])
+        return census.cleaned(data, low_rank, sparse)
+
+    def boxes(self, part: str) -> Iterator[tuple[Box, Array]]:
+        """The part in the input's own shape, in pieces that suit its chunks."""
+        layout = self.layout.without_channels() if part == "foreground" else self.layout
+        grid = Grid(layout.shape, layout.shape, layout.sample_axes)
+        for rows, columns in self._windows(layout):
+            (down,), (across,) = (
+                boxes(run.start, run.stop, side)
+                for run, side in ((rows, layout.samples), (columns, layout.features))
+            )
+            box = grid.stored(down, across)
+            own = replace(layout, shape=tuple(side.stop - side.start for side in box))
+            yield box, own.fold(self.read(part, rows, columns))
 
     def slabs(self, part: str) -> Iterator[Array]:
         """The part in the input's own shape, in pieces along its first axis."""
-        layout = self.layout.without_channels() if part == "foreground" else self.layout
-        for count, rows, columns in self._windows(layout):
-            yield replace(layout, shape=(count, *layout.shape[1:])).fold(
-                self.read(part, rows, columns)
-            )
+        for _, values in self.boxes(part):
+            yield values
 
     def anomalies(self, needed: int | None = None) -> Iterator[Anomalies]:
         """Strongest first, in pages. It may end once the first `needed` are given."""
@@ -151,7 +179,7 @@ class StoredResult:
         size, last = min(needed or PAGE, PAGE), None
         while True:
             best: list[Anomalies] = []
-            for found in self._scan():
+            for found in self.scan():
                 best.append(found if last is None else found.after(last))
                 if sum(len(one.rows) for one in best) > 2 * size:
                     best = [Anomalies.joined(best).strongest(size)]
@@ -161,18 +189,20 @@ class StoredResult:
                 return
             last = page.part(-1)
 
-    def _scan(self) -> Iterator[Anomalies]:
+    def scan(self) -> Iterator[Anomalies]:
+        """All the anomalies, window by window."""
         (u, vt), source = self.factors, self.input
         if source and source.entries is not None:
-            height, everything = source.shape[0], slice(0, source.shape[1])
-            for rows in cut(height, max(LARGEST_SLAB // 4 * height // source.entries, 1)):
-                limits, entries = (
-                    self.threshold.part(rows, everything),
-                    source.read(rows, everything),
-                )
-                yield anomalies_among(limits, entries, u[rows], vt, (rows.start, 0))
+            (height, width), most = source.shape, max(LARGEST_SLAB // max(len(vt), 1), 1)
+            for rows in cut(height, min(max(LARGEST_SLAB * height // source.entries, 1), most)):
+                entries = source.read(rows, slice(0, width))
+                for columns in cut(width, most):
+                    limits, corner = self.threshold(rows, columns), (rows.start, columns.start)
+                    yield anomalies_among(
+                        limits, entries[:, columns], u[rows], vt[:, columns], corner
+                    )
             return
-        for _, rows, columns in self._windows(self.layout):
+        for rows, columns in self._windows(self.layout):
             low_rank = self.read("low_rank", rows, columns)
             if source:
                 data = self.read("data", rows, columns)
@@ -180,7 +210,7 @@ class StoredResult:
             else:
                 sparse = self.read("sparse", rows, columns)
                 data = low_rank + sparse
-            limits = self.threshold.part(rows, columns)
+            limits = self.threshold(rows, columns)
             yield anomalies_in(limits, data, low_rank, sparse, (rows.start, columns.start))
 
     def _sparse(self, data: Array, low_rank: Array, rows: Index, columns: Index) -> Array:
@@ -188,21 +218,22 @@ class StoredResult:
             return stored.read(rows, columns)
         if masks := self._source("foreground"):
             channels = self.layout.unfolded[1] // masks.shape[1]
-            pixels, at = np.unique(
-                np.arange(self.layout.unfolded[1])[columns] // channels, return_inverse=True
-            )
+            wanted = indices(columns, self.layout.unfolded[1])
+            pixels, at = np.unique(wanted // channels, return_inverse=True)
             return on_objects(data, low_rank, masks.read(rows, pixels)[:, at] > 0)
         if self.summary["method"] == "scene" or not self.details:
             raise Unavailable(
                 "This result does not say where its outliers are. Run the job again, "
                 "with `sparse` among its `outputs`."
             )
-        return self.threshold.part(rows, columns).sparse(data, low_rank)
+        return self.threshold(rows, columns).sparse(data, low_rank)
 
     @cached_property
-    def _census(self) -> Census:
+    def _census(self) -> tuple[Values, ...]:
+        if self.details.get("census"):
+            return tuple(self._detail(f"census_{name}") for name in Census._fields)
         census = Census.empty(self.layout.unfolded)
-        for _, rows, columns in self._windows(self.layout):
+        for rows, columns in self._windows(self.layout):
             data = sparse = self.read("data", rows, columns)
             if (data < 0).any():  # Otherwise it does not matter which are outliers.
                 sparse = self._sparse(data, self.read("low_rank", rows, columns), rows, columns)
@@ -231,19 +262,12 @@ class StoredResult:
             found[part] = ZarrSource(stored, grid, Decoding(array.dtype), layout.dims, 0)
         return found
 
-    def _windows(self, layout: Layout) -> Iterator[tuple[int, slice, slice]]:
-        """Runs along the input's first axis: the length, the rows and the columns of each."""
-        (height, width), length = layout.unfolded, layout.shape[0]
-        each = math.prod(layout.shape[1:])
+    def _windows(self, layout: Layout) -> Iterator[tuple[slice, slice]]:
         sources = [*self._stored_parts.values(), *([self.input] if self.input else [])]
-        tallest = max((one.grid.chunks[0] for one in sources), default=1)
-        most = LARGEST_SLAB // 4 if self.input and self.input.stored_entries else SLAB_ENTRIES
-        step = most // each // tallest * tallest or max(min(tallest, LARGEST_SLAB // each), 1)
-        for run in cut(length, step):
-            inner = (height if 0 in layout.sample_axes else width) // length
-            span, count = slice(run.start * inner, run.stop * inner), run.stop - run.start
-            yield (
-                (count, span, slice(0, width))
-                if 0 in layout.sample_axes
-                else (count, slice(0, height), span)
-            )
+        grids = [one.grid for one in sources if one.grid.shape == layout.shape]
+        chunks = tuple(
+            np.max([(1,) * len(layout.shape), *(one.chunks for one in grids)], 0).tolist()
+        )
+        usual = LARGEST_SLAB if self.input and self.input.stored_entries else SLAB_ENTRIES
+        grid = Grid(layout.shape, chunks, layout.sample_axes)
+        return windows(grid, usual, LARGEST_SLAB, self.summary["rank"])
