@@ -64,7 +64,7 @@ def stored_answers(name):
     stored = StoredResult(str(Path(f"{name}.zarr").resolve()))
     own = {"route": ["weights"], "scene": ["foreground"]}.get(name, [])
     parts = ["sparse", *own] if name == "scene" else ["cleaned", "sparse", *own]
-    found = {part: np.concatenate(list(stored.slabs(part))) for part in parts}
+    found = {part: np.concatenate([values for _, values in stored.boxes(part)]) for part in parts}
     views = Views(stored)
     found["overview"] = json.dumps([views.overview[key] for key in ("form", "rows", "columns")])
     return found | columns_of(pd.DataFrame(views.anomaly_records(0, 200)))

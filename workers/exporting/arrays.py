@@ -1,21 +1,26 @@
 """Writers for NumPy, TIFF and NetCDF files."""
 
 import json
+import math
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from lrcore.containers.answers import attrs_for
-from lrcore.containers.layout import Variable, free_name
-from lrcore.containers.variables import split
+from lrcore.containers.layout import Layout, Variable, free_name
+from lrcore.containers.variables import are_alike
+from lrcore.engine.blocks import Array
 from workers.errors import extra
-from workers.exporting.part import Part
+from workers.exporting.part import Part, write_box
 from workers.storage.coordinates import raw_of
+from workers.storage.long_arrays import pieces_of
+from workers.storage.unfolding import Box, boxes
 
 
 def write_npy(part: Part, path: str) -> None:
     header = {"descr": part.dtype.str, "fortran_order": False, "shape": part.layout.shape}
-    with open(path, "wb") as file:
+    with open(path, "w+b") as file:
         np.lib.format.write_array_header_1_0(file, header)
         _append(part, file, part.dtype)
 
@@ -33,9 +38,10 @@ def write_tiff(part: Part, path: str) -> None:
 
 
 def _append(part: Part, file: IO[bytes], dtype: np.dtype[Any]) -> None:
-    for _, slab in part.slabs():
-        scaled = slab * np.uint8(255) if slab.dtype != dtype else slab  # A mask, as a picture.
-        file.write(np.ascontiguousarray(scaled).data)
+    start = file.tell()
+    for box, values in part.boxes():
+        scaled = values * np.uint8(255) if values.dtype != dtype else values  # A mask's picture.
+        write_box(file, start, part.layout.shape, box, scaled)
 
 
 def write_netcdf(part: Part, path: str) -> None:
@@ -60,20 +66,43 @@ def write_netcdf(part: Part, path: str) -> None:
         file.attrs.update(_plain(part.origin.get("attrs", {})))
         for name, one in coordinates.items():
             text = one.values.dtype.kind in "TUO"
-            values = one.values.astype(object) if text else _numeric(one.values)
-            kind = extra("h5py").string_dtype() if text else values.dtype
-            made = file.create_variable(
-                name, one.dims, kind, data=values, fillvalue=one.attrs.get("_FillValue")
+            kind = (
+                extra("h5py").string_dtype()
+                if text
+                else _numeric(np.empty(0, one.values.dtype)).dtype
             )
+            made = file.create_variable(name, one.dims, kind, fillvalue=one.attrs.get("_FillValue"))
+            for box, values in pieces_of(one.values):
+                made[box] = values.astype(object) if text else _numeric(values)
             made.attrs.update(_plain(one.attrs))
         targets = {one.name: _create(file, one, coordinates, part) for one in variables}
-        for rows, slab in part.slabs():
-            pieces = split(layout, slab) if layout.variables else {only.name: slab}
-            for name, target in targets.items():
-                where = (
-                    rows if dim == layout.dims[0] else slice(None) for dim in target.dimensions
-                )
-                target[tuple(where)] = _numeric(pieces[name])
+        for box, values in part.boxes():
+            for name, where, own in _by_variable(layout, variables, box, values):
+                targets[name][where] = _numeric(own)
+
+
+def _by_variable(
+    layout: Layout, variables: tuple[Variable, ...], box: Box, values: Array
+) -> Iterator[tuple[str, Box, Array]]:
+    """Where a box of the joined array lies in each of the variables."""
+    if layout.dims == variables[0].dims:
+        yield variables[0].name, box, values
+    elif are_alike(variables):
+        for number, one in enumerate(variables[box[-1]]):
+            yield one.name, box[:-1], values[..., number]
+    else:
+        samples, (first, last) = layout.dims[:-1], (box[-1].start, box[-1].stop)
+        for one in variables:
+            sides = {
+                dim: n for dim, n in zip(one.dims, one.shape, strict=True) if dim not in samples
+            }
+            order, size = list(map([*samples, *sides].index, one.dims)), math.prod(sides.values())
+            for inner in boxes(max(first, 0), min(last, size), tuple(sides.values())):
+                shape, where = [run.stop - run.start for run in inner], (*box[:-1], *inner)
+                own, values = np.split(values, [math.prod(shape)], axis=-1)
+                own = own.reshape(*own.shape[:-1], *shape).transpose(order)
+                yield one.name, tuple(where[axis] for axis in order), own
+            first, last = first - size, last - size
 
 
 def _create(file: Any, variable: Variable, coordinates: Any, part: Part) -> Any:

@@ -11,14 +11,14 @@ from workers.exporting.part import PARTS, Part
 from workers.storage.stored_result import StoredResult
 
 TABLES = {
-    "csv": "write_text",
-    "tsv": "write_text",
-    "parquet": "write_parquet",
-    "xlsx": "write_workbook",
+    "csv": "text:write_text",
+    "tsv": "text:write_text",
+    "parquet": "tables:write_parquet",
+    "xlsx": "tables:write_workbook",
 }
 VIDEOS = ("mp4", "mkv", "avi", "mov")
 WRITERS = (
-    {suffix: f"tables:{function}" for suffix, function in TABLES.items()}
+    TABLES
     | {"nc": "arrays:write_netcdf", "npy": "arrays:write_npy"}
     | dict.fromkeys(("tif", "tiff"), "arrays:write_tiff")
     | dict.fromkeys(VIDEOS, "video:write_video")

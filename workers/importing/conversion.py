@@ -195,7 +195,13 @@ def _write(
 
 
 def _write_array(loaded: Loaded, location: str, progress: Report, most: int | None) -> Any:
-    slabs = iter(loaded.slabs)
+    done, share = 0, 0.0
+
+    def tell(now: float) -> None:
+        nonlocal share
+        progress(Progress("convert", done, share := now))
+
+    loaded.tell, slabs = tell, iter(loaded.slabs)
     first = next(slabs, np.empty((0, 0)))
     unfolded_shape(first.shape)
     working_dtype(first.dtype)
@@ -209,7 +215,7 @@ def _write_array(loaded: Loaded, location: str, progress: Report, most: int | No
         if most and array.size > most:
             raise TooLargeError(f"The file holds over {most:,} entries, the limit. Split it.")
         done = array.shape[0]
-        progress(Progress("convert", done, done / loaded.length if loaded.length else 0.0))
+        tell(done / loaded.length if loaded.length else share)
     return array
 
 
@@ -240,7 +246,7 @@ def describe(node: Any, location: str, loaded: Loaded, options: Options) -> dict
             add_coordinate(labels, name.replace("/", "_"), one)
         attributes["coordinates"] = " ".join(loaded.coordinates)
         if "column" in loaded.coordinates and len(loaded.coordinates["column"].values) <= 10_000:
-            attributes["columns"] = list(map(str, loaded.coordinates["column"].values))
+            attributes["columns"] = list(map(str, loaded.coordinates["column"].values[:]))
     settings = {"sample_axis": options.sample_axis, "unstored": options.unstored}
     origin = portable(
         loaded.origin

@@ -1,6 +1,6 @@
 """What a file reader is given, and what it gives back."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -56,6 +56,8 @@ class Loaded:
     origin: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # A reader that does not know the length calls this with the share of its work that is done.
+    tell: Callable[[float], None] = field(default=lambda share: None)
 
 
 class Described(NamedTuple):

@@ -14,7 +14,7 @@ from lrcore.containers.layout import Coordinate
 from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 from workers.storage.decoding import encoded_fill, fill_marker
-from workers.storage.long_arrays import LongArray, box_of, piece_length, stored_values
+from workers.storage.long_arrays import LongArray, box_of, piece_length, pieces_of, stored_values
 from workers.storage.opening import dimension_names
 from workers.storage.patience import patiently
 from workers.storage.small_arrays import FAST, portable
@@ -129,6 +129,8 @@ def _decoded_picks(ends: Array, attrs: dict[str, Any], picks: Array) -> Array:
 def encoded(one: Coordinate) -> Coordinate:
     """A coordinate from memory, in a type that can be stored."""
     values = np.asarray(one.values)
+    if values.dtype.kind == "M" and values.ndim and max(values.shape) > piece_length(values.shape):
+        return _as_counts(one._replace(values=values))
     is_calendar = values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "calendar")
     if values.dtype.kind not in "mM" and not is_calendar:
         return one._replace(values=values)
@@ -138,6 +140,21 @@ def encoded(one: Coordinate) -> Coordinate:
     coder = coders.CFTimedeltaCoder() if values.dtype.kind == "m" else coders.CFDatetimeCoder()
     made = coder.encode(xarray.Variable(one.dims, values, one.attrs))
     return Coordinate(one.dims, made.values, dict(made.attrs))
+
+
+def _as_counts(dates: Coordinate) -> Coordinate:
+    """Piece by piece: xarray would make several copies of them all."""
+    from workers.storage.moments import UNITS, coarsest_unit
+
+    values = dates.values
+    unit = coarsest_unit(piece for _, piece in pieces_of(values))
+    counts = LongArray(
+        lambda run: values[box_of(values.shape, run)].astype(f"M8[{unit}]").view(np.int64),
+        values.shape,
+        np.dtype(np.int64),
+    )
+    attrs = {"units": f"{UNITS[unit]} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    return Coordinate(dates.dims, counts, dates.attrs | attrs)
 
 
 def add_coordinate(group: zarr.Group, name: str, one: Coordinate) -> None:

@@ -163,11 +163,6 @@ class StoredResult:
             own = replace(layout, shape=tuple(side.stop - side.start for side in box))
             yield box, own.fold(self.read(part, rows, columns))
 
-    def slabs(self, part: str) -> Iterator[Array]:
-        """The part in the input's own shape, in pieces along its first axis."""
-        for _, values in self.boxes(part):
-            yield values
-
     def anomalies(self, needed: int | None = None) -> Iterator[Anomalies]:
         """Strongest first, in pages. It may end once the first `needed` are given."""
         listed = self.details.get("listed")
@@ -265,9 +260,7 @@ class StoredResult:
     def _windows(self, layout: Layout) -> Iterator[tuple[slice, slice]]:
         sources = [*self._stored_parts.values(), *([self.input] if self.input else [])]
         grids = [one.grid for one in sources if one.grid.shape == layout.shape]
-        chunks = tuple(
-            np.max([(1,) * len(layout.shape), *(one.chunks for one in grids)], 0).tolist()
-        )
+        chunks = np.max([(1,) * len(layout.shape), *(one.chunks for one in grids)], axis=0)
         usual = LARGEST_SLAB if self.input and self.input.stored_entries else SLAB_ENTRIES
-        grid = Grid(layout.shape, chunks, layout.sample_axes)
+        grid = Grid(layout.shape, tuple(chunks.tolist()), layout.sample_axes)
         return windows(grid, usual, LARGEST_SLAB, self.summary["rank"])

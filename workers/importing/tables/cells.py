@@ -20,6 +20,8 @@ _END = "\uffff"  # Not a character, so no text holds it.
 ERROR = re.compile(
     r"#(\w+(/\w+)?[!?]|[\u00a1\u00bf][\w/]+[!?]|n/[ad]|nv|\u043d/\u0434)|err:\d{3}", re.I
 )
+TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.I)
+DISARMED = re.compile(r"^'(?=[=+\-@])")  # How an export keeps a label from being a formula.
 _MOMENT = re.compile(r"\d+([./-])\d+\1\d+ +\d{1,2}[:.]\d\d|\d{4} +\d{1,2}:\d\d|[A-Za-z]{3} +\d+")
 _CURRENCY = re.compile("[$\u20ac\u00a3\u00a5] ?| [\u20ac\u00a3$]$")
 
@@ -41,13 +43,13 @@ def detect_separator(lines: list[str]) -> str:
     return " "
 
 
-def read_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    """The rows that hold anything, trimmed."""
+def read_rows(lines: Iterable[str], separator: str, before: int = 0) -> Iterator[Row]:
+    """The rows that hold anything, trimmed. `before` is the number of lines above these."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     # A quote that is never closed takes in the rest of the file, and so this mark.
     reader = csv.reader(itertools.chain(lines, [_END]), delimiter=separator, skipinitialspace=True)
-    line = 0
+    line = before
     try:
         for cells in reader:
             if cells and cells[-1].endswith(_END):
@@ -57,7 +59,7 @@ def read_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
                         "the file is cut short."
                     )
                 return
-            line = reader.line_num
+            line = before + reader.line_num
             if not all(map(str.isascii, cells)):
                 cells = list(map(visible, cells))
             cells = [cell.strip().strip("\x1a") for cell in cells]
@@ -67,7 +69,7 @@ def read_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
                 yield line, cells
     except csv.Error as error:
         raise InputError(
-            f"Line {reader.line_num} cannot be read ({error}). Check its quotes."
+            f"Line {before + reader.line_num} cannot be read ({error}). Check its quotes."
         ) from None
 
 

@@ -3,16 +3,18 @@
 import itertools
 import re
 import shlex
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyarrow import compute
 
 from lrcore.containers.layout import LABEL, Coordinate, free_name
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
 from workers.importing.loaded import Loaded, Options
-from workers.importing.tables import long_form
+from workers.importing.tables import long_form, pivot
+from workers.importing.tables.labels import Batch, Labels
 
 MARKERS = (-200, -999, -9999, -99999)
 _KEY = re.compile(r"|unnamed: 0|index|(.*[_ ])?id|date|time|datetime|timestamp|year", re.I)
@@ -86,60 +88,65 @@ def is_long_integer(text: str) -> bool:
 
 
 def table_slabs(
-    slabs: Iterable[Array], labels: Sequence[Sequence[str]], columns: Columns, loaded: Loaded,
+    batches: Iterable[Batch],
+    share_read: Callable[[], float],
+    columns: Columns,
+    loaded: Loaded,
     options: Options,
-) -> Iterator[Array]:  # fmt: skip
-    """Passes the numbers on, and then describes the table. `labels` fill as `slabs` are read."""
-    counts, narrow = dict.fromkeys(MARKERS, 0), []
-    for slab in slabs:
-        for marker in MARKERS:
-            counts[marker] += int(np.count_nonzero(slab == marker))
-        if options.pivot or len(columns.values) <= long_form.MOST_COLUMNS:
-            narrow.append(slab)
-        if not options.pivot:
-            yield slab
-    loaded.origin["markers"] = [m for m in MARKERS if counts[m] and m != options.missing_value]
+) -> Iterator[Array]:
+    """Passes the numbers on, and then describes the table."""
     names = [columns.name(column) for column in columns.labels]
     form: dict[str, Any] = loaded.origin.setdefault("table", {})
     form["header"] = bool(columns.header)
-    if options.pivot and narrow:
-        rows, across, matrix = long_form.pivoted(labels, np.concatenate(narrow)[:, 0], names)
-        yield from matrix
-        for dim, name, keys in zip(("row", "column"), names, (rows, across), strict=True):
-            loaded.coordinates[dim] = Coordinate((dim,), keys, {LABEL: name or dim})
+
+    def watched(part_of_work: float) -> Iterator[Batch]:
+        sought = [marker for marker in MARKERS if marker != options.missing_value]
+        seen: set[int] = set()
+        for batch in batches:
+            low = batch.numbers[batch.numbers <= max(MARKERS)]
+            seen.update(marker for marker in sought if marker in low)
+            loaded.tell(part_of_work * share_read())
+            yield batch
+        loaded.origin["markers"] = [marker for marker in sought if marker in seen]
+
+    if options.pivot:
+        yield from pivot.pivoted(watched(0.5), names, loaded)
         form["pivot"] = [*names, columns.name(columns.values[0])]
         return
-    if narrow and options.label_columns is None:
-        every = [*names, *map(columns.name, columns.values)]
-        named = [
-            name or str(k + 1)
-            for name, k in zip(every, columns.labels + columns.values, strict=True)
-        ]
-        if pivot := long_form.likely_pivot(labels, np.concatenate(narrow), named):
-            loaded.origin["likely_pivot"] = pivot
-            loaded.warnings.append(
-                "The table seems to have a row for each reading, so it is not the matrix itself. "
-                f"Give --pivot {shlex.quote(','.join(pivot))}; or --label-columns, if it is."
-            )
-    _keep_labels(labels, columns, loaded)
+    may_be_long = len(columns.values) <= long_form.MOST_COLUMNS and options.label_columns is None
+    labels, joined, samples = [Labels() for _ in names], Labels(), long_form.Samples()
+    for batch in watched(1):
+        for kept, words in zip(labels, batch.labels, strict=True):
+            kept.extend(words)
+        if labels[1:]:
+            joined.extend(compute.binary_join_element_wise(*batch.labels, " "))
+        if may_be_long:
+            samples.add(batch)
+        yield batch.numbers
+    every = columns.labels + columns.values
+    if likely := samples.likely_pivot([columns.name(k) or str(k + 1) for k in every]):
+        loaded.origin["likely_pivot"] = likely
+        loaded.warnings.append(
+            "The table seems to have a row for each reading, so it is not the matrix itself. "
+            f"Give --pivot {shlex.quote(','.join(likely))}; or --label-columns, if it is."
+        )
+    _keep_labels(labels, joined, columns, loaded)
 
 
-def _keep_labels(labels: Sequence[Sequence[str]], columns: Columns, loaded: Loaded) -> None:
+def _keep_labels(labels: list[Labels], joined: Labels, columns: Columns, loaded: Loaded) -> None:
     coordinates, taken = loaded.coordinates, ["column"]
     if columns.header:
         names = [columns.name(column) or str(column) for column in columns.values]
         coordinates["column"] = Coordinate(("column",), names, {})
     kept: dict[int, str | None] = dict.fromkeys(columns.empty)
     if labels:
-        coordinates["row"] = Coordinate(
-            ("row",), list(map(" ".join, zip(*labels, strict=True))), {}
-        )
+        coordinates["row"] = Coordinate(("row",), joined.values(), {})
         shown = (columns.name(column) or f"column {column + 1}" for column in columns.labels)
         loaded.notes.append(f"Kept as row labels: {', '.join(shown)}.")
     for number, (column, values) in enumerate(zip(columns.labels, labels, strict=True)):
         kept[column] = name = f"row_{number}" if labels[1:] else "row"
         taken.append(free_name(columns.name(column) or name, taken))
-        coordinates[name] = Coordinate(("row",), values, {LABEL: taken[-1]})
+        coordinates[name] = Coordinate(("row",), values.values(), {LABEL: taken[-1]})
     if columns.empty:
         loaded.notes.append(f"Left out as empty: {', '.join(map(columns.name, columns.empty))}.")
     order = sorted([*kept, *columns.values])

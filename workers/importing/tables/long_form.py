@@ -1,79 +1,93 @@
-"""Tables with a row for each reading: noticing them, and turning them into a matrix."""
+"""Notices a table that has a row for each reading."""
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
-from decimal import Decimal
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
-from lrcore.engine.blocks import Array, cut
-from lrcore.errors import InputError
-from workers.importing.loaded import SLAB_ENTRIES
-from workers.importing.sizes import refuse_nearly_empty
+from lrcore.engine.blocks import Array
+from workers.importing.tables.labels import Batch
 
 MOST_COLUMNS = 4  # Of numbers; a wider table is a matrix as it stands.
+SAMPLED_ROWS = 1 << 17
+MOST_KEYS = 6
 
 
-def pivoted(
-    keys: Sequence[Sequence[str]], values: Array, names: Sequence[str]
-) -> tuple[list[str], list[str], Iterator[Array]]:
-    """The rows' labels, the columns' labels, and the matrix in slabs."""
-    (rows, i), (columns, j) = _numbered(keys[0], in_order=True), _numbered(keys[1])
-    refuse_nearly_empty(
-        f"The pivot of {names[0]} by {names[1]}",
-        (len(rows), len(columns)),
-        len(values),
-        "Give --pivot columns whose labels repeat, or save a sparse matrix, such as an .mtx file.",
-    )
-    flat = i * len(columns) + j
-    order = np.argsort(flat, kind="stable")
-    flat, values = flat[order], values[order]
-    if (repeats := order[1:][np.diff(flat) == 0]).size:
-        raise InputError(
-            f"{names[0]} {keys[0][repeats[0]]!r} has more than one value for {names[1]} "
-            f"{keys[1][repeats[0]]!r}, and {len(repeats)} rows repeat another in all. Average or "
-            "remove the repeats, or give --pivot other columns."
+class Samples:
+    """For each column that may be a key, all the rows with some of its values.
+
+    Keys then repeat as they do in the whole table, however it is sorted.
+    """
+
+    def __init__(self) -> None:
+        self._rows: list[Batch] = []
+        self._count = 0
+        self._samples: dict[int, _Sample] | None = None
+
+    def add(self, batch: Batch) -> None:
+        self._rows.append(batch)
+        self._count += len(batch.numbers)
+        if self._count > SAMPLED_ROWS or self._samples is not None:
+            rows, self._rows = Batch.joined(self._rows), []
+            if self._samples is None:
+                self._samples = {key: _Sample(key) for key in list(_codes(rows))[:MOST_KEYS]}
+            for sample in self._samples.values():
+                sample.add(rows)
+
+    def likely_pivot(self, names: Sequence[str]) -> list[str]:
+        if self._rows:
+            return _likely_pivot(Batch.joined(self._rows), names, None)
+        found = (
+            _likely_pivot(Batch.joined(sample.rows), names, key)
+            for key, sample in (self._samples or {}).items()
         )
-
-    def slabs() -> Iterator[Array]:
-        for run in cut(len(rows), max(SLAB_ENTRIES // len(columns), 1)):
-            slab, first = (
-                np.full((run.stop - run.start, len(columns)), np.nan),
-                run.start * len(columns),
-            )
-            own = slice(*np.searchsorted(flat, [first, first + slab.size]))
-            slab.flat[flat[own] - first] = values[own]
-            yield slab
-
-    return rows, columns, slabs()
+        return next(filter(None, found), [])
 
 
-def _numbered(labels: Sequence[str], in_order: bool = False) -> tuple[list[str], Array]:
-    """The distinct labels as they appear; `in_order` sorts numbers and ISO dates."""
-    distinct = list(dict.fromkeys(labels))
-    if in_order and all(re.fullmatch(r"-?\d+(\.\d*)?", label) for label in distinct):
-        distinct.sort(key=Decimal)
-    elif in_order and all(re.match(r"\d{4}-\d\d", label) for label in distinct):
-        distinct.sort()
-    numbers = {label: number for number, label in enumerate(distinct)}
-    return distinct, np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels))
+class _Sample:
+    def __init__(self, key: int):
+        self._key, self._bar, self.rows = key, 1 << 64, list[Batch]()
+
+    def add(self, batch: Batch) -> None:
+        self.rows.append(self._kept(batch))
+        while sum(len(one.numbers) for one in self.rows) > SAMPLED_ROWS:
+            self._bar //= 2
+            self.rows = [self._kept(Batch.joined(self.rows))]
+
+    def _kept(self, batch: Batch) -> Batch:
+        if self._key < len(batch.labels):
+            keys = batch.labels[self._key].to_numpy(zero_copy_only=False)
+        else:
+            keys = batch.numbers[:, self._key - len(batch.labels)]
+        kept = pd.util.hash_array(keys, categorize=False) < self._bar
+        return Batch(batch.numbers[kept], [one.filter(pa.array(kept)) for one in batch.labels])
 
 
-def likely_pivot(
-    labels: Sequence[Sequence[str]], numbers: Array, names: Sequence[str]
-) -> list[str]:
-    """Two columns are keys if each repeats, yet together they name each row, as in a grid."""
-    codes = {k: _numbered(column)[1] for k, column in enumerate(labels)}
+def _codes(rows: Batch) -> dict[int, Array]:
+    """For each column of labels or of whole numbers: which of its values each row has."""
+    labels, numbers = rows.labels, rows.numbers
+    codes = {
+        k: one.dictionary_encode().indices.to_numpy().astype(int) for k, one in enumerate(labels)
+    }
     for k, column in enumerate(numbers.T, len(labels)):
         if (column == column.round()).all():
             codes[k] = np.unique(column, return_inverse=True)[1]
-    count = len(numbers)
-    for a, b in itertools.combinations(codes, 2):
+    return codes
+
+
+def _likely_pivot(rows: Batch, names: Sequence[str], key: int | None) -> list[str]:
+    """Two columns are keys if each repeats, yet together they name each row, as in a grid."""
+    labels, codes, count = rows.labels, _codes(rows), len(rows.numbers)
+    for a, b in itertools.combinations(codes if count else (), 2):
+        if key not in (None, a, b):
+            continue
         sizes = codes[a].max() + 1, codes[b].max() + 1
         rest = [k for k in range(len(labels), len(names)) if k not in (a, b)]
         is_grid = min(sizes) > 1 and max(sizes) <= 0.6 * count and sizes[0] * sizes[1] < 20 * count
-        is_clock = b < len(labels) and re.fullmatch(r"\d\d?[:.]\d\d.*", labels[b][0])
+        is_clock = b < len(labels) and re.fullmatch(r"\d\d?[:.]\d\d.*", labels[b][0].as_py())
         if is_grid and not is_clock and len(rest) in (1, 2):
             pairs = len(np.unique(codes[a] * sizes[1] + codes[b]))
             # Unrelated columns would repeat some pairs by chance.

@@ -11,9 +11,14 @@ from pyarrow import compute, types
 
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
-from workers.importing.loaded import SLAB_ENTRIES, Loaded, Options
+from workers.importing.loaded import Loaded, Options
 from workers.importing.tables.columns import Columns, is_long_integer, table_slabs
+from workers.importing.tables.labels import Batch
 from workers.importing.tables.parquet_parts import Parts
+from workers.storage.moments import coarsest_unit, text_in
+
+BATCH_ENTRIES = 1 << 20
+BATCH_ROWS = 1 << 16
 
 
 @contextmanager
@@ -28,16 +33,22 @@ def read_parquet(path: Path, options: Options) -> Iterator[Loaded]:
             "give each of their numbers a column."
         )
     narrow = all(parts.types[name] == pa.float32() for name in valued)
-    labels, kinds = [], dict[str, str]()
-    for k, name in zip(columns.labels, named, strict=True):
-        words, kind = _labels(parts.column(name), parts.period(name))
-        labels.append(words)
-        kinds |= {} if name in parts.keys else {columns.name(k): kind}
+    precision, done = pa.float32() if narrow else pa.float64(), 0
+    labels, kinds = [_LabelColumn(parts, name) for name in named], dict[str, str]()
     index = [columns.name(parts.names.index(name)) for name in parts.index]
     loaded.origin["table"] = {"types": kinds, "index": index}
-    batches = parts.batches(valued, max(SLAB_ENTRIES // len(parts.names), 1))
-    slabs = (_numbers(batch, pa.float32() if narrow else pa.float64()) for batch in batches)
-    loaded.slabs = table_slabs(slabs, labels, columns, loaded, options)
+
+    def batches() -> Iterator[Batch]:
+        nonlocal done
+        rows = min(max(BATCH_ENTRIES // len(parts.names), 1), BATCH_ROWS)
+        for batch in parts.batches(named + valued, rows):
+            words = [column.text(one) for column, one in zip(labels, batch, strict=False)]
+            done += len(batch[0])
+            yield Batch(_numbers(batch[len(named) :], precision), words)
+        for k, name, column in zip(columns.labels, named, labels, strict=True):
+            kinds.update({} if name in parts.keys else {columns.name(k): column.pandas_type})
+
+    loaded.slabs = table_slabs(batches(), lambda: done / parts.length, columns, loaded, options)
     yield loaded
 
 
@@ -82,17 +93,47 @@ def _numbers(columns: list[pa.Array], kind: pa.DataType) -> Array:
     return np.stack([one.to_numpy(zero_copy_only=False) for one in cast], axis=1)
 
 
-def _labels(column: pa.ChunkedArray, period: pd.PeriodDtype | None) -> tuple[list[str], str]:
-    """As text, and the pandas type that gives them back."""
-    kind = column.type.value_type if types.is_dictionary(column.type) else column.type
-    if period:
-        counts = column.cast(pa.int64()).fill_null(pd.NaT.value).to_numpy()
-        found = pd.Series(pd.arrays.PeriodArray(counts, dtype=period))
-    elif types.is_integer(kind):  # pandas would make floats of integers beside a null.
-        words = column.cast(pa.string()).fill_null("").to_pylist()
-        return words, str(kind).title().replace("Ui", "UI") if column.null_count else str(kind)
-    else:
-        found = column.cast(kind).to_pandas()
-    words = found.astype(str).where(found.notna(), "").tolist()
-    is_text = types.is_string(kind) or types.is_large_string(kind)
-    return words, "string" if is_text and column.null_count else str(found.dtype)
+class _LabelColumn:
+    """As text that does not depend on where the batches are cut."""
+
+    def __init__(self, parts: Parts, name: str):
+        kind, self._period = parts.types[name], parts.period(name)
+        self._kind = kind.value_type if types.is_dictionary(kind) else kind
+        self._has_nulls = False
+        self._unit = ""  # Of dates or durations.
+        self.pandas_type = "object"  # That gives back what has been read.
+        if types.is_duration(self._kind) or types.is_timestamp(self._kind):
+            runs = (one.cast(self._kind) for (one,) in parts.batches([name], BATCH_ENTRIES))
+            self._unit = coarsest_unit(one.to_numpy(zero_copy_only=False) for one in runs)
+
+    def text(self, column: pa.Array) -> pa.Array:
+        kind = self._kind
+        self._has_nulls |= bool(column.null_count)
+        if self._period:
+            counts = column.cast(pa.int64()).fill_null(pd.NaT.value).to_numpy()
+            found = pd.Series(pd.arrays.PeriodArray(counts, dtype=self._period))
+        elif types.is_integer(kind):  # pandas would make floats of integers beside a null.
+            nullable = str(kind).title().replace("Ui", "UI")
+            self.pandas_type = nullable if self._has_nulls else str(kind)
+            return column.cast(pa.string()).fill_null("")
+        else:
+            found = column.cast(kind).to_pandas()
+        is_text = types.is_string(kind) or types.is_large_string(kind)
+        self.pandas_type = "string" if is_text and self._has_nulls else str(found.dtype)
+        if types.is_timestamp(kind):
+            if kind.tz:
+                return _with_zone(found, self._unit.replace("D", "s"))
+            return text_in(found.to_numpy(), self._unit)
+        if types.is_duration(kind):  # pandas gives them all the digits that the finest needs.
+            found = pd.Series(np.append(found, np.ones(1, f"m8[{self._unit}]")))
+        words = found.astype(str).where(found.notna(), "").iloc[: len(column)]
+        return pa.array(words.tolist(), pa.string())
+
+
+def _with_zone(moments: pd.Series, unit: str) -> pa.Array:
+    local, utc = moments.dt.tz_localize(None), moments.dt.tz_convert(None)
+    _, firsts, which = np.unique((local - utc).to_numpy(), return_index=True, return_inverse=True)
+    offsets = [str(moments.iloc[at]).removeprefix(str(local.iloc[at])) for at in firsts]
+    return compute.binary_join_element_wise(
+        text_in(local.to_numpy(), unit), pa.array(offsets, pa.string()).take(which), ""
+    )

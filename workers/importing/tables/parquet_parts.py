@@ -70,18 +70,16 @@ class Parts:
     def batches(self, names: list[str], rows: int) -> Iterator[list[pa.Array]]:
         """The named columns, in runs of rows."""
         for number, file in enumerate(self._files):
-            with pq.ParquetFile(file) as part:
+            # By default a group of rows is read whole, and it may be all of the file.
+            with pq.ParquetFile(file, buffer_size=1 << 16, pre_buffer=False) as part:
                 held, start = set(part.schema_arrow.names), 0
-                for batch in part.iter_batches(rows, columns=[n for n in names if n in held]):
+                wanted = [name for name in names if name in held]
+                for batch in part.iter_batches(rows, columns=wanted, use_threads=False):
                     run = slice(start, start := start + batch.num_rows)
                     yield [
                         batch[name] if name in held else self._implied(name, number, run)
                         for name in names
                     ]
-
-    def column(self, name: str) -> pa.ChunkedArray:
-        kind = self.types[name]
-        return pa.chunked_array([one.cast(kind) for (one,) in self.batches([name], 1 << 20)], kind)
 
     def _implied(self, name: str, file: int, run: slice) -> pa.Array:
         if name in self.keys:

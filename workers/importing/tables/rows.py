@@ -3,26 +3,39 @@
 import itertools
 import math
 import re
-import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from lrcore.errors import InputError
 from workers.importing.loaded import Loaded, Options
 from workers.importing.tables import cells
-from workers.importing.tables.cells import Row, cell_at, number
+from workers.importing.tables.cells import DISARMED, TOTAL, Row, cell_at, number
 from workers.importing.tables.columns import Columns, is_long_integer, table_slabs
 from workers.importing.tables.headers import with_tiers
+from workers.importing.tables.labels import Batch
+from workers.importing.tables.plain_lines import PlainLines
 
 SAMPLE_ROWS = 1000
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.I)
+BATCH_CELLS = 1 << 16
+T = TypeVar("T")
 _MEASURE = re.compile(r"[<>~]? ?[+-]?\d+([.,]\d+)? ?(%|\u00b0?[a-zA-Z\u00b5/]{0,5})")
 
 
 _COMMENT = re.compile(r"#(?!\d+$)")  # Not a number sign.
-_DISARMED = re.compile(r"^'(?=[=+\-@])")  # How an export keeps a label from being a formula.
+
+
+class Sheet(Protocol):
+    def rows(self, at_once: Callable[[str, int], T | None] | None = None) -> Iterator[Row | T]:
+        """From the top. Text offers `at_once` runs of lines, each with its first line's number.
+
+        What that returns stands for their rows, unless it is None.
+        """
+
+    def share_read(self) -> float: ...
 
 
 class Found(NamedTuple):
@@ -33,12 +46,10 @@ class Found(NamedTuple):
     known: set[int]  # The columns that may hold anything.
 
 
-def load_rows(
-    read: Callable[[], Iterator[Row]], loaded: Loaded, separator: str, options: Options
-) -> None:
-    """Gives `loaded` its slabs. `read` starts from the top each time."""
-    sample = list(itertools.islice(read(), SAMPLE_ROWS))
-    found = _with_late_columns(_find(sample, separator, options), read)
+def load_rows(sheet: Sheet, loaded: Loaded, separator: str, options: Options) -> None:
+    """Gives `loaded` its slabs."""
+    sample: list[Row] = list(itertools.islice(sheet.rows(), SAMPLE_ROWS))
+    found = _with_late_columns(_find(sample, separator, options), sheet, separator)
     known = found.columns
     wanted = [column for column in known.empty if known.name(column) in options.features]
     rest = [column for column in known.empty if column not in wanted]
@@ -55,11 +66,12 @@ def load_rows(
         loaded.notes.append(f"Skipped what stands above the table, up to line {above[-1]}.")
     loaded.dimensions = ("row", "column")
     loaded.origin.setdefault("table", {})["decimal"] = found.decimal
-    labels: list[list[str]] = [[] for _ in columns.labels]
-    rows = _data_rows(read(), found._replace(columns=columns), labels, loaded.notes)
-    slabs = (np.array(batch, float) for batch in iter(lambda: list(itertools.islice(rows, 64)), []))
-    header = [_DISARMED.sub("", name) for name in columns.header]
-    loaded.slabs = table_slabs(slabs, labels, columns._replace(header=header), loaded, options)
+    plain = PlainLines(separator, found.decimal, found.first_line, columns)
+    batches = _batches(sheet.rows(plain.batch), found._replace(columns=columns), loaded.notes)
+    header = [DISARMED.sub("", name) for name in columns.header]
+    loaded.slabs = table_slabs(
+        batches, sheet.share_read, columns._replace(header=header), loaded, options
+    )
 
 
 def _is_comment(row: list[str]) -> bool:
@@ -67,17 +79,22 @@ def _is_comment(row: list[str]) -> bool:
 
 
 def _is_remark(row: list[str]) -> bool:
-    return _is_comment(row) or bool(_TOTAL.fullmatch(row[0]))
+    return _is_comment(row) or bool(TOTAL.fullmatch(row[0]))
 
 
-def _with_late_columns(found: Found, read: Callable[[], Iterator[Row]]) -> Found:
+def _with_late_columns(found: Found, sheet: Sheet, separator: str) -> Found:
     """A named column that is empty in the first rows is read on, to see what it holds."""
     columns = found.columns
     empty, labels, values = set(columns.empty), set(columns.labels), set(columns.values)
-    for line, row in read():
+    plain = PlainLines(separator, found.decimal, found.first_line, columns)
+
+    def without_news(text: str, line: int) -> Row | None:
+        return (line, []) if plain.are_empty(text, line, empty) else None
+
+    for line, row in sheet.rows(without_news) if empty else ():
         if not empty:
             break
-        if line >= found.first_line and row != columns.header and not _is_remark(row):
+        if row and line >= found.first_line and row != columns.header and not _is_remark(row):
             for column in [one for one in empty if not cells.is_gap(cell_at(row, one))]:
                 (labels if number(row[column], found.decimal) is None else values).add(column)
                 empty.remove(column)
@@ -176,12 +193,41 @@ def _numeric_header(rows: list[Row], text: list[int], decimal: str) -> bool:
     return False
 
 
+@dataclass
+class _Noted:
+    """Lines of some kind."""
+
+    count: int = 0
+    first: int = 0
+
+    def append(self, line: int) -> None:
+        self.count, self.first = self.count + 1, self.first or line
+
+
+def _batches(rows: Iterable[Row | Batch], found: Found, notes: list[str]) -> Iterator[Batch]:
+    most = max(BATCH_CELLS // len(found.known), 1)
+    for kind, run in itertools.groupby(_data_rows(rows, found, notes), type):
+        while held := list(itertools.islice(run, 1 if kind is Batch else most)):
+            if isinstance(held[0], Batch):
+                yield held[0]
+            else:
+                values, words = zip(*held, strict=True)
+                labels = [pa.array(column, pa.string()) for column in zip(*words, strict=True)]
+                yield Batch(np.array(values, float), labels)
+
+
 def _data_rows(
-    rows: Iterable[Row], found: Found, labels: list[list[str]], notes: list[str]
-) -> Iterator[list[float | None]]:
-    columns, skipped, errors = found.columns, [], []
+    rows: Iterable[Row | Batch], found: Found, notes: list[str]
+) -> Iterator[tuple[list[float | None], list[str]] | Batch]:
+    columns, skipped, errors = found.columns, _Noted(), _Noted()
     footnote: InputError | None = None
-    for line, row in rows:
+    for one in rows:
+        if isinstance(one, Batch):
+            if footnote:
+                raise footnote
+            yield one
+            continue
+        line, row = one
         if line < found.first_line or row == columns.header:
             continue
         if _is_remark(row):
@@ -202,19 +248,18 @@ def _data_rows(
             continue
         if footnote:
             raise footnote
-        words = [_DISARMED.sub("", cell_at(row, column)) for column in columns.labels]
+        words = [DISARMED.sub("", cell_at(row, column)) for column in columns.labels]
         if any(value != value for value in values):
             # A time with no readings is a sample; a row of units, or of words alone, is not.
             if words and not re.match(r"\S*\d", " ".join(words)) and all(v != v for v in values):
                 skipped.append(line)
                 continue
-            errors += [line] if any(map(cells.ERROR.fullmatch, row)) else []
-        for kept, word in zip(labels, words, strict=True):
-            kept.append(sys.intern(word))
-        yield values
-    if skipped:
-        notes.append(f"Skipped {len(skipped)} lines that hold no data, from line {skipped[0]}.")
-    if errors:
+            if any(map(cells.ERROR.fullmatch, row)):
+                errors.append(line)
+        yield values, words
+    if skipped.count:
+        notes.append(f"Skipped {skipped.count} lines that hold no data, from line {skipped.first}.")
+    if errors.count:
         notes.append(
-            f"Took spreadsheet errors for gaps in {len(errors)} lines, from line {errors[0]}."
+            f"Took spreadsheet errors for gaps in {errors.count} lines, from line {errors.first}."
         )

@@ -21,6 +21,19 @@ if TYPE_CHECKING:
 CELL_BYTES = 32  # In calamine, empty or not.
 
 
+class _Sheet:
+    def __init__(self, sheet: "CalamineSheet", merged: list[Range], decimal: str):
+        self._sheet, self._merged, self._decimal, self._line = sheet, merged, decimal, 0
+
+    def rows(self, at_once: object = None) -> Iterator[Row]:
+        for row in _rows(self._sheet, self._merged, self._decimal):
+            self._line = row[0]
+            yield row
+
+    def share_read(self) -> float:
+        return min(self._line / self._sheet.height, 1)
+
+
 @contextmanager
 def read_workbook(path: Path, options: Options) -> Iterator[Loaded]:
     # As an open file it is known by its contents, which are often not what its suffix says.
@@ -41,7 +54,7 @@ def read_workbook(path: Path, options: Options) -> Iterator[Loaded]:
                 "In .xlsb, merged cells are read as empty but for the first. If the table has "
                 "any, save it as .xlsx."
             )
-        load_rows(lambda: _rows(sheet, merged, options.decimal or "."), loaded, "\t", options)
+        load_rows(_Sheet(sheet, merged, options.decimal or "."), loaded, "\t", options)
         yield loaded
 
 
