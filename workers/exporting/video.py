@@ -1,4 +1,7 @@
-"""Writes a stack of images as video: lossless in .mkv and .avi, H.264 in .mp4 and .mov."""
+"""Writes a stack of images as video: lossless in .mkv and .avi, H.264 in .mp4 and .mov.
+
+Pixels keep their levels and their depth, as far as the codec can: H.264 goes to 10 bits.
+"""
 
 from collections.abc import Iterator
 from fractions import Fraction
@@ -13,6 +16,7 @@ from workers.storage.stored_result import StoredResult
 
 RATE = 25
 BATCH_ENTRIES = 1 << 24  # Frames come in order, so smaller batches would decode a chunk more often.
+DEPTHS = (8, 9, 10, 12, 14, 16)  # That FFV1 has.
 
 
 def write_video(part: Part, path: str) -> None:
@@ -24,7 +28,14 @@ def write_video(part: Part, path: str) -> None:
             f".nc or .npy."
         )
     colour, lossless = image[2:] == [3], path.endswith((".mkv", ".avi"))
-    low, high = levels_of(part.result, part.name)
+    bits = part.origin.get("bits", 0)
+    if bits in DEPTHS and part.name != "foreground" and (lossless or "rate" in part.origin):
+        low, high = 0.0, 2.0**bits - 1
+    else:
+        (low, high), bits = levels_of(part.result, part.name), 8
+    bits = bits if lossless or bits == 8 else 10
+    deep = f"{bits}le" if bits > 8 else ""
+    form = (f"gbrp{deep}" if deep else "rgb24") if colour else f"gray{deep}"
     rate = Fraction(part.origin.get("rate") or RATE).limit_denominator(1001)
     with av.open(path, "w") as file:
         codec, options = (
@@ -34,12 +45,10 @@ def write_video(part: Part, path: str) -> None:
         stream.height, stream.width = image[:2]
         # Players know only the form that halves the colours' resolution, which needs even sides.
         halves = "yuv444p" if image[0] % 2 or image[1] % 2 else "yuv420p"
-        stream.pix_fmt = ("bgr0" if colour else "gray") if lossless else halves
+        stream.pix_fmt = form.replace("rgb24", "bgr0") if lossless else halves + deep
         for frames in _frames(part):
-            for pixels in in_8_bits(frames, low, high).reshape(-1, *image[: 2 + colour]):
-                file.mux(
-                    stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24" if colour else "gray"))
-                )
+            for pixels in _in_bits(frames, low, high, bits).reshape(-1, *image[: 2 + colour]):
+                file.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, form)))
         file.mux(stream.encode(None))
 
 
@@ -52,8 +61,13 @@ def _frames(part: Part) -> Iterator[Array]:
 
 
 def in_8_bits(values: Array, low: float, high: float) -> Array:
-    levels = np.nan_to_num((values - low) * (255 / (high - low))).round().clip(0, 255)
-    return np.asarray(levels, np.uint8)
+    return _in_bits(values, low, high, 8)
+
+
+def _in_bits(values: Array, low: float, high: float, bits: int) -> Array:
+    white = 2**bits - 1
+    levels = np.nan_to_num((values - low) * (white / (high - low))).round().clip(0, white)
+    return np.asarray(levels, np.min_scalar_type(white))
 
 
 def levels_of(result: StoredResult, part: str) -> tuple[float, float]:
@@ -63,6 +77,8 @@ def levels_of(result: StoredResult, part: str) -> tuple[float, float]:
     u, vt = result.factors
     sample = u[:: 1 + len(u) // 200] @ vt[:, :: 1 + vt.shape[1] // 20_000]
     low, high = map(float, np.quantile(sample, [0.001, 0.999]))
-    if "rate" in result.origin or (low > -8 and 32 < high < 270):
+    if ("rate" in result.origin and result.origin.get("bits", 8) == 8) or (
+        low > -8 and 32 < high < 270
+    ):
         return 0, 255
     return (0, high - low or 1) if part == "sparse" else (low, high if high > low else low + 1)

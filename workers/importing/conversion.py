@@ -31,6 +31,7 @@ from workers.importing.formats import (
 from workers.importing.hdf5 import refuse_outside_data
 from workers.importing.loaded import TABLE_OPTIONS, Loaded, Options, bands, remarks
 from workers.importing.several import read_several, read_zarr
+from workers.importing.sizes import refuse_beyond_disk, sides
 from workers.storage import locations
 from workers.storage.bucket_store import zarr_store
 from workers.storage.coordinates import add_coordinate
@@ -107,7 +108,7 @@ def opening(source: str, options: Options, roots: Roots) -> Iterator[Loaded]:
         if (
             isinstance(error, _NOT_THE_FILES)
             or is_passing(error)
-            or (isinstance(error, OSError) and error.errno)
+            or (isinstance(error, OSError) and (error.errno or 0) > 0)
         ):
             raise
         raise InputError(
@@ -205,6 +206,14 @@ def _write_array(loaded: Loaded, location: str, progress: Report, most: int | No
     first = next(slabs, np.empty((0, 0)))
     unfolded_shape(first.shape)
     working_dtype(first.dtype)
+    shape = (loaded.length or len(first), *first.shape[1:])
+    if most and math.prod(shape) > most:
+        raise TooLargeError(
+            f"The file holds {sides(shape)} entries, over the limit of {most:,}. Split it."
+        )
+    if not locations.is_remote(location):
+        os.makedirs(location, exist_ok=True)
+        refuse_beyond_disk(shape, first.itemsize, location)
     chunks = chunk_shape(loaded.length, first.shape[1:], first.itemsize)
     array = zarr.create_array(
         zarr_store(location), shape=(0, *first.shape[1:]), chunks=chunks,
@@ -220,6 +229,8 @@ def _write_array(loaded: Loaded, location: str, progress: Report, most: int | No
 
 
 def _write_entries(loaded: Loaded, location: str) -> Any:
+    if hasattr(loaded.matrix, "check_format"):  # SciPy trusts the indices, wherever they point.
+        loaded.matrix.check_format(full_check=True)
     entries = loaded.matrix.tocoo()
     unfolded_shape(entries.shape)
     working_dtype(entries.dtype)

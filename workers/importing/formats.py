@@ -14,7 +14,7 @@ from workers.storage import locations
 from workers.storage.opening import METADATA
 
 Reader = Callable[[Path, Options], AbstractContextManager[Loaded]]
-IMAGES = ".png .jpg .jpeg .bmp .pgm .ppm .gif .webp .tif .tiff"
+TIFF = ".tif .tiff"
 PARQUET = ".parquet .pq"
 # The kind of file, its reader, and its suffixes.
 FORMATS = (
@@ -23,13 +23,14 @@ FORMATS = (
     ("table", "tables.parquet:read_parquet", PARQUET),
     ("array", "arrays:read_npy", ".npy"),
     ("array", "arrays:read_npz", ".npz"),
-    ("array", "arrays:read_matrix_market", ".mtx .mtx.gz"),
+    ("array", "matrix_market:read_matrix_market", ".mtx .mtx.gz"),
     ("array", "matlab:read_mat", ".mat"),
     ("array", "hdf5:read_hdf5", ".h5 .hdf5 .hdf .he5"),
     ("array", "hdf5:read_anndata", ".h5ad"),
-    ("netcdf", "hdf5:read_netcdf", ".nc .nc4 .cdf"),
-    ("video", "images:read_video", ".mp4 .avi .mov .mkv .webm .mpg .mpeg .m4v .wmv"),
-    ("images", "images:read_stack", IMAGES),
+    ("netcdf", "netcdf:read_netcdf", ".nc .nc4 .cdf"),
+    ("video", "video:read_video", ".mp4 .avi .mov .mkv .webm .mpg .mpeg .m4v .wmv"),
+    ("images", "images:read_stack", ".png .jpg .jpeg .bmp .pgm .ppm .gif .webp"),
+    ("images", "tiff:read_tiff", TIFF),
 )
 
 

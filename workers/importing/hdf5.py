@@ -1,21 +1,27 @@
-"""Readers for HDF5, and for NetCDF and AnnData, which are built on it."""
+"""Readers for HDF5, and for AnnData, which is built on it."""
 
-import warnings
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lrcore.containers.answers import attrs_for
-from lrcore.containers.layout import Coordinate
+from lrcore.containers.layout import Coordinate, usable_names
+from lrcore.engine.blocks import Array
+from lrcore.errors import InputError
 from workers.errors import Forbidden, extra
-from workers.importing.loaded import Described, Loaded, Options, choose, sliced
+from workers.importing.loaded import Described, Loaded, Options, choose, decoded, sliced
+from workers.importing.sizes import ENTRY_BYTES, refuse_beyond_memory, refuse_nearly_empty
+from workers.storage.decoding import decoding_for
 
-warnings.filterwarnings("ignore", r"Variable\(s\) referenced in \w+ not in variables")
+if TYPE_CHECKING:
+    import h5py
 
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+_STRUCTURE = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST")
+_NO_VALUES = "This is a netCDF dimension but not a netCDF variable"
 
 
 def refuse_outside_data(path: Path) -> None:
@@ -49,53 +55,75 @@ def read_hdf5(path: Path, options: Options) -> Iterator[Loaded]:
         )
         name = choose(arrays, options.only_variable and options.only_variable.strip("/"))
         stored = arrays[name]
-        packing = {
-            key: np.ravel(stored.attrs[key]).tolist() for key in _PACKING if key in stored.attrs
-        }
-        markers = packing.pop("_FillValue", []) + packing.get("missing_value", [])
-        packing["missing_value"] = [marker for marker in markers if marker == marker]
-        words = {
-            key: value.decode(errors="replace") if isinstance(value, bytes) else value
-            for key, value in stored.attrs.items()
-            if isinstance(value, str | bytes) and key not in ("CLASS", "NAME")
-        }
-        attributes = attrs_for("cleaned", words) | {k: v for k, v in packing.items() if v}
-        origin = {"name": name.rpartition("/")[2]}
-        yield Loaded(sliced(stored), stored.shape[0], attributes=attributes, origin=origin)
+        loaded = Loaded(length=stored.shape[0], origin={"name": name.rpartition("/")[2]})
+        check_written(stored, loaded.warnings)
+        attrs, slabs = _attributes(stored), sliced(stored)
+        if "MissingValue" in attrs:  # As HDF-EOS has it.
+            attrs.setdefault("missing_value", attrs.pop("MissingValue"))
+        if "_FillValue" not in attrs and stored.dtype.kind in "iuf" and stored.fillvalue:
+            attrs["_FillValue"] = stored.fillvalue
+            slabs = _noting_fills(slabs, stored.fillvalue, loaded.warnings)
+        loaded.slabs = decoded(slabs, decoding_for(attrs, stored.dtype), options)
+        words = {key: value for key, value in attrs.items() if isinstance(value, str)}
+        loaded.attributes = attrs_for("cleaned", words)
+        _add_scales(stored, loaded)
+        yield loaded
 
 
-@contextmanager
-def read_netcdf(path: Path, options: Options) -> Iterator[Loaded]:
-    import xarray
-
-    with path.open("rb") as file:
-        classic = file.read(3) == b"CDF"
-    engine = "scipy" if classic else extra("h5netcdf").__name__
-    settings: dict[str, Any] = {
-        "decode_times": False, "decode_timedelta": False, "decode_coords": "all", "cache": False,
-    }  # fmt: skip
-    with xarray.open_dataset(path, engine=engine, **settings) as dataset:
-        arrays = {str(name): array for name, array in dataset.data_vars.items()}
-        name = choose(arrays, options.only_variable)
-        array = arrays[name]
-        bounds = [
-            one.encoding["bounds"] for one in array.coords.values() if "bounds" in one.encoding
-        ]
-        coordinates = {
-            str(key): Coordinate(tuple(map(str, one.dims)), np.array(one.values), _linked(one))
-            for key in (*array.coords, *bounds)
-            if (one := dataset.variables.get(key)) is not None
-        }
-        yield Loaded(
-            sliced(array), array.shape[0], tuple(map(str, array.dims)), coordinates,
-            attrs_for("cleaned", _linked(array)), origin={"name": name, "attrs": dataset.attrs},
-        )  # fmt: skip
+def check_written(stored: "h5py.Dataset", warnings: list[str]) -> None:
+    """What was never written takes no room in the file, and reads as the fill value."""
+    if stored.is_virtual or stored.external or not stored.size:
+        return
+    if stored.chunks:
+        grid = (-(-side // chunk) for side, chunk in zip(stored.shape, stored.chunks, strict=True))
+        share = stored.id.get_num_chunks() / math.prod(grid)
+        refuse_beyond_memory("A chunk", math.prod(stored.chunks) * stored.dtype.itemsize)
+    else:
+        share = float(stored.id.get_storage_size() > 0)
+    name = f"`{stored.name.strip('/')}`"
+    refuse_nearly_empty(name, stored.shape, int(share * stored.size), "Save the part that is.")
+    if share < 1 and not stored.fillvalue and "_FillValue" not in stored.attrs:
+        warnings.append(
+            f"About {1 - share:.0%} of {name} was never written, and was read as zeros. "
+            "If those are gaps, give --missing-value=0."
+        )
 
 
-def _linked(variable: Any) -> dict[str, Any]:
-    """Its attributes, with those that xarray took away because they name other variables."""
-    names = {key: variable.encoding.get(key) for key in ("bounds", "grid_mapping")}
-    return dict(variable.attrs) | {key: name for key, name in names.items() if name}
+def _attributes(stored: "h5py.Dataset") -> dict[str, object]:
+    found = {key: stored.attrs[key] for key in stored.attrs if key not in _STRUCTURE}
+    return {
+        key: value.decode(errors="replace") if isinstance(value, bytes) else value
+        for key, value in found.items()
+        if not key.startswith("_Netcdf4") and not isinstance(value, extra("h5py").Empty)
+    }
+
+
+def _noting_fills(slabs: Iterable[Array], fill: float, warnings: list[str]) -> Iterator[Array]:
+    """A dataset's own fill value stands in unwritten cells, but could also be a reading."""
+    count = 0
+    for slab in slabs:
+        count += int(np.count_nonzero(slab == fill))
+        yield slab
+    if count:
+        warnings.append(f"{count:,} entries hold the fill value, {fill}, and were taken for gaps.")
+
+
+def _add_scales(stored: "h5py.Dataset", loaded: Loaded) -> None:
+    """Dimension labels name the axes, and dimension scales the positions along them."""
+    scales = [axis[0] if len(axis) else None for axis in stored.dims]
+    given = [
+        axis.label or (scale.name.rpartition("/")[2] if scale else "")
+        for axis, scale in zip(stored.dims, scales, strict=True)
+    ]
+    names = usable_names([name or f"axis_{k}" for k, name in enumerate(given)])
+    if not names or not any(given):
+        return
+    loaded.dimensions = names
+    for name, scale, side in zip(names, scales, stored.shape, strict=True):
+        if scale and scale.shape == (side,) and _NO_VALUES not in str(scale.attrs.get("NAME")):
+            is_text = extra("h5py").check_string_dtype(scale.dtype)
+            values = scale.asstr("utf-8", "replace")[:] if is_text else scale[:]
+            loaded.coordinates[name] = Coordinate((name,), values, _attributes(scale))
 
 
 @contextmanager
@@ -118,8 +146,15 @@ def read_anndata(path: Path, options: Options) -> Iterator[Loaded]:
             for dim, frame in frames.items()
         }
         loaded, node = Loaded(dimensions=("obs", "var"), coordinates=coordinates), nodes[name]
+        shape, named = described[name].shape, tuple(len(one.values) for one in coordinates.values())
+        if shape != named:
+            raise InputError(f"`{name}` is {shape}, but its names are for {named}. Save it again.")
         if hasattr(node, "dtype"):
+            check_written(node, loaded.warnings)
             loaded.slabs, loaded.length = sliced(node), len(node)
         else:
+            refuse_beyond_memory(
+                f"`{name}`, of {node['data'].size:,} entries,", ENTRY_BYTES * node["data"].size
+            )
             loaded.matrix, loaded.origin = read(node), {"unstored": "zero"}
         yield loaded

@@ -1,8 +1,9 @@
-"""Readers for videos, and for stacks and folders of images. Colour is kept unless there is none."""
+"""Readers for single images, stacks and folders of them."""
 
 import itertools
+import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,99 +11,99 @@ import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
 from lrcore.containers.layout import Coordinate
-from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
 from workers.errors import extra
-from workers.importing.formats import IMAGES
+from workers.importing.formats import TIFF, image_files, natural_order
 from workers.importing.loaded import Loaded, Options
+from workers.importing.pictures import Picture, load_pictures, upright
+from workers.importing.sizes import refuse_beyond_memory, refuse_cut_short
 
-SUFFIXES = IMAGES.split()
-
-
-@contextmanager
-def read_video(path: Path, options: Options) -> Iterator[Loaded]:
-    av = extra("av")
-    origin: dict[str, float] = {}
-
-    def frames() -> Iterator[Array]:
-        # Given as an open file, with no protocols, a playlist cannot lead anywhere else.
-        with (
-            path.open("rb") as file,
-            av.open(file, options={"protocol_whitelist": "none"}) as video,
-        ):
-            origin["rate"] = float(video.streams.video[0].average_rate or 25)
-            for frame in video.decode(video=0):
-                yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
-
-    loaded = _stack(frames, "frame")
-    loaded.origin = origin
-    yield loaded
+_NETPBM = re.compile(rb"\s*P([56])" + rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" * 3 + rb"\s")
+_ORIENTATION = 274
 
 
 @contextmanager
 def read_stack(path: Path, options: Options) -> Iterator[Loaded]:
-    yield _stack(lambda: _pages(path), "page")
+    yield load_pictures(Loaded(), lambda: _pictures(path), "page")
 
 
 @contextmanager
 def read_folder(path: Path, options: Options) -> Iterator[Loaded]:
-    files = [f for f in path.iterdir() if f.suffix.lower() in SUFFIXES and f.name[0] != "."]
-    if not files:
-        raise InputError(f"{path} is neither a Zarr store nor a folder of images. Check the name.")
-    # frame2 comes before frame10.
-    files.sort(
-        key=lambda f: [int(p) if p.isdigit() else p.lower() for p in re.split(r"(\d+)", f.name)]
-    )
+    files = sorted(image_files(path), key=natural_order)
     names = [file.name for file in files]
+    loaded = Loaded(length=len(files), coordinates={"frame": Coordinate(("frame",), names, {})})
 
-    def only_page(file: Path) -> Array:
-        first, *others = itertools.islice(_pages(file), 2)
+    def only_picture(file: Path) -> Picture:
+        if file.suffix.lower() in TIFF.split():
+            from workers.importing.tiff import pictures_of
+
+            found = pictures_of(file, loaded.warnings)
+        else:
+            found = _pictures(file)
+        try:
+            first, *others = itertools.islice(found, 2)
+        except (OSError, ValueError, RuntimeError) as error:
+            if isinstance(error, InputError) or getattr(error, "errno", None):
+                raise
+            raise InputError(f"{file} cannot be read ({error}). Replace or remove it.") from error
         if others:
             raise InputError(f"{file.name} holds several images. Convert it on its own.")
         return first
 
-    loaded = _stack(lambda: map(only_page, files), "image", names)
-    loaded.coordinates["frame"] = Coordinate(("frame",), names, {})
-    yield loaded
+    yield load_pictures(loaded, lambda: map(only_picture, files), "image", names)
 
 
-def _pages(path: Path) -> Iterator[Array]:
-    if path.suffix.lower() in (".tif", ".tiff"):
-        with extra("tifffile").TiffFile(path) as tiff:
-            for page in tiff.pages:
-                pixels = page.asarray()
-                if page.photometric == 2:  # Colour; any other samples are images of their own.
-                    yield np.moveaxis(pixels, page.axes.index("S"), 2)[..., :3]
-                elif "S" in page.axes:
-                    yield from np.moveaxis(pixels, page.axes.index("S"), 0)
-                else:
-                    yield page.colormap.T[pixels] if page.photometric == 3 else pixels
+def _pictures(path: Path) -> Iterator[Picture]:
+    with path.open("rb") as file:
+        start = file.read(1024)
+    if _NETPBM.match(start):
+        yield from _netpbm(path)
         return
     with Image.open(path) as image:
-        for frame in ImageSequence.Iterator(image):
-            plain = frame.mode in ("L", "I", "F") or frame.mode.startswith("I;")
-            upright = ImageOps.exif_transpose(frame)
-            yield np.asarray(upright if plain else upright.convert("RGB"))
+        if image.format == "PNG" and start[24] == 16 and start[25]:  # Pillow keeps 8 bits of it.
+            yield from _deep_png(path, image)
+            return
+        if image.format == "GIF" and not path.read_bytes().rstrip(b"\0\r\n").endswith(b"\0;"):
+            raise InputError(f"{path.name} is cut short: it has no end mark. Copy it again.")
+        # A camera's further pictures are previews, and a PNG may begin with a still of itself.
+        declared = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
+        count = first = int(image.info.get("default_image", False))
+        for frame in itertools.islice(ImageSequence.Iterator(image), first, declared):
+            yield _from_pillow(ImageOps.exif_transpose(frame))
+            count += 1
+        if count < declared:
+            raise InputError(
+                f"{path.name} is cut short: it has {count} of {declared} frames. Copy it again."
+            )
 
 
-def _stack(
-    read: Callable[[], Iterable[Array]], noun: str, names: list[str] | None = None
-) -> Loaded:
-    colour = any(frame.ndim == 3 and np.ptp(frame, axis=2).any() for frame in read())
+def _from_pillow(image: Image.Image) -> Picture:
+    if image.mode in ("L", "I", "F") or image.mode.startswith("I;"):
+        pixels, clear = np.asarray(image), image.info.get("transparency")
+        return Picture(pixels, None if clear is None else pixels == clear)
+    if image.has_transparency_data:
+        return Picture.with_alpha(np.asarray(image.convert("RGBA")))
+    return Picture(np.asarray(image.convert("RGB")))
 
-    def slabs() -> Iterator[Array]:
-        first = None
-        for number, frame in enumerate(read()):
-            frame = np.atleast_3d(frame)
-            frame = np.broadcast_to(frame, (*frame.shape[:2], 3)) if colour else frame[..., 0]
-            first = first or (frame.shape, frame.dtype)
-            if (frame.shape, frame.dtype) != first:
-                raise InputError(
-                    f"The {noun} {names[number] if names else number} is {frame.shape} "
-                    f"{frame.dtype}, but the first is {first[0]} {first[1]}. Make them alike."
-                )
-            yield frame[None]
 
-    return Loaded(
-        slabs(), (names and len(names)) or None, ("frame", "y", "x", "channel")[: 3 + colour]
-    )
+def _deep_png(path: Path, image: Image.Image) -> Iterator[Picture]:
+    codecs, count = extra("imagecodecs"), getattr(image, "n_frames", 1)
+    refuse_beyond_memory(path.name, 8 * count * math.prod(image.size))
+    data = path.read_bytes()
+    for pixels in codecs.apng_decode(data) if count > 1 else [codecs.png_decode(data)]:
+        pixels = upright(pixels, image.getexif().get(_ORIENTATION, 1))
+        yield Picture(pixels) if pixels.shape[2] == 3 else Picture.with_alpha(pixels)
+
+
+def _netpbm(path: Path) -> Iterator[Picture]:
+    """Pillow would rescale the levels, and take the first of several images for the file."""
+    data, start = np.memmap(path, mode="r"), 0
+    while header := _NETPBM.match(data[start : start + 1024].tobytes()):
+        kind, width, height, white = map(int, header.groups())
+        shape, dtype = (height, width, 3)[: kind - 3], np.dtype(">u2" if white > 255 else "u1")
+        first = start + header.end()
+        start = first + math.prod(shape) * dtype.itemsize
+        refuse_cut_short(path.name, start, len(data))
+        yield Picture(
+            np.array(data[first:start].view(dtype), dtype.newbyteorder("=")).reshape(shape)
+        )

@@ -10,6 +10,8 @@ from lrcore.containers.layout import Coordinate, SampleAxis
 from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 from workers.errors import Ambiguous
+from workers.importing.sizes import refuse_beyond_memory, sides
+from workers.storage.decoding import Decoding
 
 SLAB_ENTRIES = 1 << 22
 TABLE_OPTIONS = ("separator", "decimal", "encoding", "header", "pivot", "label_columns")
@@ -71,8 +73,19 @@ def sliced(array: Any) -> Iterator[Array]:
     if not array.shape or not array.size:
         yield np.asarray(array)
         return
+    refuse_beyond_memory(
+        f"A sample of {sides(array.shape[1:])}", array.size // array.shape[0] * array.dtype.itemsize
+    )
     step = max(SLAB_ENTRIES * array.shape[0] // array.size, 1)
     yield from (np.asarray(array[rows]) for rows in cut(array.shape[0], step))
+
+
+def decoded(slabs: Iterable[Array], decoding: Decoding, options: Options) -> Iterable[Array]:
+    """Unpacked, and with NaN for gaps. The user's marker may be a stored value, so it goes too."""
+    if decoding.is_plain:
+        return slabs
+    decoding = decoding._replace(missing_value=options.missing_value)
+    return (decoding.apply(np.require(slab, requirements="W")) for slab in slabs)
 
 
 def bands(slabs: Iterable[Array], rows: int) -> Iterator[Array]:

@@ -4,18 +4,17 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from lrcore.containers.answers import attrs_for
 from lrcore.containers.layout import Layout
 from lrcore.containers.variables import are_alike, join, sample_dims, stacked_layout
 from lrcore.engine.blocks import Array, cut
+from lrcore.engine.sources import working_dtype
 from lrcore.errors import InputError
 from workers.importing.loaded import SLAB_ENTRIES, Loaded, Options, bands
 from workers.storage.coordinates import raw_of
-from workers.storage.decoding import decoding_for
 from workers.storage.inputs import describe_origin, layout_of, open_input
 from workers.storage.locations import Roots
 from workers.storage.small_arrays import portable
@@ -28,6 +27,8 @@ def read_several(
     with ExitStack() as stack:
         names = options.variables
         each = [stack.enter_context(read(options._replace(variable=name))) for name in names]
+        if not all(one.dimensions for one in each):  # Then only their sizes can match the axes.
+            each = [replace(one, dimensions=None, coordinates={}) for one in each]
         layouts, streams = zip(*map(_begun, names, each), strict=True)
         samples = sample_dims([one.dims for one in layouts], options.sample_axis)
         layout = stacked_layout(dict(zip(names, layouts, strict=True)), samples)
@@ -37,18 +38,22 @@ def read_several(
                 "Open them with xarray, and give that Dataset to `workers.decompose`."
             )
         step = max(SLAB_ENTRIES // math.prod(layout.shape[1:]), 1)
-        slabs = (
-            join(layout, parts)
-            for parts in zip(*(bands(one, step) for one in streams), strict=True)
-        )
+        warnings: list[str] = []
+
+        def slabs() -> Iterator[Array]:
+            for parts in zip(*(bands(one, step) for one in streams), strict=True):
+                yield join(layout, parts)
+            warnings.extend(warning for one in each for warning in one.warnings)
+
         origin = {"attrs": each[0].origin.get("attrs", {})} | described(layout)
         yield Loaded(
-            slabs,
+            slabs(),
             layout.shape[0],
             layout.names,
             dict(layout.coordinates),
             layout.attrs,
             origin=origin,
+            warnings=warnings,
         )
 
 
@@ -71,9 +76,9 @@ def _begun(name: str, loaded: Loaded) -> tuple[Layout, Iterator[Array]]:
         "sample",
         *(f"axis_{k}_of_{n}" for k, n in enumerate(shape[1:], 1)),
     )
-    decoding = decoding_for(loaded.attributes, first.dtype)
+    dtype = working_dtype(first.dtype)
     layout = Layout(shape, (0,), names, loaded.coordinates, attrs_for("cleaned", loaded.attributes))
-    return layout, (decoding.apply(np.array(slab)) for slab in itertools.chain([first], slabs))
+    return layout, (slab.astype(dtype, copy=False) for slab in itertools.chain([first], slabs))
 
 
 @contextmanager

@@ -1,12 +1,15 @@
 """Refuses a file by what its header says, before anything of that size is allocated."""
 
 import math
+import shutil
 from collections.abc import Sequence
 
 from lrcore.errors import InputError, TooLargeError
 
 # An array with more cells than this is not made dense if less than that share of them is stored.
 LARGE, LEAST_FILLED = 10**8, 0.01
+BEST_COMPRESSION = 100  # That a conversion can hope for.
+ENTRY_BYTES = 24  # Of a sparse matrix, while it is read and rearranged.
 
 
 def sides(shape: Sequence[int]) -> str:
@@ -23,6 +26,15 @@ def refuse_beyond_memory(what: str, needed: int, remedy: str = "Split it.") -> N
         raise TooLargeError(
             f"{what} takes {needed / 2**30:,.1f} GiB in one piece, and there is "
             f"{MEMORY_LIMIT / 2**30:,.1f} GiB of memory. {remedy}"
+        )
+
+
+def refuse_beyond_disk(shape: Sequence[int], itemsize: int, folder: str) -> None:
+    needed, free = math.prod(shape) * itemsize, shutil.disk_usage(folder).free
+    if needed > BEST_COMPRESSION * free:
+        raise TooLargeError(
+            f"The array is {sides(shape)}, or {needed / 2**30:,.1f} GiB, and the disk has "
+            f"{free / 2**30:,.1f} GiB free. Split it, or put the output somewhere else."
         )
 
 

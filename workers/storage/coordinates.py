@@ -13,7 +13,7 @@ import zarr
 from lrcore.containers.layout import Coordinate
 from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
-from workers.storage.decoding import encoded_fill, fill_marker
+from workers.storage.decoding import decoding_for, encoded_fill, fill_marker
 from workers.storage.long_arrays import LongArray, box_of, piece_length, pieces_of, stored_values
 from workers.storage.opening import dimension_names
 from workers.storage.patience import patiently
@@ -104,9 +104,36 @@ def raw_of(coordinates: Mapping[str, Coordinate]) -> Mapping[str, Coordinate]:
 def decoded(raw: Coordinate) -> Coordinate:
     if not _CODED & set(raw.attrs) or raw.values.dtype.kind not in "iuf":
         return raw
+    return _long_ids(raw) or _decoded_by_xarray(raw)
+
+
+def _long_ids(raw: Coordinate) -> Coordinate | None:
+    """As text: xarray makes room for gaps by turning integers into floats, which hold 53 bits."""
+    values, marks = raw.values, {"_FillValue", "missing_value"}
+    if values.dtype not in ("i8", "u8") or (_CODED - marks) & set(raw.attrs):
+        return None
+    markers = decoding_for(raw.attrs, values.dtype).markers
+
+    def gaps(ids: Array) -> Array:
+        return np.any([np.zeros(ids.shape, bool), *(ids == one for one in markers)], axis=0)
+
+    def text(ids: Array) -> Array:
+        return np.where(gaps(ids), "", ids.astype(str)).astype(TEXT)
+
+    is_long = isinstance(values, LongArray)
+    seen = np.append(values[:1000], values[-1000:]) if is_long else values
+    if not ((np.abs(seen) > 2**53) & ~gaps(seen)).any():
+        return None
+    attrs = {name: value for name, value in raw.attrs.items() if name not in marks}
+    if is_long:
+        return Coordinate(raw.dims, values.converted(text, TEXT), attrs)
+    return Coordinate(raw.dims, text(values) if gaps(values).any() else values, attrs)
+
+
+def _decoded_by_xarray(raw: Coordinate) -> Coordinate:
     if isinstance(raw.values, LongArray):
         ends = np.array([raw.values[(at,) * raw.values.ndim] for at in (0, -1)])
-        sample = decoded(Coordinate(("entry",), ends, raw.attrs))
+        sample = _decoded_by_xarray(Coordinate(("entry",), ends, raw.attrs))
         decode = partial(_decoded_picks, ends, raw.attrs)
         return Coordinate(raw.dims, raw.values.converted(decode, sample.values.dtype), sample.attrs)
     import xarray
@@ -122,7 +149,7 @@ def decoded(raw: Coordinate) -> Coordinate:
 
 def _decoded_picks(ends: Array, attrs: dict[str, Any], picks: Array) -> Array:
     """The range of the dates decides their type, so the axis's `ends` go with every piece."""
-    values = decoded(Coordinate(("entry",), np.append(ends, picks), attrs)).values
+    values = _decoded_by_xarray(Coordinate(("entry",), np.append(ends, picks), attrs)).values
     return np.asarray(values[len(ends) :].reshape(picks.shape))
 
 

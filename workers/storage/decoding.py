@@ -1,7 +1,10 @@
-"""xarray's conventions for stored values, which Zarr itself does not apply."""
+"""The CF conventions for stored values, which neither Zarr nor HDF5 applies itself."""
 
 import base64
+import contextlib
+import math
 import struct
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +12,8 @@ import numpy as np
 from lrcore.engine.blocks import Array
 from lrcore.engine.sources import working_dtype
 from lrcore.errors import InputError
+
+UNBOUNDED = (-math.inf, math.inf)
 
 
 class Decoding(NamedTuple):
@@ -18,6 +23,11 @@ class Decoding(NamedTuple):
     offset: float = 0.0
     missing_value: float | None = None  # The user's marker, stored or decoded.
     kind: str | None = None  # "u" or "i", if the integers are stored as the other.
+    valid: tuple[float, float] = UNBOUNDED  # Stored values outside it are missing.
+
+    @property
+    def is_plain(self) -> bool:
+        return self == Decoding(self.dtype)
 
     def apply(self, stored: Array) -> Array:
         markers = (*self.markers, *([] if self.missing_value is None else [self.missing_value]))
@@ -26,6 +36,9 @@ class Decoding(NamedTuple):
         if self.kind:
             stored = stored.astype(f"{self.kind}{stored.itemsize}")
             gaps += [stored == marker for marker in markers]
+        if self.valid != UNBOUNDED:
+            with np.errstate(over="ignore"):
+                gaps.append((stored < self.valid[0]) | (stored > self.valid[1]))
         values = stored.astype(self.dtype, copy=False)
         if (self.scale, self.offset) != (1, 0):
             values = values * self.scale + self.offset
@@ -61,7 +74,36 @@ def decoding_for(
     flipped = {("i", "true"): "u", ("u", "false"): "i"}
     kind = flipped.get((stored.kind, str(attributes.get("_Unsigned")).lower()))
     known = tuple({marker for marker in markers if marker == marker})
-    return Decoding(dtype, known, float(scale), float(offset), missing_value, kind)
+    unflipped = np.dtype(f"{kind}{stored.itemsize}") if kind else stored
+    valid = _valid_range(attributes, unflipped, scale, offset)
+    return Decoding(dtype, known, float(scale), float(offset), missing_value, kind, valid)
+
+
+def _valid_range(
+    attributes: Mapping[str, object], stored: np.dtype[np.generic], scale: float, offset: float
+) -> tuple[float, float]:
+    """In stored values. Limits that are not numbers say nothing, as in the NetCDF library."""
+    low, high = UNBOUNDED
+    with contextlib.suppress(ValueError, TypeError, struct.error):
+        (low,) = _numbers(attributes.get("valid_min"))
+    with contextlib.suppress(ValueError, TypeError, struct.error):
+        (high,) = _numbers(attributes.get("valid_max"))
+    with contextlib.suppress(ValueError, TypeError, struct.error):
+        low, high = _numbers(attributes.get("valid_range"))
+    if stored.kind not in "iu":
+        return low, high
+    span = 1 << 8 * stored.itemsize
+    given = [limit for limit in (low, high) if math.isfinite(limit)]
+    if (scale, offset) != (1, 0) and scale and any(isinstance(one, float) for one in given):
+        # Against CF, many files give the limits of packed integers as unpacked floats.
+        reach = span if stored.kind == "u" else span / 2
+        packed = sorted((limit - offset) / scale for limit in (low, high))
+        within = all(abs(limit) < 1.01 * reach for limit in packed if math.isfinite(limit))
+        if within or not all(limit % 1 == 0 and abs(limit) <= reach for limit in given):
+            return packed[0] - 0.5, packed[1] + 0.5
+    if stored.kind == "u" and "_Unsigned" in attributes:  # The limits are signed, like the data.
+        low, high = (limit + span if -span < limit < 0 else limit for limit in (low, high))
+    return low, high
 
 
 def fill_marker(array: Any) -> Any:
@@ -85,7 +127,9 @@ def encoded_fill(marker: Any, dtype: np.dtype[Any]) -> Any:
 def _numbers(value: Any) -> list[float]:
     if value is None:
         return []
-    if isinstance(value, list):
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
         return [number for item in value for number in _numbers(item)]
     if isinstance(value, str) and value.endswith("="):  # How xarray writes a float in v3.
         return list(struct.unpack("<d", base64.b64decode(value)))

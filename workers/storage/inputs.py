@@ -89,8 +89,15 @@ def describe_origin(source: Input) -> dict[str, Any]:
     attrs = {
         k: v for k, v in attrs.items() if k not in ("coordinates", "multiscales", "ome", "omero")
     }
-    own = {"name": source.stored.path.rpartition("/")[2] or None, "attrs": attrs}
-    return own | origin_of(source.stored.open())
+    own: dict[str, object] = {"name": source.stored.path.rpartition("/")[2] or None, "attrs": attrs}
+    node = source.stored.open()
+    if (
+        isinstance(node, zarr.Array)
+        and node.dtype in ("u1", "u2")
+        and (source.decoding.scale, source.decoding.offset) == (1, 0)
+    ):
+        own["bits"] = 8 * node.dtype.itemsize  # An export to video keeps them.
+    return own | origin_of(node)
 
 
 def variables_of(origin: dict[str, Any]) -> tuple[Variable, ...]:

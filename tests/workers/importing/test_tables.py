@@ -70,6 +70,8 @@ def test_a_workbook_as_a_report():
     lookup.sheet_state = "hidden"
     for row in (["x", "y"], [1, 2], [3, 4]):
         lookup.append(row)
+    book.create_sheet("Read me", 0).append(["Daily means"])
+    book["Read me"].append(["In degrees"])
     book.save("in.xls")  # As some programs name it.
     found = read("in.xls")
     np.testing.assert_array_equal(found.values, -VALUES)

@@ -44,6 +44,10 @@ def with_tiers(
         tiers, bottom = [*tiers, row], k
     if top == bottom:
         return header, range(rows[top][0], rows[top][0] + 1)
+    # A name over all the columns is a title.
+    tiers = [
+        tier if distinct(tier) > 1 or tier is tiers[-1] else tier[: min(values)] for tier in tiers
+    ]
     joined = [
         " ".join(dict.fromkeys(filter(None, parts)))
         for parts in itertools.zip_longest(*tiers, fillvalue="")

@@ -11,7 +11,7 @@ from lrcore.errors import InputError
 from workers.errors import Ambiguous, extra
 from workers.importing.loaded import Loaded, Options
 from workers.importing.sizes import refuse_beyond_memory
-from workers.importing.tables.cells import Row, cell_at, visible
+from workers.importing.tables.cells import Row, cell_at, number, visible
 from workers.importing.tables.rows import load_rows
 from workers.importing.tables.sheets import Range, Survey, surveys
 
@@ -61,7 +61,7 @@ def read_workbook(path: Path, options: Options) -> Iterator[Loaded]:
 def _chosen(
     book: "CalamineWorkbook", path: Path, wanted: str | None
 ) -> tuple["CalamineSheet", Survey]:
-    """A hidden sheet is read only if it is named, or if there is no other table."""
+    """A hidden sheet, or one of words alone, is read only if it is named or there is no other."""
     calamine = extra("python_calamine")
     known = [one for one in book.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
     names = [one.name for one in known if one.name == wanted] or [one.name for one in known]
@@ -74,6 +74,7 @@ def _chosen(
         )
     sheets = {name: book.get_sheet_by_name(name) for name in names}
     filled = [name for name, sheet in sheets.items() if sheet.height > 1]
+    filled = [name for name in filled if _has_numbers(sheets[name])] or filled
     shown = {one.name for one in known if one.visible == calamine.SheetVisibleEnum.Visible}
     filled = [name for name in filled if name in shown] or filled
     if not filled:
@@ -84,6 +85,16 @@ def _chosen(
             f"The workbook has {cause}. Set --variable to one of: {', '.join(filled)}.", filled
         )
     return sheets[filled[0]], found[filled[0]]
+
+
+def _has_numbers(sheet: "CalamineSheet") -> bool:
+    found = (
+        number(_text(value, "."), mark)
+        for row in sheet.iter_rows()
+        for value in row
+        for mark in ".,"
+    )
+    return any(one is not None and one == one for one in found)
 
 
 def _rows(sheet: "CalamineSheet", merged: list[Range], decimal: str) -> Iterator[Row]:
