@@ -168,6 +168,61 @@ def judge(
 
 
 @kernel
+def judge_side_by_side(
+    z: Array, growth: Array, along: Array, own: Array, others: Array, law: Array, weights: Array
+) -> Array:
+    """As `judge`, against a fixed `v`, with arrays of columns x rows. Returns the rows' totals.
+
+    `own` holds each row's breadth, its step, and a factor for its `z`; `others` the columns' two.
+    """
+    (width, height), work = z.shape, np.zeros((_VARIES + 1, BATCH + 16), f32)
+    totals = np.zeros((SCORE + 1, height), f32)
+    for n in range(BATCH + 16):
+        work[_GROWTH, n] = work[_KEPT, n] = 1
+    for origin in range(0, height, BATCH):
+        count, first = min(BATCH, height - origin), u64(origin)
+        for j in range(width):
+            _fill(work[_GROWTH], growth[j], origin, count)
+            _fill(work[_ALONG], along[j], origin, count)
+            _fill(work[MASS], weights[j], origin, count)
+            breadth, step = others[0, j], law[3] * others[1, j]
+            for n in range(u64(count)):
+                work[_Z, n] = _within_reach(z[j, first + n] * own[2, first + n])
+            for n in range(u64(count)):
+                work[_BREADTH, n] = breadth * own[0, first + n]
+                work[_STEP, n] = step * own[1, first + n]
+            _judge_batch((count + 15) // 16 * 16, law, work)
+            _fill(weights[j, origin:], work[MASS], np.int64(0), count)
+            _fill(z[j, origin:], work[_Z], np.int64(0), count)
+            for k in (OBSERVED, SOUND, SCORE):
+                for n in range(u64(count)):
+                    totals[k, first + n] += work[k, n]
+    return totals
+
+
+@kernel
+def whiten_side_by_side(
+    data: Array, fit: Array, unit: Array, weights: Array, along: Array, z: Array
+) -> Array:
+    """As `whiten`. Returns each row's weighted energy, and the freedom that its solve took."""
+    totals = np.zeros((2, len(unit)), f32)
+    energy, taken = totals[0], totals[1]
+    for j in range(len(data)):
+        x, fitted, weight, lent, out = data[j], fit[j], weights[j], along[j], z[j]
+        for n in range(len(x)):
+            out[n] = _within_reach(f32((x[n] - fitted[n]) * unit[n]))
+        for n in range(len(x)):
+            energy[n] += weight[n] * out[n] * out[n] if weight[n] > 0 else f32(0)
+            taken[n] += weight[n] * lent[n]
+    return totals
+
+
+@kernel
+def _within_reach(z: np.float32) -> np.float32:
+    return f32(FARTHEST) if abs(z) > f32(FARTHEST) else z
+
+
+@kernel
 def _fill(target: Array, source: Array, origin: int, count: int) -> None:
     for j in range(u64(count if len(source) else 0)):
         target[j] = source[u64(origin) + j]

@@ -73,13 +73,22 @@ def _scales(lines: Lines, others: Lines, totals: Array, share: float, alike: boo
 def pooled(logs: Array, freedom: Array, alike: bool = False) -> Array:
     """Empirical Bayes for logarithms of variances; one that is far from the rest keeps its own."""
     known = freedom >= 0.3 * middle(freedom[freedom > 0]) if freedom.any() else freedom >= 0
-    error = 2.5 / (freedom + 1e-9) * (1 + 1 / (freedom + 1e-9))
+    error = error_of(freedom)
     centre = middle(logs[known])
     apart = logs[known] - centre
     reach = 4 * middle(np.abs(apart))
     apart = apart.clip(-reach, reach)
     centre += apart.mean()
     between = max(apart.var() - middle(error[known]), 0.0) * (not alike)
+    return drawn_together(logs, error, centre, between)
+
+
+def error_of(freedom: Array) -> Array:
+    """The variance, by chance, of the logarithm of a line's mean square."""
+    return np.asarray(2.5 / (freedom + 1e-9) * (1 + 1 / (freedom + 1e-9)))
+
+
+def drawn_together(logs: Array, error: Array, centre: float, between: float) -> Array:
     apart = logs - centre
     own = np.maximum(between / (between + error), 1 - 9 * error / (apart**2 + 1e-30))
     return np.asarray(centre + own * apart)

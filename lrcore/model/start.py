@@ -92,9 +92,13 @@ def from_factors(matrix: Matrix, start: Estimate, random: np.random.Generator) -
     return Estimate(start.u, start.v, start.noise._replace(rows=rows, columns=columns))
 
 
-def _varies(facts: Array) -> Array:
+def varies_of(facts: Array) -> Array:
     # Two entries that stand out from a constant may be outliers, and so may one in twenty.
-    varies = facts[UNLIKE] > np.minimum(facts[COUNT] / 3, 2 + facts[COUNT] / 20)
+    return np.asarray(facts[UNLIKE] > np.minimum(facts[COUNT] / 3, 2 + facts[COUNT] / 20))
+
+
+def _varies(facts: Array) -> Array:
+    varies = varies_of(facts)
     return np.asarray(varies if varies.any() else ~varies)
 
 

@@ -1,0 +1,218 @@
+"""Fits any rows under a model that a sample of the rows has settled: v, the priors and the noise.
+
+A row's answer depends on that row alone. Arrays are columns x rows, or rank x rows, here, so that
+many short rows share each instruction.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.engine.blocks import Array, cut
+from lrcore.model import kernels
+from lrcore.model.annealing import wary
+from lrcore.model.estimate import Estimate, Lines, middle, rounding
+from lrcore.model.kernels import OBSERVED, SCORE, SOUND, f32
+from lrcore.model.noise import QUIETEST, drawn_together, error_of
+from lrcore.model.priors import LONGEST_STEP, PRIOR_TAILS, per_level, priors_of
+from lrcore.model.start import CENTRE, SPREAD, STEP, describe_lines, varies_of
+from lrcore.model.tiles import law_of
+
+TILE_ENTRIES = 1 << 19
+MOST_STEPS = 30
+SETTLED = 0.1  # A step that changes the fit and the noise by less than this much of it is the last.
+EXACT_RANK = 12  # Up to this rank, and wherever rows are crowded, each row is solved exactly.
+COOLING = 0.6  # In a second try, the noise falls to this share in each step.
+UNUSUAL = 2.5  # Standard errors of a row's noise, or of its count of outliers.
+
+
+class Rows(NamedTuple):
+    """Some rows, part of the way to their fit."""
+
+    data: Array  # Over each column's noise.
+    size: Array
+    step: Array
+    varies: Array
+    usual: Array  # The noise that is expected of each, before its residuals are seen.
+    u: Array
+    scale: Array
+    weights: Array
+    pulls: Array  # The weighted residuals' products with the basis.
+    totals: Array
+
+    def part(self, index: Array) -> "Rows":
+        return Rows(*(field.take(index, axis=-1) for field in self))
+
+    @property
+    def rounding(self) -> Array:
+        return np.asarray(rounding(self.data.dtype) * _lengths(self.u))
+
+    @property
+    def is_noisy(self) -> Array:
+        return np.asarray(self.scale > (1 + SETTLED) * self.usual + 3 * self.rounding)
+
+
+class RowModel:
+    """What the rows share. It is small, whatever the size of the sample."""
+
+    def __init__(self, fit: Estimate):
+        rows, columns = fit.noise.rows, fit.noise.columns
+        self.noise = fit.noise._replace(rows=rows.part(slice(0)))
+        self.law, self.wary_law = law_of(fit.noise), law_of(wary(fit).noise)
+        self.prior = priors_of(fit)[0]
+        self.v = fit.v @ self.prior.back
+        self.basis = self.v / columns.scale[:, None]
+        self.levels = per_level(fit.v, fit.u, fit.noise) if fit.noise.counts else None
+        self.mean_count = float(np.mean(np.maximum(fit.u @ fit.v.mean(axis=0), 0)))
+        self.exactly = fit.rank <= EXACT_RANK or 7 * fit.rank > fit.density * len(fit.v)
+        self.size, self.blur = rows.typical(rows.size), rows.typical(rows.scale / rows.size)
+        scales, sizes = (one[rows.varies > 0] for one in (rows.scale, rows.size))
+        self.quietest = QUIETEST * middle(scales, 0.7), QUIETEST * middle(scales / sizes, 0.7)
+        # The sample's scales have been drawn together, so they differ by less than the true ones.
+        self.centre = middle(logs := 2 * np.log(scales))
+        shown = (1.48 * middle(np.abs(logs - self.centre))) ** 2
+        error = float(error_of(np.array(max(rows.typical(rows.mass) - fit.rank, 1))))
+        self.between = shown / 2 + np.sqrt(shown**2 / 4 + shown * error)
+
+    def fit(self, values: Array) -> tuple[Array, Lines]:
+        """The rows of u, and their noise."""
+        u, lines = np.empty((len(values), self.v.shape[1])), np.empty((5, len(values)))
+        for tile in cut(len(values), max(TILE_ENTRIES // values.shape[1], 128)):
+            with np.errstate(over="ignore", invalid="ignore"):
+                rows = self._fit(values[tile])
+            u[tile] = rows.u.T @ self.prior.back.T
+            lines[:, tile] = rows.scale, rows.size, rows.varies, rows.totals[SOUND], rows.step
+        return u, Lines(*lines)
+
+    def _fit(self, values: Array) -> Rows:
+        """A row that ends with unusual noise or outliers may be stuck, and gets a second try."""
+        rows = self._settled(self._start(values, trusting=False), self.exactly, None)
+        if (hard := np.flatnonzero(self._is_unusual(rows))).size:
+            again = self._settled(self._start(values[hard], trusting=True), True, COOLING)
+            better = np.flatnonzero(self._score(again) > self._score(rows.part(hard)))
+            _put(rows, hard[better], again, better)
+        return rows
+
+    def _start(self, values: Array, trusting: bool) -> Rows:
+        """Entries are weighed against what is expected of any sample, or of their own feature."""
+        unit, ones = 1 / self.noise.columns.scale[:, None], np.ones(len(values))
+        data = np.multiply(values.T, unit.astype(values.dtype), order="C")
+        if self.noise.turned:
+            facts = describe_lines(values, 0, self.noise.step)
+            varies, step = 1.0 * varies_of(facts), facts[STEP]
+            size = np.where(varies, facts[SPREAD], np.maximum(facts[SPREAD], self.size))
+            usual, along = self.blur * size, (unit / self.blur) ** 2
+            level = np.linalg.lstsq(self.basis, unit, rcond=None)[0]
+            u = level * facts[CENTRE]
+        else:
+            varies, step, size, usual = ones, ones, ones, np.exp(self.centre / 2) * ones
+            along = np.square(self.basis) @ self.prior.variance[:, None] / usual[0] ** 2
+            u = self.prior.mean[:, None] * size
+        along = np.repeat(along.astype(f32) * (100 if trusting else 1), len(ones), axis=1)
+        rows = Rows(data, size, step, varies, usual, u, usual, np.zeros_like(along), u, u)
+        return self._judged(rows, self._residuals(rows, along)[0], usual, along, self.wary_law)
+
+    def _settled(self, rows: Rows, exactly: bool, cooling: float | None) -> Rows:
+        """While a row's noise falls to the usual, outliers are not taken to be rare."""
+        rows = self._stepped(rows, self.law, exactly, None)
+        for falling in True, False:
+            active = np.flatnonzero(rows.is_noisy) if falling else np.arange(len(rows.scale))
+            part, law = (rows.part(active), self.wary_law) if falling else (rows, self.law)
+            for left in reversed(range(MOST_STEPS if active.size else 0)):
+                before, part = part, self._stepped(part, law, exactly, cooling if falling else None)
+                change = np.maximum(_lengths(part.u - before.u), abs(part.scale - before.scale))
+                moving = (change > SETTLED * part.scale + part.rounding) & (left > 0)
+                moving &= part.is_noisy if falling else True
+                done, kept = np.flatnonzero(~moving), np.flatnonzero(moving)
+                _put(rows, active[done], part, done, with_weights=falling)
+                if not kept.size:
+                    break
+                part, active = part.part(kept) if done.size else part, active[kept]
+        return rows
+
+    def _stepped(self, rows: Rows, law: Array, exactly: bool, cooling: float | None) -> Rows:
+        """Solve for u under the weights, learn the noise, and weigh the entries again."""
+        u, along = self._solved(rows, exactly)
+        rows = rows._replace(u=u)
+        z, (energy, taken) = self._residuals(rows, along)
+        freedom = np.maximum(rows.totals[SOUND] - taken, 1e-3)
+        logs = np.log(np.maximum(energy / freedom, 1e-12) * rows.scale**2)
+        logs += 1 / np.maximum(freedom, 1)
+        error = error_of(freedom * rows.varies)
+        scale = np.exp(drawn_together(logs, error, self.centre, self.between) / 2)
+        if cooling:
+            scale = np.minimum(scale, np.maximum(cooling * rows.scale, rows.usual))
+        least = np.minimum(self.quietest[0], self.quietest[1] * rows.size)
+        return self._judged(rows, z, np.maximum(scale, np.maximum(least, rows.rounding)), along, law)
+
+    def _solved(self, rows: Rows, exactly: bool) -> tuple[Array, Array]:
+        """A Newton step for each row, and the variance that it lends to the fit of each entry."""
+        prior, weights = self.prior, rows.weights
+        apart = rows.u / rows.size - prior.mean[:, None]
+        distance = (1 / prior.variance) @ np.square(apart)
+        easing = np.minimum((PRIOR_TAILS + 3 * len(apart)) / (PRIOR_TAILS + distance), 1)
+        blur = rows.scale / rows.size
+        firmness = np.outer(1 / prior.variance, blur * easing)
+        steps, precision = rows.pulls - firmness * apart, np.minimum(firmness * blur, 1e20)
+        if not exactly:
+            curvature = np.maximum(weights.sum(axis=0), len(weights) / LONGEST_STEP) + precision
+            along = np.square(self.basis).astype(f32) @ (1 / curvature).astype(f32)
+            return rows.u + rows.scale * steps / curvature, along
+        grams = self._tables[0] @ weights
+        precision += 30 * np.finfo(grams.dtype).eps * len(weights)  # It keeps rounding out.
+        grams[np.cumsum(np.arange(1, len(apart) + 1)) - 1] += precision.astype(grams.dtype)
+        kernels.invert(grams, steps := steps.astype(grams.dtype))
+        return rows.u + rows.scale * steps, (self._tables[1].T @ grams).astype(f32, copy=False)
+
+    @cached_property
+    def _tables(self) -> list[Array]:
+        # Under slight noise, float32 would lose the prior, which rows with few entries need.
+        columns = self.noise.columns
+        slight = self.blur * columns.typical(columns.scale / columns.size) < 1e-3
+        basis = np.ascontiguousarray(self.basis.T, np.float64 if slight else f32)
+        return [kernels.products(basis, f32(k)) for k in (1, 2)]
+
+    def _residuals(self, rows: Rows, along: Array) -> tuple[Array, Array]:
+        """In units of the noise, with each row's energy and the freedom that its solve took."""
+        dtype, z = rows.data.dtype, np.empty_like(rows.weights)
+        fit, unit = self.basis.astype(dtype) @ rows.u.astype(dtype), (1 / rows.scale).astype(dtype)
+        return z, kernels.whiten_side_by_side(rows.data, fit, unit, rows.weights, along, z)
+
+    def _judged(self, rows: Rows, z: Array, scale: Array, along: Array, law: Array) -> Rows:
+        """Weigh the entries under a new `scale`, in place. `z` is in units of the old one."""
+        columns, growth = self.noise.columns, np.empty((len(z), 0), f32)
+        if self.levels is not None:
+            half_step = self.noise.step / 2
+            means = np.maximum(self.v.mean(axis=0) @ rows.u, 0) + half_step
+            fit = (self.v * self.levels[:, None]) @ (rows.u / means)
+            growth = np.maximum(fit * np.sqrt(self.mean_count + half_step), 1).astype(f32)
+        own = (np.array([rows.size, rows.step, rows.scale]) / scale).astype(f32)
+        others = (np.array([columns.size, columns.step]) / columns.scale).astype(f32)
+        totals = kernels.judge_side_by_side(z, growth, along, own, others, law, rows.weights)
+        return rows._replace(scale=scale, pulls=self.basis.T.astype(f32) @ z, totals=totals)
+
+    def _is_unusual(self, rows: Rows) -> Array:
+        by_chance = self.noise.chance * rows.totals[OBSERVED]
+        excess = rows.totals[OBSERVED] - rows.totals[SOUND] - by_chance
+        many = excess > UNUSUAL * np.sqrt(by_chance + 1)
+        return np.asarray(many | rows.is_noisy & (self._apart(rows) > UNUSUAL))
+
+    def _apart(self, rows: Rows) -> Array:
+        """How far each row's noise is from the rest, in deviations of theirs."""
+        return np.asarray((2 * np.log(rows.scale) - self.centre) / np.sqrt(self.between + 0.01))
+
+    def _score(self, rows: Rows) -> Array:
+        """The log density of a row's entries, each predicted without itself, and of its noise."""
+        entries = np.log(2) * rows.totals[SCORE] - rows.totals[OBSERVED] * np.log(rows.scale)
+        return np.asarray(entries - np.minimum(abs(self._apart(rows)), 3) ** 2 / 2)
+
+
+def _put(rows: Rows, places: Array, source: Rows, picks: Array, with_weights: bool = False) -> None:
+    for name in ("u", "scale", "totals", *(("weights", "pulls") if with_weights else ())):
+        getattr(rows, name)[..., places] = getattr(source, name).take(picks, axis=-1)
+
+
+def _lengths(u: Array) -> Array:
+    """The basis is white, so this is the root mean square of the fit."""
+    return np.asarray(np.sqrt(np.einsum("ki,ki->i", u, u)))
