@@ -143,6 +143,8 @@ class Result(Decomposition):
         """
         checked = parse_params(projection.ProjectParams, "project", {"update": update, **params})
         matrix, layout, observed = self._new_samples(new_rows, mask)
+        if projection.is_turned(matrix.shape, checked):
+            matrix = matrix.transposed()
         found = projection.project(matrix, layout, self._subspace(), checked, Run())
         return self._of(found, layout, observed, self._unstored)
 

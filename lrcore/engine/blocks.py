@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 Index = slice | Array
@@ -18,6 +18,20 @@ T = TypeVar("T")
 
 TILE_ENTRIES = 1 << 16
 EXPANDED_ENTRIES = 1 << 20  # Of a block that is made dense only while a step runs on it.
+
+
+class LongArray(Protocol):
+    """An array that is used by slices, since it may be too long for any one process to hold."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, index: Any) -> Any: ...
+
+    def __setitem__(self, index: Any, values: Any) -> None: ...
 
 
 class PerRow(NamedTuple):
@@ -64,6 +78,10 @@ class Block:
         array = self.state[name]
         self.state[name] = array = array.copy() if self._is_shared(name) else array
         return array
+
+    def drop(self, *names: str) -> None:
+        for name in set(names) & set(self.state):
+            del self.state[name]
 
     def tiles(self, rank: int = 0) -> Iterator[slice]:
         return tiles(self.height, self.data.shape[1], rank)
@@ -112,11 +130,23 @@ class Matrix(Protocol):
     def map(self, windows: Sequence[Window]) -> list[Any]:
         """Evaluate the windows in parallel."""
 
+    def call(self, calls: Sequence[Callable[[], T]]) -> list[T]:
+        """Make calls that need none of the data, in parallel."""
+
+    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> LongArray:
+        """An array whose `axis` runs along the rows, of which each block writes its own part.
+
+        No checkpoint keeps it.
+        """
+
+    def sample(self, rows: Array) -> "Matrix":
+        """A copy of some rows, cut into blocks of its own."""
+
     def transposed(self) -> "Matrix":
         """The transpose, cut into blocks of its own."""
 
-    def rescale(self, rows: Array, columns: Array) -> None:
-        """From now on, multiply each entry by the factors of its row and column."""
+    def rescale(self, rows: LongArray, columns: LongArray) -> None:
+        """From now on, divide each entry by the units of its row and column."""
 
     def original(self) -> "Matrix":
         """The matrix neither transposed nor rescaled, for windows alone."""
@@ -139,20 +169,21 @@ def for_rows(shared: Sequence[Any], rows: slice, first: int = 0) -> list[Any]:
 
 
 def combine(parts: Sequence[Any]) -> Any:
-    """Add numbers and arrays, stack `PerRow` values, join lists; tuples go field by field."""
+    """Add numbers and arrays, stack `PerRow` values, join lists; tuples go field by field, unless
+    they say how they are `merged`."""
     first = parts[0]
     if first is None or len(parts) == 1:
         return first
     if isinstance(first, PerRow):
         return PerRow(np.concatenate([part.values for part in parts]))
+    if hasattr(first, "merged"):
+        return first.merged(parts)
     if isinstance(first, tuple):
         fields = [combine(field) for field in zip(*parts, strict=True)]
         return type(first)(*fields) if hasattr(first, "_fields") else tuple(fields)
     return sum(parts[1:], first)
 
 
-def take_u(block: Block) -> PerRow:
-    """The last step of a method: fetch its u, and free its state."""
-    u = block.state["u"]
-    block.state.clear()
-    return PerRow(u)
+def uniform(value: float, length: int) -> Array:
+    """A vector of one value, which takes no memory."""
+    return np.broadcast_to(np.float64(value), length)

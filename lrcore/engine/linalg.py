@@ -51,11 +51,15 @@ def singular_form(u: Array, v: Array) -> tuple[Array, Array, Array]:
     (qu, ru), (qv, rv) = orthonormalise(u), orthonormalise(v)
     left, s, right = np.linalg.svd(ru @ rv.T, full_matrices=False)
     vt = right @ qv.T
-    size = np.abs(vt)
-    # The first near-largest entry, so that rounding cannot break a tie differently.
-    leading = (size >= 0.999 * size.max(axis=1, keepdims=True)).argmax(axis=1)
-    signs = np.sign(vt[np.arange(len(s)), leading])
+    signs = leading_signs(vt)
     return qu @ (left * signs), s, vt * signs[:, None]
+
+
+def leading_signs(vectors: Array) -> Array:
+    """Of each row's first near-largest entry, so that rounding cannot break a tie differently."""
+    size = np.abs(vectors)
+    leading = (size >= 0.999 * size.max(axis=1, keepdims=True)).argmax(axis=1)
+    return np.asarray(np.sign(vectors[np.arange(len(vectors)), leading]))
 
 
 @kernel

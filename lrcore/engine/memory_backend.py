@@ -1,5 +1,6 @@
 """The back end for a matrix in this process's memory."""
 
+import operator
 import os
 import sys
 import threading
@@ -11,19 +12,23 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
+from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
 from lrcore.engine.blocks import (
     EXPANDED_ENTRIES,
     Array,
     Block,
+    LongArray,
     State,
     Window,
     combine,
     cut,
     for_rows,
 )
+from lrcore.engine.sampling import is_long
 from lrcore.engine.sources import ArraySource, View
 
 T = TypeVar("T")
@@ -31,6 +36,8 @@ T = TypeVar("T")
 CGROUP = Path("/sys/fs/cgroup")
 ENTRIES_PER_THREAD = 100_000
 BLOCK_ENTRIES = 1 << 24
+LONG_BLOCK_ENTRIES = 1 << 21  # A long matrix's blocks are worked on one after another,
+FEW_PASSES = 3  # and copies of them are kept only by a method that makes more passes than this.
 
 
 def available_threads() -> int:
@@ -100,7 +107,9 @@ class MemoryMatrix:
         height, width = self.shape
         size = height * width if view.entries is None else view.entries
         count = max(1, min(threads, size // ENTRIES_PER_THREAD))
-        count *= 1 + size // (count * BLOCK_ENTRIES)
+        long = is_long(self.shape, self.entries)
+        count *= 1 + size // (count * (LONG_BLOCK_ENTRIES if long else BLOCK_ENTRIES))
+        self._unkept_reads = FEW_PASSES * count * long
         if view.entries is None and view.stored_entries is not None:
             block_rows = block_rows or min(max(EXPANDED_ENTRIES // width, 32), -(-height // count))
         self._spans = list(cut(height, block_rows or -(-height // count)))
@@ -134,13 +143,23 @@ class MemoryMatrix:
 
         return in_threads(apply, windows, self.threads)
 
+    def call(self, calls: Sequence[Callable[[], T]]) -> list[T]:
+        return in_threads(operator.call, calls, self.threads)
+
+    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> LongArray:
+        return np.empty(shape, dtype)
+
+    def sample(self, rows: Array) -> "MemoryMatrix":
+        values = self._view.read(rows, slice(0, self.shape[1]))
+        return MemoryMatrix(View(ArraySource(values)), self.threads)
+
     def transposed(self) -> "MemoryMatrix":
         if self._transposed is None:
             self._transposed = MemoryMatrix(self._view.transposed(), self.threads)
         return self._transposed
 
-    def rescale(self, rows: Array, columns: Array) -> None:
-        self._view = replace(self._view, factors=(rows, columns))
+    def rescale(self, rows: LongArray, columns: LongArray) -> None:
+        self._view = replace(self._view, units=(rows, columns))
         self._data.clear()
         self._transposed = None
 
@@ -148,8 +167,9 @@ class MemoryMatrix:
         return MemoryMatrix(View(self._view.source), self.threads)
 
     def _load(self, number: int) -> Any:
-        if number not in self._data:
-            self._data[number] = self._view.read_stored(
-                self._spans[number], slice(0, self.shape[1])
-            )
-        return self._view.expanded(self._data[number])
+        if (data := self._data.get(number)) is None:
+            data = self._view.read_stored(self._spans[number], slice(0, self.shape[1]))
+            self._unkept_reads -= 1
+            if self._unkept_reads < 0:
+                self._data[number] = data
+        return self._view.expanded(data)

@@ -15,6 +15,12 @@ T = TypeVar("T")
 interruption: ContextVar[Callable[[], None] | None] = ContextVar("interruption", default=None)
 
 
+def check_interruption() -> None:
+    """In a task: raises if the job has been stopped."""
+    if check := interruption.get():
+        check()
+
+
 class Progress(NamedTuple):
     """What a `progress` callback receives. `fraction` is an estimate that never falls."""
 
@@ -90,8 +96,7 @@ class Run:
     def report(self, stage: str, iteration: int = 0, gain: float = 0.0) -> None:
         """Tell the caller, who cancels by raising. `gain` is the share of the rest just done."""
         self._fraction += gain * (0.9 - self._fraction)
-        if check := interruption.get():
-            check()
+        check_interruption()
         if self._progress:
             self._progress(Progress(stage, iteration, self._fraction))
 

@@ -1,6 +1,7 @@
 """Samples of the matrix. They depend on its shape and the seed, never on how it is stored."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,9 @@ BANDS = 16
 BAND_WIDTH = 1024
 POOL = 1024
 SURVEY_SIDE = 160
+# A long matrix's sample. With so many rows for each column, the error is within 2% of the least.
+LEAST_SAMPLE, SAMPLE_FOR_EACH_COLUMN = 1 << 14, 24
+LONG = 4  # Times that sample.
 
 
 class Survey(NamedTuple):
@@ -27,6 +31,48 @@ class Survey(NamedTuple):
 
 
 NO_SURVEY = Survey(np.empty(0, int), np.empty(0, int), np.empty(0), 1.0)
+
+
+class Picks(NamedTuple):
+    """How many rows are of some kind, and the `most` of them that have the least keys."""
+
+    total: int
+    most: int
+    keys: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, rows: Array, most: int, keys: Array | None = None) -> "Picks":
+        """With no keys, the first rows."""
+        keys = rows if keys is None else keys
+        kept = np.argsort(keys, kind="stable")[:most]
+        return cls(len(rows), most, keys[kept], rows[kept])
+
+    @classmethod
+    def merged(cls, parts: Sequence["Picks"]) -> "Picks":
+        totals, (most, *_), keys, rows = zip(*parts, strict=True)
+        return cls.of(np.concatenate(rows), most, np.concatenate(keys))._replace(total=sum(totals))
+
+
+def lottery(numbers: Array, key: int) -> Array:
+    """A share from 0 to 1 for each number, as if drawn at random, however the numbers are split."""
+    mixed = numbers.astype(np.uint64) + np.uint64(key)
+    for factor in 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9:
+        mixed *= np.uint64(factor)
+        mixed ^= mixed >> np.uint64(31)
+    return np.asarray(mixed / 2.0**64)
+
+
+def sample_height(width: int) -> int:
+    return max(LEAST_SAMPLE, SAMPLE_FOR_EACH_COLUMN * width)
+
+
+def is_long(shape: tuple[int, int], entries: int | None) -> bool:
+    """Whether a sample of the rows stands for them all, so that no process holds a value for each.
+
+    A matrix of observed entries never is: its entries are all in memory anyway.
+    """
+    return entries is None and shape[0] > LONG * sample_height(shape[1])
 
 
 def spread_out(length: int, count: int, random: np.random.Generator) -> Array:

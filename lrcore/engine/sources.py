@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lrcore.engine.blocks import Array, Index, Source
+from lrcore.engine.blocks import Array, Index, LongArray, Source
 from lrcore.errors import InputError
 
 
@@ -140,7 +140,7 @@ class View:
 
     source: Source
     turned: bool = False
-    factors: tuple[Array, Array] | None = None
+    units: tuple[LongArray, LongArray] | None = None  # Of the rows and the columns, to divide by.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,8 +160,8 @@ class View:
         return self.source.stored_entries
 
     def transposed(self) -> "View":
-        factors = self.factors and (self.factors[1], self.factors[0])
-        return replace(self, turned=not self.turned, factors=factors)
+        units = self.units and (self.units[1], self.units[0])
+        return replace(self, turned=not self.turned, units=units)
 
     def read(self, rows: Index, columns: Index) -> Any:
         return self.expanded(self.read_stored(rows, columns))
@@ -177,17 +177,32 @@ class View:
             values = self.source.read(rows, columns)
         if sparse.issparse(values):
             values = values.tocsr()
-            if self.factors:
-                scale = np.repeat(self.factors[0][rows], np.diff(values.indptr))
-                scale *= self.factors[1][columns][values.indices]
+            if self.units:
+                scale = np.repeat(1 / self.units[0][rows], np.diff(values.indptr))
+                scale /= self.units[1][columns][values.indices]
                 data = (values.data * scale).astype(self.dtype)
                 values = sparse.csr_array((data, values.indices, values.indptr), values.shape)
             return values
-        if not self.factors:
+        if not self.units:
             return np.ascontiguousarray(values)
         values = np.array(values, order="C")
         with np.errstate(over="ignore"):  # An outlier that overflows is still an outlier.
-            values *= self.factors[0][rows][:, None]
-            values *= self.factors[1][columns]
+            values *= 1 / self.units[0][rows][:, None]
+            values *= 1 / self.units[1][columns]
         largest = np.finfo(self.dtype).max
         return values.clip(-largest, largest, out=values)
+
+
+@dataclass(frozen=True)
+class Turned:
+    """The transpose of the first `count` rows of a stored matrix, in float64, read by its rows."""
+
+    stored: LongArray
+    count: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stored.shape[1], self.count
+
+    def __getitem__(self, rows: Index) -> Array:
+        return np.asarray(self.stored[: self.count, rows].T, np.float64)

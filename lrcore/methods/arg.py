@@ -18,6 +18,7 @@ from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import entries_of, orthonormalise, triangular_inverse, triangular_root
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams
+from lrcore.methods.shared.long_factor import InBlocks, fetched_rows, first_u, own_rows, take_u
 from lrcore.methods.shared.robust_start import starting_point
 from lrcore.methods.shared.weighted_median import best_step
 from lrcore.model.estimate import Estimate
@@ -89,12 +90,14 @@ def _solve(
     # Clipping far outliers moves no minimum, and keeps their size out of the comparisons.
     largest = np.linalg.norm(start.u, axis=1).max() * np.linalg.norm(start.v, axis=1).max()
     bound = 1e3 * max(largest, survey.magnitude)
-    dtype = start.noise.precision(matrix.dtype, len(u) * start.v.size)
-    cost, beyond, count = run.once(
-        "arg: start", lambda: matrix.sum(start_step, PerRow(u), start.v.astype(dtype), bound)
+    dtype = start.noise.precision(matrix.dtype, matrix.shape[0] * start.v.size)
+    first, v = first_u(problem, u, params.start == "robust"), start.v.astype(dtype)
+    cost, beyond, count, *gram = run.once(
+        "arg: start", lambda: matrix.sum(start_step, first, v, bound)
     )
     eta = min(cost / count, start.noise.deviation if params.start == "robust" else np.inf)
-    state = State(start.v, Move(0.0, np.eye(start.rank)), u.T @ u, cost, eta)
+    # A checkpoint of an earlier release has no Gram matrix, and its u is whole.
+    state = State(start.v, Move(0.0, np.eye(start.rank)), gram[0] if gram else u.T @ u, cost, eta)
     history: list[float] = []
     for stage, rule in (("arg_a", signs), ("arg_d", dual)):
         if rule:
@@ -102,7 +105,8 @@ def _solve(
             state = run.loop(stage, state, descent.advance, params.max_iter or 500)
             history += run.history
     run.conclude(history, run.converged)
-    found = run.once("arg: finish", lambda: matrix.sum(finish_step, state.move).values)
+    rows = fetched_rows(problem)
+    found = run.once("arg: finish", lambda: matrix.sum(finish_step, state.move, rows).values)
     return Fit(start._replace(u=found, v=state.v))
 
 
@@ -199,15 +203,17 @@ def _moved(block: Block, move: Move) -> Array:
     return block.state["u"]
 
 
-def start_step(block: Block, u: Array, v: Array, bound: float) -> tuple[float, float, int]:
-    block.state.clear()
-    block.state["u"] = u
+def start_step(
+    block: Block, u: Array | InBlocks, v: Array, bound: float
+) -> tuple[float, float, int, Array]:
+    block.state["u"] = own_rows(block, u)
     beyond = count = 0
     for tile in block.tiles():
         sizes = np.abs(block.data[tile], dtype=np.float64)
         beyond += (sizes[sizes > bound] - bound).sum()
         count += int(np.count_nonzero(sizes == sizes))
-    return cost_step(block, v, 0.0, bound)[0], float(beyond), int(count)
+    cost, gram = cost_step(block, v, 0.0, bound)
+    return cost, float(beyond), int(count), gram
 
 
 def sign_step(block: Block, move: Move, v: Array, moves_u: bool, gamma: float) -> Array | None:
@@ -276,10 +282,9 @@ def cost_step(block: Block, v: Array, step: float, bound: float) -> tuple[float,
     return sum(_cost(data[t], u[t].astype(v.dtype) @ vt, bound) for t in tiles), u.T @ u
 
 
-def finish_step(block: Block, move: Move) -> PerRow:
-    u = _moved(block, move)
-    block.state.clear()
-    return PerRow(u)
+def finish_step(block: Block, move: Move, rows: Array | None) -> PerRow:
+    _moved(block, move)
+    return take_u(block, rows)
 
 
 @kernel

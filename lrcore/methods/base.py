@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import Survey
+from lrcore.long.fit import LongFit
 from lrcore.model.estimate import Estimate
 from lrcore.model.fit import Settings
 from lrcore.model.outlier_rule import Tally
@@ -52,6 +53,7 @@ class Problem(NamedTuple):
     memory: float = np.inf  # Bytes that the driver may use for one dense matrix.
     turned: bool = False  # The matrix's rows are the input's features.
     most_rank: int | None = None
+    long: LongFit | None = None  # The model's fit, if the matrix is long. `survey` is its sample's.
 
     def settings(self, max_iter: int | None, tol: float | None) -> Settings:
         return Settings(self.turned, self.rank, self.most_rank, max_iter, tol)
@@ -84,5 +86,5 @@ class Method(NamedTuple):
 
 def random_factors(problem: Problem, rank: int) -> tuple[Array, Array]:
     random, size = problem.run.random(4), np.sqrt(1e-3 * problem.survey.magnitude)
-    height, width = problem.matrix.shape
+    height, width = (problem.long.sample.matrix if problem.long else problem.matrix).shape
     return size * random.normal(size=(height, rank)), size * random.normal(size=(width, rank))

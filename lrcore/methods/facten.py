@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from lrcore.engine.blocks import Array, Block, PerRow, take_u
+from lrcore.engine.blocks import Array, Block
 from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import inverse
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams
+from lrcore.methods.shared.long_factor import InBlocks, fetched_rows, first_u, own_rows, take_u
 from lrcore.methods.shared.robust_start import starting_point
 
 
@@ -54,7 +55,7 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
     lambda2 = 1e-3 / max(largest, survey.magnitude) if lambda2 is None else lambda2
     beta = params.beta or (1 / start.noise.deviation if warm else 0.5 / survey.magnitude)
     inner_steps = params.inner_steps or (1 if warm else 10)
-    dtype = start.noise.precision(matrix.dtype, len(start.u) * start.v.size)
+    dtype = start.noise.precision(matrix.dtype, matrix.shape[0] * start.v.size)
     most = max(beta, 1e20 / survey.magnitude)
 
     def ridged(gram: Array, beta: float) -> Array:
@@ -62,9 +63,8 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
 
     def begin() -> State:
         solver = start.v @ ridged(start.v.T @ start.v, beta)
-        return State(
-            start.v, *matrix.sum(start_step, PerRow(start.u), start.v, solver, dtype), beta
-        )
+        u = first_u(problem, start.u, warm)
+        return State(start.v, *matrix.sum(start_step, u, start.v, solver, dtype), beta)
 
     def advance(state: State, iteration: int) -> Advance:
         for inner in range(inner_steps):
@@ -81,15 +81,15 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
         return Advance(state, gap, gap < params.tol_or(1e-5))
 
     state = run.loop("facten", run.once("facten: start", begin), advance, params.max_iter or 500)
-    u = run.once("facten: finish", lambda: matrix.sum(take_u).values)
+    u = run.once("facten: finish", lambda: matrix.sum(take_u, fetched_rows(problem)).values)
     return Fit(start._replace(u=u, v=state.v))
 
 
 def start_step(
-    block: Block, u: Array, v: Array, solver: Array, dtype: np.dtype
+    block: Block, u: Array | InBlocks, v: Array, solver: Array, dtype: np.dtype
 ) -> tuple[Array, Array]:
+    u = own_rows(block, u)
     solved = u @ (v.T @ solver)
-    block.state.clear()
     block.state.update(
         u=solved,
         estimate=u.astype(dtype) @ v.T.astype(dtype),

@@ -11,6 +11,8 @@ from lrcore.model.outlier_rule import tally
 
 def solve(problem: Problem, params: Params) -> Fit:
     matrix, run, survey, rank = problem.matrix, problem.run, problem.survey, problem.rank
+    if problem.long:  # Its sample was the seed, and its rows have been filtered.
+        return Fit(problem.long.estimate)
     if rank and not (rank_is_small(rank, matrix.shape) and 4 * rank <= LARGEST_SIDE):
         return _fall_back(problem, params)
     settings = problem.settings(params.max_iter, params.tol)

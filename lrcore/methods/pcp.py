@@ -15,6 +15,7 @@ from lrcore.engine.blocks import Array, Block, PerRow
 from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Params, Problem
+from lrcore.methods.shared.long_factor import among, fetched_rows
 from lrcore.methods.shared.robust_start import robust_estimate
 from lrcore.methods.shared.thresholding import SPARE, Shrunk, shrink
 from lrcore.model.estimate import without_noise
@@ -60,10 +61,13 @@ def solve(problem: Problem, params: PcpParams) -> Fit:
     basis = run.random(5).standard_normal((width, min(width, (problem.rank or 0) + SPARE)))
     first = State(Shrunk(none, none, np.zeros(0), basis), survey.magnitude * np.sqrt(observed))
     shrunk, _, inliers = run.loop("pcp", first, advance, params.max_iter or 500)
-    u = run.once("pcp: finish", lambda: matrix.sum(finish_step, shrunk.solver).values)
+    rows = fetched_rows(problem)
+    u = run.once("pcp: finish", lambda: matrix.sum(finish_step, shrunk.solver, rows).values)
 
     rank = int((shrunk.values > 10 * tolerance * shrunk.values.max(initial=0)).sum())
     estimate = without_noise(u, shrunk.v, matrix.dtype, survey)._replace(supported=rank)
+    if problem.long:  # The blocks hold their rows' noise as the model found it.
+        estimate = estimate._replace(noise=problem.long.estimate.noise)
     # Noise leaves the convex solution meeting little more than it has unknowns for.
     doubtful = inliers < max(1.3 * rank * (height + width - rank), 0.5 * observed, 400)
     if params.truncate and doubtful and run.converged:
@@ -79,6 +83,8 @@ def solve(problem: Problem, params: PcpParams) -> Fit:
     rank = min(problem.rank or rank, len(shrunk.values))
     if rank < len(shrunk.values):
         run.note(f"Cut the convex solution from rank {len(shrunk.values)} to {rank}.")
+    if problem.long:
+        run.once("pcp: cut", lambda: matrix.sum(cut_step, rank))
     return Fit(estimate._replace(u=u[:, :rank].copy(), v=shrunk.v[:, :rank].copy()))
 
 
@@ -88,7 +94,6 @@ def _growth(rho: float, inlier_share: float) -> float:
 
 
 def start_step(block: Block) -> int:
-    block.state.clear()
     block.state.update(target=np.zeros_like(block.data), multiplier=np.zeros_like(block.data))
     return int(np.count_nonzero(~np.isnan(block.data)))
 
@@ -105,10 +110,16 @@ def pursuit_step(
     return totals[0], totals[1]
 
 
-def finish_step(block: Block, solver: Array) -> PerRow:
+def finish_step(block: Block, solver: Array, rows: Array | None) -> PerRow:
     u = block.state["target"] @ solver
-    block.state.clear()
-    return PerRow(u)
+    block.drop("target", "multiplier")
+    if rows is not None:  # The model's own u may yet be preferred.
+        block.state["convex"] = u
+    return among(block, u, rows)
+
+
+def cut_step(block: Block, rank: int) -> None:
+    block.state["u"] = block.state.pop("convex")[:, :rank].copy()
 
 
 @kernel

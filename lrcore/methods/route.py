@@ -14,11 +14,12 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from lrcore.engine.blocks import Array, Block, PerRow, take_u
+from lrcore.engine.blocks import Array, Block
 from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import inverse
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams, Weighting
+from lrcore.methods.shared.long_factor import InBlocks, fetched_rows, first_u, own_rows, take_u
 from lrcore.methods.shared.robust_start import starting_point
 from lrcore.methods.shared.thresholding import shrink
 
@@ -76,10 +77,8 @@ def solve(problem: Problem, params: RouteParams) -> Fit:
     def begin() -> State:
         mu = params.mu or (alpha if warm else alpha / 50)
         solver = None if nuclear else start.v @ ridged(start.v.T @ start.v, mu)
-        product, gram = matrix.sum(
-            start_step, PerRow(start.u), start.v, solver, rule if warm else None,
-            problem.sample_shape,
-        )  # fmt: skip
+        u, first_rule = first_u(problem, start.u, warm), rule if warm else None
+        product, gram = matrix.sum(start_step, u, start.v, solver, first_rule, problem.sample_shape)
         return State(start.v, start.v if nuclear else product, gram, mu)
 
     def advance(state: State, iteration: int) -> Advance:
@@ -102,7 +101,7 @@ def solve(problem: Problem, params: RouteParams) -> Fit:
         return Advance(state, gap, gap < params.tol_or(1e-6 if matrix.dtype == "f4" else 1e-7))
 
     state = run.loop("route", run.once("route: start", begin), advance, params.max_iter or 500)
-    u = run.once("route: finish", lambda: matrix.sum(take_u).values)
+    u = run.once("route: finish", lambda: matrix.sum(take_u, fetched_rows(problem)).values)
     return Fit(start._replace(u=u, v=state.v), weighting=rule)
 
 
@@ -119,14 +118,13 @@ def weights_of(data: Array, low_rank: Array, rule: Weighting, shape: tuple[int, 
 
 
 def start_step(
-    block: Block, u: Array, v: Array, solver: Array | None, rule: Weighting | None,
+    block: Block, u: Array | InBlocks, v: Array, solver: Array | None, rule: Weighting | None,
     shape: tuple[int, ...],
 ) -> tuple[Array, Array]:  # fmt: skip
-    data = block.data
+    data, u = block.data, own_rows(block, u)
     fit = u.astype(data.dtype) @ v.T.astype(data.dtype)
     weights = weights_of(data, fit, rule, shape) if rule else (~np.isnan(data)).astype(data.dtype)
     solved = u if solver is None else u @ (v.T @ solver)
-    block.state.clear()
     block.state.update(u=solved, weights=weights, multiplier=np.zeros_like(data))
     if solver is None:
         block.state["target"] = fit

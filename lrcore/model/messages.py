@@ -8,10 +8,10 @@ import numpy as np
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import entries_of
-from lrcore.engine.sampling import Survey
+from lrcore.engine.sampling import Picks, Survey
 from lrcore.model.estimate import Estimate
 from lrcore.model.outlier_patterns import Findings
-from lrcore.model.outlier_rule import OBSERVED, OUTLIERS, SQUARES, Tally
+from lrcore.model.outlier_rule import NAMED, OBSERVED, SQUARES, Flagged, Summary, Threshold
 from lrcore.model.support import is_frail
 
 BEARABLE_SHARE = 0.55
@@ -25,11 +25,11 @@ class Side(NamedTuple):
     noun: str
     name: Callable[[int], str]
 
-    def listed(self, numbers: Array) -> str:
-        if len(numbers) == 1:
-            return f"{self.noun} {self.name(numbers[0])}"
-        more = ", ..." if len(numbers) > 5 else ""
-        return f"{len(numbers)} {self.noun}s ({', '.join(map(self.name, numbers[:5]))}{more})"
+    def listed(self, lines: Picks) -> str:
+        names, more = ", ".join(map(self.name, lines.rows)), ", ..." * (lines.total > lines.most)
+        if lines.total == 1:
+            return f"{self.noun} {names}"
+        return f"{lines.total} {self.noun}s ({names}{more})"
 
 
 Sides = tuple[Side, Side]
@@ -42,7 +42,7 @@ def sides_of(layout: Layout, turned: bool = False) -> Sides:
 
 
 def warnings_for(
-    estimate: Estimate, tally: Tally, survey: Survey, rank: int | None, sides: Sides
+    estimate: Estimate, tally: Summary, rank: int | None, sides: Sides
 ) -> Iterator[str]:
     """`rank` is the one that the user asked for."""
     exact = tally.deviation <= 100 * estimate.noise.floor
@@ -65,8 +65,8 @@ def warnings_for(
         remedy = "Raise the rank, or leave it out." if rank else "The data may not be low-rank."
         yield f"The rank, {estimate.rank}, is too low: the residual still has structure. {remedy}"
 
-    observed, outliers = tally.rows[:, OBSERVED].sum(), tally.rows[:, OUTLIERS].sum()
-    unknowns = estimate.rank * (len(tally.rows) + len(tally.columns) - estimate.rank)
+    observed, outliers = tally.observed, tally.outliers
+    unknowns = estimate.rank * (sum(tally.shape) - estimate.rank)
     if tally.outlier_share > BEARABLE_SHARE:
         yield (
             f"{tally.outlier_share:.0%} of the observed entries are outliers, which may be more "
@@ -77,21 +77,22 @@ def warnings_for(
             f"Only {observed - outliers:.0f} entries support {unknowns} unknowns, so outliers can "
             "hide in the low-rank part. Lower the rank, or give more data."
         )
-    if _hides_dropouts(estimate, tally, survey):
+    for side, lines, count in zip(sides, tally.lines, tally.shape, strict=True):
+        if _is_beyond_chance(lines, count):
+            yield from _unexplained(side, lines.unexplained)
+
+
+def dropout_warnings(estimate: Estimate, threshold: Threshold, survey: Survey) -> Iterator[str]:
+    if _hides_dropouts(estimate, threshold, survey):
         yield (
             "Entries of exactly 0 amid large values passed for noise, and pull the low-rank part "
             "down. If they are dropouts, mask them, or set `missing_value` to 0."
         )
-    for side, lines, totals in zip(
-        sides, tally.unexplained(), (tally.rows, tally.columns), strict=True
-    ):
-        if _is_beyond_chance(lines, totals):
-            yield from _unexplained(side, lines)
 
 
 def inspection_warnings(findings: Findings, sides: Sides) -> Iterator[str]:
     found = zip(sides, (findings.rows, findings.columns), strict=True)
-    places = [side.listed(at) for side, at in found if at.size]
+    places = [side.listed(Picks.of(at, NAMED)) for side, at in found if at.size]
     if places:
         yield (
             f"In {' and '.join(places)}, and perhaps others, nearly all the entries that carry "
@@ -104,12 +105,12 @@ def inspection_warnings(findings: Findings, sides: Sides) -> Iterator[str]:
         )
 
 
-def _hides_dropouts(estimate: Estimate, tally: Tally, survey: Survey) -> bool:
+def _hides_dropouts(estimate: Estimate, threshold: Threshold, survey: Survey) -> bool:
     """Whether zeros pass for noise where the fit is large, and the other values are close to it."""
     if np.count_nonzero(survey.values == 0) < 4:
         return False
     fit = entries_of(estimate.u, estimate.v, survey.rows, survey.columns)
-    sound = np.abs(survey.values - fit) <= tally.threshold.at(survey.rows, survey.columns, fit)
+    sound = np.abs(survey.values - fit) <= threshold.at(survey.rows, survey.columns, fit)
     sound |= is_frail(estimate.u) or is_frail(estimate.v)  # Then some are sure to have passed.
     large = sound & (np.abs(fit) > max(0.3 * np.abs(fit).max(), 8 * survey.step))
     ratios = survey.values[large] / fit[large]
@@ -117,46 +118,40 @@ def _hides_dropouts(estimate: Estimate, tally: Tally, survey: Survey) -> bool:
     return bool(zeros >= max(4, 0.02 * len(ratios)) and np.sum(ratios < 0.6) < 1.3 * zeros)
 
 
-def notes_for(estimate: Estimate, tally: Tally, sides: Sides) -> Iterator[str]:
+def notes_for(tally: Summary, sides: Sides) -> Iterator[str]:
     """Facts about the data, which are no reason to doubt the rest of the answer."""
-    for side, lines, strange in zip(
-        sides, (tally.rows, tally.columns), tally.unexplained(), strict=True
-    ):
-        if not _is_beyond_chance(strange, lines):
-            yield from _unexplained(side, strange)
-        thin = np.flatnonzero(lines[:, OBSERVED] < estimate.rank)
-        if thin.size:
+    for side, lines, count in zip(sides, tally.lines, tally.shape, strict=True):
+        if not _is_beyond_chance(lines, count):
+            yield from _unexplained(side, lines.unexplained)
+        if lines.thin.total:
             yield (
-                f"Fewer observations than the rank in {side.listed(thin)}. "
-                "The values filled in there lean on the other "
-                f"{side.noun}s."
+                f"Fewer observations than the rank in {side.listed(lines.thin)}. "
+                f"The values filled in there lean on the other {side.noun}s."
             )
 
 
-def projection_warnings(tally: Tally, sides: Sides) -> Iterator[str]:
+def projection_warnings(tally: Summary, sides: Sides, turned: bool) -> Iterator[str]:
+    """`sides` are the samples' and the features'."""
     if tally.outlier_share > 0.4:
         yield (
             f"{tally.outlier_share:.0%} of the entries are outliers: these samples do not lie in "
             "the subspace. Decompose them afresh, or set `update`."
         )
-    rows, columns = tally.unexplained()
-    yield from _unexplained(sides[0], rows)
-    if columns.size and len(tally.rows) >= 20:
+    yield from _unexplained(sides[0], tally.lines[turned].unexplained)
+    if (features := tally.lines[not turned].unexplained).total and tally.shape[turned] >= 20:
         yield (
-            f"The subspace does not explain {sides[1].listed(columns)}. Those features have "
+            f"The subspace does not explain {sides[1].listed(features)}. Those features have "
             "changed, or are in another order than in the data that was decomposed."
         )
 
 
-def _is_beyond_chance(unexplained: Array, totals: Array) -> bool:
+def _is_beyond_chance(lines: Flagged, count: int) -> bool:
     """A few short rows of outliers are to be expected of any table."""
-    return (
-        len(unexplained) > 0.01 * len(totals) or totals[unexplained, OBSERVED].max(initial=0) > 50
-    )
+    return lines.unexplained.total > 0.01 * count or lines.long_unexplained > 0
 
 
-def _unexplained(side: Side, lines: Array) -> Iterator[str]:
-    if lines.size:
+def _unexplained(side: Side, lines: Picks) -> Iterator[str]:
+    if lines.total:
         yield (
             f"The low-rank part does not explain {side.listed(lines)}: most entries are "
             "outliers. The data there is corrupt, or holds a component of its own."

@@ -1,5 +1,6 @@
 """Which residuals count as outliers, and the pass that counts them."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from lrcore.engine.blocks import Array, Block, Index, Matrix, PerRow
 from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import entries_of
-from lrcore.engine.sampling import Survey
+from lrcore.engine.sampling import Picks, Survey
 from lrcore.model.estimate import Estimate, Lines, Noise, blur_of, moments
 from lrcore.model.kernels import OUTLIER_BREADTH, STEP_SHARE
 from lrcore.model.priors import per_level
@@ -17,6 +18,7 @@ from lrcore.model.tiles import law_of
 OBSERVED, OUTLIERS, SQUARES = range(3)
 # A line this much noisier than its size explains is held to the usual noise: it is an anomaly.
 UNEXPLAINED = 8.0
+NAMED = 5  # Lines, in a message.
 
 
 class Threshold(NamedTuple):
@@ -63,6 +65,42 @@ class Threshold(NamedTuple):
         return self.rows, self.columns, self.relative, *(self.per_level or (None, None))
 
 
+class Summary(NamedTuple):
+    """What the warnings need of a check. The pairs are of the rows and of the columns."""
+
+    shape: tuple[int, int]
+    deviation: float
+    observed: float
+    outliers: float
+    lines: tuple["Flagged", "Flagged"]
+
+    @property
+    def outlier_share(self) -> float:
+        return self.outliers / max(self.observed, 1)
+
+
+class Flagged(NamedTuple):
+    """The lines of one kind that deserve a word."""
+
+    unexplained: Picks  # Mostly outliers, far more so than the rest.
+    long_unexplained: int  # Of those, the ones with too many entries for that to be chance.
+    thin: Picks  # With fewer observations than the rank.
+
+    @classmethod
+    def of(cls, totals: Array, usual: float, rank: int, first: int = 0) -> "Flagged":
+        """`usual` is the share of outliers, and `first` the number of the first line."""
+        lost, thin = unexplained(totals, usual), np.flatnonzero(totals[:, OBSERVED] < rank)
+        long = int(np.count_nonzero(totals[lost, OBSERVED] > 50))
+        return cls(Picks.of(first + lost, NAMED), long, Picks.of(first + thin, NAMED))
+
+
+def unexplained(totals: Array, usual: float) -> Array:
+    observed = totals[:, OBSERVED]
+    chance = 4 * np.sqrt(observed * usual * (1 - usual))
+    limit = np.maximum((0.6 + 0.4 * usual) * observed, usual * observed + chance)
+    return np.flatnonzero(totals[:, OUTLIERS] > np.maximum(limit, 2))
+
+
 class Tally(NamedTuple):
     """For each line: its observed entries, its outliers, and its sum of squared residuals."""
 
@@ -78,14 +116,13 @@ class Tally(NamedTuple):
     def unexplained(self) -> tuple[Array, Array]:
         """The rows and the columns that are mostly outliers, far more so than the rest."""
         usual = self.outlier_share
-        found = []
-        for lines in (self.rows, self.columns):
-            chance = 4 * np.sqrt(lines[:, OBSERVED] * usual * (1 - usual))
-            limit = np.maximum(
-                (0.6 + 0.4 * usual) * lines[:, OBSERVED], usual * lines[:, OBSERVED] + chance
-            )
-            found.append(np.flatnonzero(lines[:, OUTLIERS] > np.maximum(limit, 2)))
-        return found[0], found[1]
+        return unexplained(self.rows, usual), unexplained(self.columns, usual)
+
+    def summary(self, rank: int) -> Summary:
+        observed, outliers = map(float, self.rows[:, :SQUARES].sum(axis=0))
+        rows, columns = (Flagged.of(one, self.outlier_share, rank) for one in self[2:])
+        shape = len(self.rows), len(self.columns)
+        return Summary(shape, self.deviation, observed, outliers, (rows, columns))
 
 
 def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
@@ -103,50 +140,99 @@ def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
 def threshold_of(
     matrix: Matrix, survey: Survey | None, estimate: Estimate
 ) -> tuple[Threshold, float]:
-    """With the noise's deviation. That is raised if the fit is plainly worse on the `survey`."""
-    u, v, noise = estimate.u, estimate.v, estimate.noise
-    rows = _held_to(u, v, noise.rows, noise.columns, noise.turned, noise.exact)
-    columns = _held_to(v, u, noise.columns, noise.rows, not noise.turned, noise.exact)
-    deviation = claimed = noise.deviation
-    if survey:
-        residuals = survey.values - entries_of(u, v, survey.rows, survey.columns)
-        varying = noise.rows.varies[survey.rows] * noise.columns.varies[survey.columns] > 0
-        seen = inlier_deviation(
-            (residuals / (rows[survey.rows] * columns[survey.columns]))[varying]
+    """With the noise's deviation."""
+    rule = Rule(matrix, survey, estimate)
+    return rule.threshold(estimate.u, estimate.noise.rows), rule.deviation
+
+
+class Rule:
+    """Gives the threshold of any rows, by what is usual in an estimate of all or of a sample."""
+
+    def __init__(self, matrix: Matrix, survey: Survey | None, estimate: Estimate):
+        """The deviation is raised if the fit is plainly worse on the `survey`."""
+        u, v, noise = estimate.u, estimate.v, estimate.noise
+        self._v, self._noise = v, noise._replace(rows=noise.rows.part(slice(0)))
+        self._usual = _Usual.of(u, v, noise.rows, noise.columns)
+        rows = self._held(u, noise.rows)
+        columns = _Usual.of(v, u, noise.columns, noise.rows).held(
+            _sizes(v, u), noise.columns, not noise.turned, noise.exact
         )
-        deviation = seen if seen > 1.25 * claimed else claimed * _clipped_tails(noise)
-    slack = 30 if deviation < 100 * noise.floor and matrix.dtype != np.float32 else 1
-    spread = deviation * slack
-    cutoff = _cutoff(noise, matrix.entries or len(u) * len(v))
-    # Data in steps may always be off by one or two of them.
-    coarse = STEP_SHARE * noise.step / spread
-    samples, features = (columns, rows) if noise.turned else (rows, columns)
-    steps = (noise.rows if noise.turned else noise.columns).step
-    np.maximum(samples, min(coarse * np.median(steps), 1), out=samples)
-    np.maximum(features, coarse * steps, out=features)
-    # Data that was once rounded to float32 has errors in proportion to each entry.
-    relative = min(5e-7, 20 * deviation / noise.magnitude)
-    levels = (per_level(u, v, noise), per_level(v, u, noise)) if noise.counts else None
-    threshold = Threshold(cutoff * spread * rows, columns, relative, levels, cutoff * slack)
-    return threshold, deviation
+        self.deviation = claimed = noise.deviation
+        if survey and survey.values.size:
+            residuals = survey.values - entries_of(u, v, survey.rows, survey.columns)
+            varying = noise.rows.varies[survey.rows] * noise.columns.varies[survey.columns] > 0
+            white = residuals / (rows[survey.rows] * columns[survey.columns])
+            seen = inlier_deviation(white[varying])
+            self.deviation = seen if seen > 1.25 * claimed else claimed * _clipped_tails(noise)
+        slack = 30 if self.deviation < 100 * noise.floor and matrix.dtype != np.float32 else 1
+        self._deviations = slack * _cutoff(noise, matrix.entries or math.prod(matrix.shape))
+        # Data in steps may always be off by one or two of them.
+        self._coarse = STEP_SHARE * noise.step / (self.deviation * slack)
+        features = noise.rows if noise.turned else noise.columns
+        self._least = min(self._coarse * float(np.median(features.step)), 1)
+        self._columns = np.maximum(columns, self._least_of(noise.columns, not noise.turned))
+        # Data that was once rounded to float32 has errors in proportion to each entry.
+        self._relative = min(5e-7, 20 * self.deviation / noise.magnitude)
+        self._column_levels = per_level(v, u, noise) if noise.counts else None
+        self._mean_level = float(self._levels(u).mean())
+
+    def threshold(self, u: Array, lines: Lines) -> Threshold:
+        rows = np.maximum(self._held(u, lines), self._least_of(lines, self._noise.turned))
+        levels = None
+        if self._column_levels is not None:
+            levels = np.sqrt(self._mean_level) / self._levels(u), self._column_levels
+        limits = self._deviations * self.deviation * rows
+        return Threshold(limits, self._columns, self._relative, levels, self._deviations)
+
+    def lag(self, lines: Lines) -> Array:
+        """How much noisier some rows are than most: both outright, and for their size."""
+        usual = self._usual
+        return np.minimum(lines.scale / usual.scale, usual.blur_of(lines) / usual.blur)
+
+    def _held(self, u: Array, lines: Lines) -> Array:
+        return self._usual.held(_sizes(u, self._v), lines, self._noise.turned, self._noise.exact)
+
+    def _least_of(self, lines: Lines, features: bool) -> Array | float:
+        return self._coarse * lines.step if features else self._least
+
+    def _levels(self, u: Array) -> Array:
+        return np.asarray(np.maximum(u @ self._v.mean(axis=0), 0) + self._noise.step / 2)
 
 
-def _held_to(
-    own: Array, other: Array, lines: Lines, others: Lines, features: bool, exact: bool
-) -> Array:
-    """Each line's noise over the usual. One that is far noisier than its size explains is an
-    anomaly, and is held to the usual noise."""
+class _Usual(NamedTuple):
+    """Of the rows, or of the columns."""
+
+    size: float  # Of the fit along one.
+    scale: float
+    blur: float
+    across: float  # The other side's share in a line's blur.
+
+    @classmethod
+    def of(cls, own: Array, other: Array, lines: Lines, others: Lines) -> "_Usual":
+        facts = _sizes(own, other), lines.scale, blur_of(lines, others)
+        size, scale, blur = map(lines.typical, facts)
+        return cls(size, scale, blur, others.typical(others.scale / others.size))
+
+    def blur_of(self, lines: Lines) -> Array:
+        return np.asarray(lines.scale / lines.size * self.across)
+
+    def held(self, sizes: Array, lines: Lines, features: bool, exact: bool) -> Array:
+        """Each line's noise over the usual. One that is far noisier than its size explains is an
+        anomaly, and is held to the usual noise."""
+        factors, blur = lines.scale / self.scale, self.blur_of(lines)
+        allowed = np.maximum(sizes / (self.size or np.inf), 1)
+        if exact:
+            strange = factors > UNEXPLAINED * allowed
+        elif features:  # They may be in any units, and some may hold nothing but noise.
+            strange = (factors > UNEXPLAINED) & (blur > max(0.7, 300 * self.blur))
+        else:
+            strange = (factors > UNEXPLAINED * np.sqrt(allowed)) & (blur > 0.7)
+        return np.asarray(np.maximum(np.where(strange, np.sqrt(allowed), factors), allowed * exact))
+
+
+def _sizes(own: Array, other: Array) -> Array:
     mean, variance = moments(own, other)
-    sizes, factors = np.sqrt(mean**2 + variance), lines.scale / lines.typical(lines.scale)
-    allowed = np.maximum(sizes / (lines.typical(sizes) or np.inf), 1)
-    blur = blur_of(lines, others)
-    if features:  # They may be in any units, and some may hold nothing but noise.
-        strange = (factors > UNEXPLAINED) & (blur > max(0.7, 300 * lines.typical(blur)))
-    else:
-        strange = (factors > UNEXPLAINED * np.sqrt(allowed)) & (blur > 0.7)
-    if exact:
-        strange = factors > UNEXPLAINED * allowed
-    return np.asarray(np.maximum(np.where(strange, np.sqrt(allowed), factors), allowed * exact))
+    return np.asarray(np.sqrt(mean**2 + variance))
 
 
 def _breadth(noise: Noise) -> float:

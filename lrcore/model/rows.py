@@ -144,7 +144,9 @@ class RowModel:
         if cooling:
             scale = np.minimum(scale, np.maximum(cooling * rows.scale, rows.usual))
         least = np.minimum(self.quietest[0], self.quietest[1] * rows.size)
-        return self._judged(rows, z, np.maximum(scale, np.maximum(least, rows.rounding)), along, law)
+        return self._judged(
+            rows, z, np.maximum(scale, np.maximum(least, rows.rounding)), along, law
+        )
 
     def _solved(self, rows: Rows, exactly: bool) -> tuple[Array, Array]:
         """A Newton step for each row, and the variance that it lends to the fit of each entry."""

@@ -1,15 +1,16 @@
 """A decomposition as the solver gives it, whichever back end ran it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from lrcore.engine.blocks import Array
+from lrcore.engine.blocks import Array, Index, LongArray
+from lrcore.engine.sources import Turned
 from lrcore.methods.base import Weighting
 from lrcore.model.outlier_rule import Threshold
 from lrcore.scene.split import Objects
-from lrcore.solver.judge import Judge
+from lrcore.solver.judge import Census, Judge
 
 
 class Subspace(NamedTuple):
@@ -20,6 +21,21 @@ class Subspace(NamedTuple):
     feature_noise: Array  # Of each feature, relative to `deviation`.
     deviation: float
     weight: float  # How many samples it stands for, after forgetting.
+
+    def of(self, features: Index) -> "Subspace":
+        """In memory, though the whole may be in storage."""
+        return self._replace(basis=self.basis[features], feature_noise=self.feature_noise[features])
+
+    def whitened(self) -> "Subspace":
+        """In units of each feature's noise."""
+        noise = self.feature_noise
+        return self._replace(basis=self.basis / noise[:, None], feature_noise=np.ones(len(noise)))
+
+
+def basis_of(vt: LongArray, rank: int) -> Array:
+    """A `vt` that is in storage stays there, and the basis is then read by its rows."""
+    turned = Turned(vt, rank)
+    return turned[:] if isinstance(vt, np.ndarray) else cast(Array, turned)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,6 +78,7 @@ class Decomposition:
     _objects: Objects | None = None
     _unseen: Array | None = None  # The features that were never observed.
     _followed: Subspace | None = None  # Where an updating projection got to.
+    _census: Census | None = None  # Of a long matrix, whose check takes it on the way.
 
     @property
     def rank(self) -> int:
@@ -80,11 +97,9 @@ class Decomposition:
         return self._followed or self._own_subspace()
 
     def _own_subspace(self) -> Subspace:
-        count, used = len(self.u), self.s > 0
-        return Subspace(
-            self.vt[used].T.astype(np.float64), self.s[used] / np.sqrt(count, dtype=np.float64),
-            self._threshold.columns, self.noise_scale, float(count),
-        )  # fmt: skip
+        count, used = float(self.u.shape[0]), int(np.count_nonzero(self.s))
+        basis, sizes = basis_of(self.vt, used), self.s[:used] / np.sqrt(count)
+        return Subspace(basis, sizes, self._threshold.columns, self.noise_scale, count)
 
     def _judge(self) -> Judge:
         threshold = self._threshold

@@ -8,7 +8,7 @@ import numpy as np
 from lrcore.containers.layout import TIME, Layout
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.sampling import Survey
-from lrcore.model.outlier_rule import Tally
+from lrcore.model.outlier_rule import Summary
 from lrcore.solver.request import Reading, Request
 
 _SPACE = re.compile(r"[xy]|r?(lat|lon)(itude|gitude)?|row|col(umn)?|height|width", re.I)
@@ -27,7 +27,7 @@ def shape_warnings(layout: Layout) -> Iterator[str]:
         )
 
 
-def value_warnings(survey: Survey, tally: Tally, reading: Reading, gappy: bool) -> Iterator[str]:
+def value_warnings(survey: Survey, tally: Summary, reading: Reading, gappy: bool) -> Iterator[str]:
     """`gappy` is whether a sparse matrix was read as its observed entries."""
     values = survey.values
     if not values.size:

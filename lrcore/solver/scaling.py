@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, Matrix, Window, cut
+from lrcore.engine.blocks import Array, Block, LongArray, Matrix, Window, cut, uniform
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import Survey, observed_entries, spread_out, survey
 
@@ -12,19 +12,29 @@ from lrcore.engine.sampling import Survey, observed_entries, spread_out, survey
 SAFE_EXPONENT = 24
 
 
-def prepare(matrix: Matrix, run: Run, turned: bool, scale_columns: bool) -> tuple[Survey, Array]:
+def prepare(
+    matrix: Matrix, run: Run, turned: bool, scale_columns: bool, long: bool
+) -> tuple[Survey, LongArray]:
     """Survey the data, and divide each of the input's columns by its unit where that is needed."""
     height, width = matrix.shape
     seen = run.once("survey", lambda: survey(matrix, run.random(0)))
-    units, exponent = np.ones(height if turned else width), round(math.log2(seen.magnitude))
-    if scale_columns:
+    features, exponent = height if turned else width, round(math.log2(seen.magnitude))
+    units: LongArray
+    if scale_columns and long and turned:
+        matrix.sum(row_sizes_step, units := matrix.store((height,), np.float64), seen.magnitude)
+    elif scale_columns:
         units = run.once("units", lambda: _column_sizes(matrix, run, turned, seen.magnitude))
     elif abs(exponent) > SAFE_EXPONENT:
-        units *= 2.0**exponent
+        units = uniform(2.0**exponent, features)
     else:
-        return seen, units
-    matrix.rescale(*((1 / units, np.ones(width)) if turned else (np.ones(height), 1 / units)))
+        return seen, uniform(1, features)
+    matrix.rescale(*((units, uniform(1, width)) if turned else (uniform(1, height), units)))
     return run.once("survey, scaled", lambda: survey(matrix, run.random(0))), units
+
+
+def row_sizes_step(block: Block, units: LongArray, default: float) -> None:
+    sizes = np.concatenate([line_sizes(block.data[tile], 0) for tile in block.tiles()])
+    units[block.rows] = np.where(sizes > 0, sizes, default)
 
 
 def _column_sizes(matrix: Matrix, run: Run, turned: bool, default: float) -> Array:

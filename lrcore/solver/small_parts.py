@@ -25,13 +25,15 @@ def small_arrays(
     }
     if "row_score" in outputs:
         arrays["row_score"] = ((dims.sample,), result.row_score)
-    if "components" in outputs:
+    if "components" in outputs and isinstance(result.vt, np.ndarray):
         arrays["components"] = (
             ("component", *dims.features),
             shaped(result.vt, layout, result._unseen),
         )
     if result._followed:
-        arrays["followed_vt"] = (("followed_component", dims.feature), subspace.basis.T)
+        basis: Any = subspace.basis  # If it is in storage, that is the earlier result's own array.
+        followed = basis.T if isinstance(basis, np.ndarray) else basis.stored
+        arrays["followed_vt"] = (("followed_component", dims.feature), followed)
     return arrays
 
 

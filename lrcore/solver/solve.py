@@ -2,24 +2,29 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lrcore.containers.layout import Layout, labelled_errors
-from lrcore.engine.blocks import Array, Matrix
+from lrcore.engine.blocks import Array, LongArray, Matrix
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Run
-from lrcore.engine.sampling import NO_SURVEY
+from lrcore.engine.sampling import NO_SURVEY, is_long
+from lrcore.long.fit import fit_long
+from lrcore.long.sample import Sample
 from lrcore.methods import METHODS, scene
 from lrcore.methods.base import Fit, Problem
+from lrcore.methods.shared.robust_start import robust_estimate
 from lrcore.model import messages
-from lrcore.model.outlier_patterns import inspect
-from lrcore.model.outlier_rule import Tally, tally, threshold_of
+from lrcore.model.estimate import Estimate
+from lrcore.model.outlier_patterns import Findings, inspect
+from lrcore.model.outlier_rule import Summary, Tally, Threshold, tally, threshold_of
 from lrcore.scene.recognition import RULE, is_plainly_video, may_be_video
 from lrcore.solver import misreadings
 from lrcore.solver.decomposition import Decomposition
-from lrcore.solver.final_form import finish
+from lrcore.solver.final_form import final_form, finish
+from lrcore.solver.long_form import long_form
 from lrcore.solver.request import Request
 from lrcore.solver.scaling import prepare
 
@@ -45,25 +50,72 @@ def solve(
         if _is_for_scene(matrix, shape, request, run):
             return _solve_scene(matrix, shape, request, run, memory)
         most_rank = _rank_of_scene(matrix, shape, request, run, memory)
-        survey, units = prepare(matrix, run, turned, request.params.scale_columns)
+        long = _goes_by_sample(matrix, run)
+        survey, units = prepare(matrix, run, turned, request.params.scale_columns, long)
         problem = Problem(
-            matrix=matrix, run=run, survey=survey, rank=request.rank, sample_shape=shape[1:],
-            memory=memory, turned=turned, most_rank=most_rank,
-        )  # fmt: skip
-        fit = METHODS[request.method].solve(problem, request.params)
-        final = partial(
-            finish, fit, units=units, request=request, run=run, shape=shape, dtype=matrix.dtype,
-            turned=turned,
-        )  # fmt: skip
-        if write and not fit.tally and (units == 1).all():
-            fit = fit._replace(
-                tally=run.once("write", lambda: _written(problem, fit, final, write))
-            )
-        checked = _check(problem, fit, messages.sides_of(layout, turned))
-        gappy = matrix.entries is not None
-        for message in misreadings.value_warnings(survey, checked, request.reading, gappy):
-            run.warn(message)
-        return final(checked)
+            matrix, run, survey, request.rank, shape[1:], memory, turned, most_rank=most_rank
+        )
+        if long:
+            return _solve_long(problem, layout, request, units)
+        return _solve_whole(problem, layout, request, np.array(units), write)
+
+
+def _goes_by_sample(matrix: Matrix, run: Run) -> bool:
+    """A job that an earlier release began goes on as it was, with its long factor whole."""
+    if not is_long(matrix.shape, matrix.entries):
+        return False
+    return run.once("survey: long", lambda: not (run.recall("survey") or run.recall("start")))
+
+
+def _solve_whole(
+    problem: Problem, layout: Layout, request: Request, units: Array, write: Write | None
+) -> Decomposition:
+    matrix, run, survey = problem.matrix, problem.run, problem.survey
+    fit = METHODS[request.method].solve(problem, request.params)
+    estimate, rank = fit.estimate, request.rank or 0
+
+    def final(checked: Tally) -> Decomposition:
+        form = final_form(estimate, checked, units, rank, matrix.dtype, problem.turned)
+        return finish(form, fit, request.method, run, layout.stacked)
+
+    if write and not fit.tally and (units == 1).all():
+        checked = run.once("write", lambda: _written(problem, fit, final, write))
+    else:
+        checked = fit.tally or run.once("assess", lambda: tally(matrix, survey, estimate))
+    findings = run.once("inspect", lambda: inspect(matrix, estimate, checked, run.random(12)))
+    summary = checked.summary(estimate.rank)
+    _say_doubts(problem, layout, request, Verdict(estimate, checked.threshold, summary, findings))
+    return final(checked)
+
+
+def _solve_long(
+    problem: Problem, layout: Layout, request: Request, units: LongArray
+) -> Decomposition:
+    matrix, run, params = problem.matrix, problem.run, request.params
+    is_final = request.method in ("auto", "l1_filter")  # For the others, the model is a start.
+
+    def settle(sample: Sample, own: Run) -> Estimate:
+        part = problem._replace(matrix=sample.matrix, run=own, survey=sample.survey)
+        limits = (params.max_iter, params.tol) if is_final else (None, None)
+        return robust_estimate(part, *limits).estimate
+
+    row_units = units if problem.turned and params.scale_columns else None
+    before = len(run.notes)
+    long = fit_long(matrix, run, settle, row_units, request.rank)
+    del run.notes[before:]  # They speak of the sample as if it were all.
+    side = "columns" if problem.turned else "rows"
+    run.note(
+        f"Settled the model on {len(long.sample.rows):,} {side} from all over, and fitted all "
+        f"{matrix.shape[0]:,} against it."
+    )
+    problem = problem._replace(survey=long.sample.survey, long=long)
+    fit = METHODS[request.method].solve(problem, params)
+    if (estimate := fit.estimate).u is not long.estimate.u:
+        long = long.rechecked(matrix, run, estimate, request.rank or 0)
+    threshold = long.checker.rule.threshold(estimate.u, estimate.noise.rows)
+    summary = long.checker.summary(long.checked, matrix.shape[0])
+    _say_doubts(problem, layout, request, Verdict(estimate, threshold, summary, long.findings))
+    return finish(long_form(matrix, long, units), fit, request.method, run, layout.stacked)
 
 
 def _check_reading(matrix: Matrix, layout: Layout, request: Request, run: Run) -> None:
@@ -83,23 +135,28 @@ def _written(
     return Tally(threshold, deviation, *totals[:: -1 if problem.turned else 1])
 
 
-def _check(problem: Problem, fit: Fit, sides: messages.Sides) -> Tally:
-    """Hold every entry against the fit, and say what there is to doubt."""
-    matrix, run, estimate = problem.matrix, problem.run, fit.estimate
-    checked = fit.tally or run.once("assess", lambda: tally(matrix, problem.survey, estimate))
-    for message in messages.warnings_for(estimate, checked, problem.survey, problem.rank, sides):
+class Verdict(NamedTuple):
+    estimate: Estimate
+    threshold: Threshold  # Of the estimate's rows.
+    summary: Summary
+    findings: Findings
+
+
+def _say_doubts(problem: Problem, layout: Layout, request: Request, verdict: Verdict) -> None:
+    run, survey, sides = problem.run, problem.survey, messages.sides_of(layout, problem.turned)
+    estimate, threshold, summary, findings = verdict
+    stopped = f"Stopped at max_iter, after {len(run.history)} iterations, before converging."
+    gappy = problem.matrix.entries is not None
+    for message in (
+        *messages.warnings_for(estimate, summary, problem.rank, sides),
+        *messages.dropout_warnings(estimate, threshold, survey),
+        *messages.inspection_warnings(findings, sides),
+        *[f"{stopped} Raise `max_iter`."] * (not run.converged),
+        *misreadings.value_warnings(survey, summary, request.reading, gappy),
+    ):
         run.warn(message)
-    findings = run.once("inspect", lambda: inspect(matrix, estimate, checked, run.random(12)))
-    for message in messages.inspection_warnings(findings, sides):
-        run.warn(message)
-    if not run.converged:
-        run.warn(
-            f"Stopped at max_iter, after {len(run.history)} iterations, before converging. "
-            "Raise `max_iter`."
-        )
-    for message in messages.notes_for(estimate, checked, sides):
+    for message in messages.notes_for(summary, sides):
         run.note(message)
-    return checked
 
 
 def _solve_scene(
@@ -109,7 +166,8 @@ def _solve_scene(
     fit = scene.solve(frames, request.params)
     assert fit.tally
     units = np.ones(frames.matrix.shape[1])
-    return finish(fit, fit.tally, units, request, run, shape, matrix.dtype, turned=False)
+    form = final_form(fit.estimate, fit.tally, units, request.rank or 0, matrix.dtype, turned=False)
+    return finish(form, fit, request.method, run, shape)
 
 
 def _as_frames(

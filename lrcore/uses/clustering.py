@@ -7,13 +7,14 @@ cluster whose subspace fits it best.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from lrcore.containers.layout import Layout
-from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window
+from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
@@ -50,7 +51,7 @@ def cluster(
         raise InputError("The data shows no subspaces to cluster by. Check it, or give `rank`.")
     turned = request.turned(layout.unfolded)
     used = result.s > 0
-    points = (result.u[:, used] * result.s[used]).astype(np.float64)
+    points = (result.u[:][:, used] * result.s[used]).astype(np.float64)
     noisy = result.noise_scale > 1e-6 * result.s[0] / math.sqrt(math.prod(shape))
     choose = noisy and request.rank is None
     if choose and matrix.entries is None and matrix.shape[1] <= NARROW:
@@ -59,8 +60,8 @@ def cluster(
     # Real data's faint directions link the subspaces, so every likely rank gets a hearing.
     likely = np.linspace(n_clusters, DIMENSION * n_clusters, 16 if choose else 0)
     ranks = sorted({min(int(rank), points.shape[1]) for rank in (*likely, result.rank)})
-    window = Window(slice(0, 1), slice(0, 1), label_rows, (points, ranks, n_clusters, run.seed))
-    labels, gap = run.once("cluster", lambda: matrix.map([window])[0])
+    call = partial(label_rows, points, ranks, n_clusters, run.seed)
+    labels, gap = run.once("cluster", lambda: matrix.call([call])[0])
     if gap < CLEAR_GAP:
         doubt = f"The rows do not fall clearly into {n_clusters} subspaces. Check `n_clusters`."
         result = replace(result, warnings=[*result.warnings, doubt])
@@ -72,10 +73,11 @@ def _cleaned_points(matrix: Matrix, result: Decomposition, turned: bool, count: 
 
     Milder residuals stay: what tells a small cluster apart can look like outliers to a fit of all.
     """
-    samples, features = result.u * result.s.astype(np.float64), (result.vt / result._units).T
+    units = result._units[:]
+    samples, features = result.u[:] * result.s.astype(np.float64), (result.vt[:] / units).T
     u, v = (features, samples) if turned else (samples, features)
     gross = 0.25 * np.sqrt(np.vdot(u.T @ u, v.T @ v) / len(u) / len(v))
-    gross = max(gross, 5 * result.noise_scale / np.median(result._units))
+    gross = max(gross, 5 * result.noise_scale / np.median(units))
     squares, vectors = np.linalg.eigh(matrix.sum(cleaned_step, PerRow(u), v, gross, None))
     count = min(count, int((squares > 1e-14 * squares[-1]).sum()))
     squares, vectors = squares[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
@@ -97,9 +99,7 @@ def cleaned_step(block: Block, u: Array, v: Array, gross: float, basis: Array | 
     return gram if basis is None else PerRow(np.vstack(coordinates))
 
 
-def label_rows(
-    _: Array, points: Array, ranks: list[int], count: int, seed: int
-) -> tuple[Array, float]:
+def label_rows(points: Array, ranks: list[int], count: int, seed: int) -> tuple[Array, float]:
     """Labels, and the ratio across the graph's spectral gap: near 1 if there are no clusters."""
     from scipy.cluster.vq import kmeans, vq  # Every job imports this module, and that is slow.
 

@@ -4,26 +4,31 @@ This is section 5.1 of the l1 filtering paper; the update is an incremental SVD 
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, Field
 
 from lrcore.containers.layout import Layout, labelled_errors
-from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window, cut
+from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window, cut, uniform
 from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Advance, Run
+from lrcore.engine.sampling import NO_SURVEY, is_long
 from lrcore.errors import InputError
+from lrcore.long.check import Checker, Fitter, fit_rows_step
+from lrcore.long.fit import LongFit
+from lrcore.long.sample import draw
 from lrcore.methods.base import Fit, Params
 from lrcore.model import messages
 from lrcore.model.estimate import Estimate, Lines, Noise, rounding
-from lrcore.model.outlier_rule import tally
+from lrcore.model.outlier_rule import Summary, tally
 from lrcore.model.regress import regress
 from lrcore.model.reweighting import Regression
 from lrcore.solver.decomposition import Decomposition, Subspace
-from lrcore.solver.final_form import finish
-from lrcore.solver.request import Request
+from lrcore.solver.final_form import FinalForm, final_form, finish
+from lrcore.solver.long_form import long_form
 
 # An updating projection reports every batch in one basis, of at most this many times the rank.
 SPAN_GROWTH = 20
@@ -52,38 +57,92 @@ def check(entries: int | None) -> None:
         )
 
 
+def is_turned(shape: tuple[int, int], params: ProjectParams) -> bool:
+    """Whether the features are so many that they must be the rows, and stay with the blocks."""
+    return is_long((shape[1], shape[0]), None) and not params.update
+
+
 def project(
     matrix: Matrix, layout: Layout, subspace: Subspace, params: ProjectParams, run: Run
 ) -> Decomposition:
-    """`matrix` has the samples as its rows."""
-    height, width = matrix.shape
-    shape = layout.stacked
+    """`matrix` has the samples as its rows, unless it `is_turned`."""
+    turned = is_turned(layout.unfolded, params)
     with serial_blas(), labelled_errors(layout):
-        followed = None
-        if params.update and subspace.sizes.size:
-            followed, v, (u, scales) = _follow(matrix, subspace, params, run)
+        if turned or (is_long(matrix.shape, None) and not params.update):
+            form, fit, summary = _project_long(matrix, subspace, turned, run)
         else:
-            stacked = run.once("project", lambda: matrix.sum(project_step, subspace))
-            v, u, scales = subspace.basis, stacked[0].values, stacked[1].values
-        # In units of each feature's noise, so that the earlier thresholds carry over as they are.
-        units = subspace.feature_noise
-        matrix.rescale(np.ones(height), 1 / units)
-        magnitude = _magnitude(subspace)
-        floor = rounding(matrix.dtype) * magnitude
-        usual = max(subspace.deviation, floor)
-        # A strange sample is held to the earlier samples' noise, however many there are like it.
-        rows = Lines.plain(
-            np.where((scales > 1.5 * usual) & (scales < 8 * usual), scales, usual), width
-        )
-        columns = Lines.plain(np.ones(width), height)._replace(size=np.full(width, magnitude))
-        noise = Noise(rows, columns, floor, magnitude, exact=usual < 100 * floor)
-        estimate = Estimate(u, v / units[:, None], noise)
-        checked = run.once("assess", lambda: tally(matrix, None, estimate))
-        for message in messages.projection_warnings(checked, messages.sides_of(layout)):
+            subspace = subspace.of(slice(None))
+            form, fit, summary, subspace = _project_whole(matrix, subspace, params, run)
+        for message in messages.projection_warnings(summary, messages.sides_of(layout), turned):
             run.warn(message)
-        request = Request("project", None, run.seed, Params())
-        result = finish(Fit(estimate), checked, units, request, run, shape, matrix.dtype, False)
-    return replace(result, _followed=followed or subspace)
+    return replace(finish(form, fit, "project", run, layout.stacked), _followed=subspace)
+
+
+def _project_whole(
+    matrix: Matrix, subspace: Subspace, params: ProjectParams, run: Run
+) -> tuple[FinalForm, Fit, Summary, Subspace]:
+    if params.update and subspace.sizes.size:
+        followed, v, found = _follow(matrix, subspace, params, run)
+    else:
+        stacked = run.once("project", lambda: matrix.sum(project_step, subspace))
+        followed, v, found = subspace, subspace.basis, Regression(*(one.values for one in stacked))
+    # In units of each feature's noise, so that the earlier thresholds carry over as they are.
+    units = subspace.feature_noise
+    matrix.rescale(uniform(1, matrix.shape[0]), units)
+    estimate = _estimate(found, v / units[:, None], subspace, matrix.dtype)
+    checked = run.once("assess", lambda: tally(matrix, None, estimate))
+    form = final_form(estimate, checked, units, 0, matrix.dtype, turned=False)
+    return form, Fit(estimate), checked.summary(estimate.rank), followed
+
+
+def _project_long(
+    matrix: Matrix, subspace: Subspace, turned: bool, run: Run
+) -> tuple[FinalForm, Fit, Summary]:
+    """Many samples are each fitted where they lie. Long ones are fitted on a sample of features."""
+    subspace = subspace if turned else subspace.of(slice(None))
+    units, alike = subspace.feature_noise, uniform(1, matrix.shape[turned])
+    matrix.rescale(*((units, alike) if turned else (alike, units)))
+    sample = draw(matrix, run)._replace(survey=NO_SURVEY)
+    white = subspace.of(sample.rows if turned else slice(None)).whitened()
+    samples = sample.matrix.transposed() if turned else sample.matrix
+    found = Regression(*(one.values for one in samples.sum(project_step, white)))
+    estimate = _estimate(found, white.basis, white, matrix.dtype)
+    fitter: Fitter = partial(_fit_samples, white)
+    if turned:
+        noise = estimate.noise
+        noise = noise._replace(rows=noise.columns, columns=noise.rows, turned=True)
+        estimate = Estimate(estimate.v, estimate.u, noise)
+        fitter = partial(_read_features, subspace, noise.magnitude)
+    checker = Checker(matrix, sample, estimate, units if turned else None, 0)
+    checked = run.once("project: rows", lambda: matrix.sum(fit_rows_step, fitter, checker))
+    form = long_form(matrix, LongFit(sample, estimate, checker, checked), units)
+    return form, Fit(estimate), checker.summary(checked, matrix.shape[0])
+
+
+def _fit_samples(subspace: Subspace, values: Array, rows: slice) -> tuple[Array, Lines]:
+    estimate = _estimate(fit_rows(values, subspace), subspace.basis, subspace, values.dtype)
+    return estimate.u, estimate.noise.rows
+
+
+def _read_features(
+    subspace: Subspace, magnitude: float, values: Array, rows: slice
+) -> tuple[Array, Lines]:
+    return subspace.of(rows).whitened().basis, _features(len(values), values.shape[1], magnitude)
+
+
+def _estimate(found: Regression, v: Array, subspace: Subspace, dtype: np.dtype) -> Estimate:
+    """`v` is in units of each feature's noise."""
+    (u, scales), magnitude = found, _magnitude(subspace)
+    floor = rounding(dtype) * magnitude
+    usual = max(subspace.deviation, floor)
+    # A strange sample is held to the earlier samples' noise, however many there are like it.
+    scales = np.where((scales > 1.5 * usual) & (scales < 8 * usual), scales, usual)
+    sides = Lines.plain(scales, len(v)), _features(len(v), len(u), magnitude)
+    return Estimate(u, v, Noise(*sides, floor, magnitude, exact=usual < 100 * floor))
+
+
+def _features(count: int, length: int, magnitude: float) -> Lines:
+    return Lines.plain(np.ones(count), length)._replace(size=np.full(count, magnitude))
 
 
 def fit_rows(values: Array, subspace: Subspace) -> Regression:

@@ -51,9 +51,3 @@ class Call:
                 return patiently(self.function, *self.arguments, *inputs)
         finally:
             interruption.reset(token)
-
-
-def check_interruption() -> None:
-    """In a task: raises if the job has been stopped."""
-    if check := interruption.get():
-        check()

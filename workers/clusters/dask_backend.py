@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import numpy as np
 from dask.sizeof import sizeof
 from distributed import Future
+from numpy.typing import DTypeLike
 
-from lrcore.engine.blocks import Array, Index, PerRow, Window, combine, cut
+from lrcore.engine.blocks import Array, Index, LongArray, PerRow, Window, combine, cut
 from lrcore.engine.sources import View
 from workers.clusters import restage, samples, tasks
 from workers.clusters.graphs import Planned
@@ -142,6 +143,32 @@ class DaskMatrix:
         values = itertools.chain.from_iterable(self._session.run(planned))
         return [value for _, value in sorted(zip(numbers, values, strict=True))]
 
+    def call(self, calls: Sequence[Callable[[], T]]) -> list[T]:
+        size = math.ceil(len(calls) / max(MANY_TASKS, 4 * self.threads))
+        batches = (calls[part] for part in cut(len(calls), size or 1))
+        planned = [self._session.task(_name(one[0]), tasks.on_calls, one) for one in batches]
+        return list(itertools.chain.from_iterable(self._session.run(planned)))
+
+    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> LongArray:
+        chunks = (*shape[:axis], self._plan.block_rows, *shape[axis + 1 :])
+        return self._session.attempt.new_array(shape, chunks, dtype)
+
+    def sample(self, rows: Array) -> "DaskMatrix":
+        shape, plan = (len(rows), self.shape[1]), self._plan
+        row_bytes, everything = self._row_bytes(shape), slice(0, shape[1])
+        is_slight = len(rows) * row_bytes <= len(self._resources.workers) * plan.block_bytes / 2
+        each = math.ceil(len(rows) / self.threads)
+        plan = plan._replace(
+            mode="resident" if is_slight else "streaming",
+            block_rows=math.ceil(each / math.ceil(each * row_bytes / plan.block_bytes)),
+        )
+        copy = restage.Copy(self._session.attempt, shape, (plan.block_rows, shape[1]), self.dtype)
+        parts = cut(len(rows), plan.block_rows)
+        self.map([Window(rows[part], everything, copy.keep, (part,)) for part in parts])
+        sample = DaskMatrix(self._session, copy.view, plan, self._resources)
+        sample._sampling = False
+        return sample
+
     def transposed(self) -> "DaskMatrix":
         if self._transposed is None:
             view = self._view.transposed()
@@ -151,17 +178,17 @@ class DaskMatrix:
             self._transposed._sampling = False
         return self._transposed
 
-    def rescale(self, rows: Array, columns: Array) -> None:
+    def rescale(self, rows: LongArray, columns: LongArray) -> None:
         rows, columns = map(self._session.attempt.sendable, (rows, columns))
-        self._view = replace(self._view, factors=(rows, columns))
-        self._readable = self._readable and replace(self._readable, factors=(rows, columns))
+        self._view = replace(self._view, units=(rows, columns))
+        self._readable = self._readable and replace(self._readable, units=(rows, columns))
         self._data = self._transposed = None
 
     def original(self) -> "DaskMatrix":
         self._transposed = None
         # A window that lies across held partitions costs a task for each of them.
         seamless = (len(self._groups) - 1) * self.shape[1] <= LONGEST_SEAMS
-        if self._resident and seamless and not (self._view.factors or self._view.turned):
+        if self._resident and seamless and not (self._view.units or self._view.turned):
             return self
         self._data = None
         view, plan = View(self._view.source), self._plan._replace(mode="streaming")
@@ -233,11 +260,11 @@ class DaskMatrix:
             )
             self._readable = self._view
             if wasteful:
-                plain = replace(self._view, factors=None)
+                plain = replace(self._view, units=None)
                 copy = restage.restage(
                     self._session, plain, self._plan.block_rows, self._plan.block_bytes
                 )
-                self._readable = replace(copy, factors=self._view.factors)
+                self._readable = replace(copy, units=self._view.units)
         partitions = [Partition(self._readable, g, self._session.attempt) for g in self._groups]
         if self._resident and self._data is None:
             loads = [self._at(k)("load", tasks.load, part) for k, part in enumerate(partitions)]
@@ -264,6 +291,10 @@ def _shares(rows: Index, edges: list[int]) -> dict[int, Index]:
         return {k: slice(max(rows.start, edges[k]), min(rows.stop, edges[k + 1])) for k in touched}
     cuts = np.searchsorted(rows, edges)
     return {int(k): rows[cuts[k] : cuts[k + 1]] for k in np.flatnonzero(np.diff(cuts))}
+
+
+def _name(call: Callable[[], Any]) -> str:
+    return str(getattr(call, "func", call).__name__).lstrip("_")
 
 
 def _files_of(states: list[Any]) -> set[str]:

@@ -4,18 +4,20 @@ A video stored frame by frame is cut by pixels, so every block would decode ever
 """
 
 import math
+import secrets
 from typing import Any
 
-import zarr
+import numpy as np
 
-from lrcore.engine.blocks import cut
+from lrcore.engine.blocks import Array, cut
+from lrcore.engine.run import check_interruption
 from lrcore.engine.sources import View
-from workers.clusters.calls import check_interruption
 from workers.clusters.session import Session
-from workers.storage.bucket_store import zarr_store
 from workers.storage.decoding import Decoding
+from workers.storage.small_arrays import plain_array
 from workers.storage.stored import Stored
 from workers.storage.unfolding import Grid
+from workers.storage.workspace import Attempt
 from workers.storage.zarr_sources import ZarrSource
 
 WASTE_LIMIT = 2.5
@@ -40,25 +42,30 @@ def restage(session: Session, view: View, block_rows: int, tile_bytes: int) -> V
     rows = min(math.ceil(chunk_rows / block_rows) * block_rows, height)
     columns = min(max(entries // rows // chunk_columns, 1) * chunk_columns, width)
     rows = min(rows, max(entries // columns // block_rows, 1) * block_rows)
-    location = session.attempt.scratch(f"input-{int(view.turned)}")
-    chunks = (min(block_rows, height), columns)
-    zarr.create_array(
-        zarr_store(location), shape=view.shape, chunks=chunks, dtype=view.dtype, compressors=None,
-        fill_value=0, overwrite=True,
-    )  # fmt: skip
+    copy = Copy(session.attempt, view.shape, (min(block_rows, height), columns), view.dtype)
     tiles = [(down, across) for down in cut(height, rows) for across in cut(width, columns)]
     batches = cut(len(tiles), min(8, math.ceil(len(tiles) / session.resources().total_threads)))
-    session.run([session.task("restage", copy, view, location, tiles[b]) for b in batches])
-    size = math.prod(chunks) * view.dtype.itemsize
-    stored, grid = Stored(location, "", None), Grid(view.shape, chunks)
-    return View(ZarrSource(stored, grid, Decoding(view.dtype), (None, None), size))
+    session.run([session.task("restage", copy.fill, view, tiles[batch]) for batch in batches])
+    return copy.view
 
 
-def copy(view: View, location: str, tiles: list[tuple[slice, slice]]) -> None:
-    array = zarr.open_array(zarr_store(location), mode="r+").with_config(
-        {"write_empty_chunks": True}
-    )
-    for rows, columns in tiles:
-        values = view.read(rows, columns)
-        check_interruption()
-        array[rows, columns] = values
+class Copy:
+    """Uncompressed, in the job's working folder."""
+
+    def __init__(
+        self, attempt: Attempt, shape: tuple[int, int], chunks: tuple[int, int], dtype: np.dtype
+    ):
+        location = attempt.scratch(f"copy-{secrets.token_hex(4)}")
+        self._array = plain_array(location, shape, chunks, dtype)
+        stored, size = Stored(location, "", None), math.prod(chunks) * dtype.itemsize
+        grid, names = Grid(shape, chunks), (None, None)
+        self.view = View(ZarrSource(stored, grid, Decoding(dtype), names, size))
+
+    def keep(self, values: Array, rows: slice) -> None:
+        self._array[rows] = values
+
+    def fill(self, view: View, tiles: list[tuple[slice, slice]]) -> None:
+        for rows, columns in tiles:
+            values = view.read(rows, columns)
+            check_interruption()
+            self._array[rows, columns] = values

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from lrcore.engine.blocks import Array, Index, cut
-from lrcore.engine.sampling import BAND_WIDTH, BANDS, POOL, pool_of
+from lrcore.engine.run import check_interruption
+from lrcore.engine.sampling import BAND_WIDTH, BANDS, POOL, is_long, pool_of
 from lrcore.engine.sources import View, indices, take
-from workers.clusters.calls import check_interruption
 from workers.clusters.session import Session
 from workers.storage.workspace import Attempt
 
@@ -19,13 +19,14 @@ SLAB = 1 << 13  # Columns to a file of sampled rows.
 
 
 def is_worthwhile(view: View) -> bool:
-    return view.stored_entries is None and min(view.shape) >= 8 * POOL
+    dense, long = view.stored_entries is None, is_long(view.shape, view.entries)
+    return dense and not long and min(view.shape) >= 8 * POOL
 
 
 def with_samples_kept(session: Session, view: View, groups: list[list[slice]]) -> View:
-    kept = KeptSamples(replace(view, factors=None), groups[0][0].stop, session.attempt)
+    kept = KeptSamples(replace(view, units=None), groups[0][0].stop, session.attempt)
     session.run([session.task("sample", kept.store, spans) for spans in groups])
-    return View(kept, factors=view.factors)
+    return View(kept, units=view.units)
 
 
 @dataclass(frozen=True)

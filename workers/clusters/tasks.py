@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from lrcore.engine.blocks import Array, Block, Index, Window, combine, for_rows
+from lrcore.engine.run import check_interruption
 from lrcore.engine.sources import View, take
-from workers.clusters.calls import check_interruption
 from workers.storage.workspace import Attempt
 
 # A block's state: arrays in memory, or the names of files in the workspace.
@@ -101,6 +101,14 @@ def on_windows(partition: Partition, windows: Sequence[Window], data: Any) -> li
     for rows, columns, function, arguments in windows:
         check_interruption()
         values.append(function(piece(partition, rows, columns, data), *arguments))
+    return values
+
+
+def on_calls(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+    values = []
+    for call in calls:
+        check_interruption()
+        values.append(call())
     return values
 
 

@@ -130,7 +130,7 @@ def _decompose(
 
 
 def _write_counting(matrix: Matrix, writer: Writer, tile_bytes: int, result: Decomposition) -> Any:
-    writer.add_factors(result)
+    writer.add_factors(matrix, result)
     return writer.add_full_size(matrix.original(), result, tile_bytes, counting=True)
 
 
@@ -140,7 +140,7 @@ def _write(
     """Returns the subspace's description, and the summary."""
     run.report("write", gain=0.5)
     began = time.perf_counter()
-    subspace = writer.add_factors(result)
+    subspace = writer.add_factors(matrix, result)
     writer.add_full_size(matrix, result, tile_bytes)
     summary = summarise(result)
     summary["timings"]["write"] = result.timings.get("write", 0) + time.perf_counter() - began

@@ -8,6 +8,7 @@ from lrcore.engine.run import Report
 from lrcore.methods import METHODS
 from lrcore.scene.recognition import may_be_video
 from lrcore.solver.request import Request
+from lrcore.uses.projection import ProjectParams, is_turned
 from workers.jobs.spec import Spec
 from workers.storage.locations import Roots
 from workers.storage.zarr_sources import Input
@@ -37,13 +38,19 @@ class Job:
 
     @property
     def turned(self) -> bool:
-        by_rows = self.spec.kind in ("project", "track")
-        return not by_rows and self.request.turned(self.source.shape)
+        if isinstance(self.request.params, ProjectParams):
+            return is_turned(self.source.shape, self.request.params)
+        return self.spec.kind != "track" and self.request.turned(self.source.shape)
 
     @property
     def may_be_scene(self) -> bool:
         asked = self.request.method == "scene" or getattr(self.request.params, "video", False)
         return may_be_video(self.source.full_shape) if asked is None else asked
+
+    @property
+    def goes_by_sample(self) -> bool:
+        """If it is long. Clustering and an updating projection need every sample's coefficients."""
+        return self.spec.kind in ("decompose", "project") and not self.spec.params.get("update")
 
     @property
     def keeps_input(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 
+from lrcore.engine.sampling import is_long, sample_height
 from lrcore.errors import TooLargeError
 from workers.clusters.partitioning import (
     BYTES_PER_ENTRY,
@@ -44,9 +45,13 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     room = USABLE * resources.memory - IDLE_WORKER - resources.taken
     # The shared factor in its several forms, and the sums that go back.
     shared = 7 * 8 * width * rank
-    own = 4 * 8 * height * (rank + 4) // count
+    long = is_long((height, width), source.entries) and job.goes_by_sample
+    # The rows of the long factor that are sent with a task: all of them, or the sample's.
+    own = 4 * 8 * (sample_height(width) if long else height) * (rank + 4) // count
     reading = 2 * source.chunk_bytes + 32 * MIB
-    copies = 2.5 + 1.5 * states  # Of a block, while it is read and stepped.
+    # What a long matrix's blocks keep for each row, as a share of its data.
+    kept = (8 * (1 + 2 * bool(states)) * rank + 24) / row_bytes * long
+    copies = 2.5 + 1.5 * (states + kept)  # Of a block, while it is read and stepped.
     spare = room / threads - shared - reading - own / threads
     block_bytes = int(min(max(LARGEST_BLOCK, LEAST_ROWS * row_bytes), spare / copies))
     if block_bytes < max(row_bytes, MIB):
@@ -56,7 +61,8 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     working = shared + max(reading, copies * rows * row_bytes)
 
     # A step leaves its new state beside the old.
-    held = size * (1 + (states if job.request.method == "cwm" else 2 * states)) // count
+    held = size * (1 + (states if job.request.method == "cwm" else 2 * states))
+    held = int(held + kept * height * row_bytes) // count
     at_work = int(own + threads * working)
     if held + max(at_work, resources.others_working) < 0.8 * room:
         return Plan("resident", block_bytes, rows, IDLE_WORKER + held + at_work, held)
@@ -66,7 +72,7 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     chunk_rows = source.grid.chunk_extent[job.turned]
     whole = block_rows or max(rows // chunk_rows, 1) * chunk_rows
     as_read = job.request.method == "auto" and not (
-        job.turned or getattr(job.request.params, "scale_columns", False)
+        long or job.turned or getattr(job.request.params, "scale_columns", False)
     )
     needed = int(
         own + threads * (shared + reading + (1.15 if as_read else copies) * whole * row_bytes)

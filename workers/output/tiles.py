@@ -21,7 +21,7 @@ from workers.storage.unfolding import Grid
 from workers.storage.workspace import Attempt
 
 LISTED = 10_000  # Anomalies that are stored with a result; the rest are found by reading it.
-GATHERED = 1_000_000  # From all the tiles together.
+GATHERED = 200_000  # From all the tiles together.
 
 
 class Outputs(NamedTuple):
@@ -64,10 +64,7 @@ def write_tiles(
         attempt, tiles.grid, _sendable(result._judge(), attempt), names, listed, counting
     )
     if "cleaned" in names:
-        census = Census.empty(matrix.shape)
-        parts = matrix.map([Window(*place, take_census, (outputs, *place)) for place in places])
-        for place, part in zip(places, parts, strict=True):
-            census.add(part, *place)
+        census = result._census or _census(matrix, outputs, places)
         outputs = outputs._replace(census=Census(*map(attempt.sendable, census)))
     if result._objects:
         windows = _scene_windows(tiles, outputs, result._objects)
@@ -85,6 +82,14 @@ def write_tiles(
         by_row[rows] += one.totals[0]
         by_column[columns] += one.totals[1]
     return listing._replace(totals=(by_row, by_column))
+
+
+def _census(matrix: Matrix, outputs: Outputs, places: list[tuple[slice, slice]]) -> Census:
+    census = Census.empty(matrix.shape)
+    parts = matrix.map([Window(*place, take_census, (outputs, *place)) for place in places])
+    for place, part in zip(places, parts, strict=True):
+        census.add(part, *place)
+    return census
 
 
 def _sendable(judge: Judge, attempt: Attempt) -> Judge:

@@ -23,23 +23,23 @@ def tiling(grid: Grid, most_entries: int, whole_samples: bool) -> Tiling:
     span = grid.unfolded[1] if whole_samples else max(CHUNK_ENTRIES // rows, 1)
     if grid.chunk_extent[1] * rows <= most_entries:
         span = max(span, grid.chunk_extent[1])
-    feature_chunks, columns = _runs(grid.features, span)
+    feature_chunks, columns = runs(grid.features, span)
     span = columns[0].stop
     fitting = max(CHUNK_ENTRIES // span, 1)
     rows = fitting // rows * rows or (rows if rows * span <= most_entries else fitting)
-    sample_chunks, bands = _runs(grid.samples, rows)
+    sample_chunks, bands = runs(grid.samples, rows)
     chunked = grid._replace(chunks=grid.stored(sample_chunks, feature_chunks))
     return Tiling(chunked, merged(bands, most_entries // span), columns)
 
 
-def merged(runs: list[slice], most: int) -> list[slice]:
+def merged(parts: list[slice], most: int) -> list[slice]:
     """Neighbours are joined, up to a length of `most`."""
-    count = max(most // runs[0].stop, 1)
-    edges = [run.start for run in runs[::count]] + [runs[-1].stop]
+    count = max(most // parts[0].stop, 1)
+    edges = [run.start for run in parts[::count]] + [parts[-1].stop]
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
-def _runs(side: Side, most: int) -> tuple[tuple[int, ...], list[slice]]:
+def runs(side: Side, most: int) -> tuple[tuple[int, ...], list[slice]]:
     """Chunks that are each one run of about `most` flat positions, and those runs."""
     chunks, total = list(side.shape), math.prod(side.shape)
     inner = total

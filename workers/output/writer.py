@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import zarr
 
 from lrcore.containers.answers import FULL_SIZE, Dims, attrs_for, stored_name
@@ -10,6 +11,7 @@ from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.small_parts import small_arrays
+from workers.output import long_arrays
 from workers.output.tiles import write_tiles
 from workers.output.tiling import tiling
 from workers.storage.bucket_store import zarr_store
@@ -36,11 +38,21 @@ class Writer:
     def add(self, name: str, values: Array, *dimensions: str) -> None:
         add_array(self.group, name, values, dimensions)
 
-    def add_factors(self, result: Decomposition) -> dict[str, Any]:
+    def add_factors(self, matrix: Matrix, result: Decomposition) -> dict[str, Any]:
         """Returns what the attribute must hold besides, for later projections."""
-        for name, (dims, values) in small_arrays(result, self.layout, self._outputs).items():
-            self.add(name, values, *dims)
-        self._add_threshold(result)
+        copies: long_arrays.Calls = []
+        for group, arrays in (
+            (self.group, small_arrays(result, self.layout, self._outputs)),
+            (self._details, self._details_of(result)),
+        ):
+            for name, (dims, values) in arrays.items():
+                if isinstance(values, np.ndarray):
+                    add_array(group, name, values, dims)
+                else:
+                    copies += long_arrays.copies(self._attempt, group, name, values, dims)
+        if "components" in self._outputs and not isinstance(result.vt, np.ndarray):
+            copies += long_arrays.components(self._attempt, self.group, result, self.layout)
+        matrix.call(copies)
         subspace = result._subspace()
         return {
             "basis": "followed_vt" if result._followed else "vt",
@@ -50,17 +62,23 @@ class Writer:
             "weight": float(subspace.weight),
         }
 
-    def _add_threshold(self, result: Decomposition) -> None:
-        threshold = result._threshold
+    def _details_of(self, result: Decomposition) -> dict[str, tuple[tuple[str, ...], Array]]:
+        threshold, arrays = result._threshold, {}
         pairs = {"limit": (threshold.rows, threshold.columns), "level": threshold.per_level}
         for name, pair in pairs.items():
             for side, values in zip(("row", "column"), pair or (), strict=False):
-                add_array(self._details, f"{side}_{name}", values, (f"matrix_{side}",))
+                arrays[f"{side}_{name}"] = (f"matrix_{side}",), values
         self._described["threshold"] = {
             "relative": float(threshold.relative),
             "deviations": threshold.deviations,
             "levels": bool(threshold.per_level),
         }
+        if result._census:
+            self._described["census"] = True
+            for name, values in result._census._asdict().items():
+                side = "row" if name.endswith("rows") else "column"
+                arrays[f"census_{name}"] = (f"matrix_{side}",), values
+        return dict(arrays)
 
     def add_full_size(
         self, matrix: Matrix, result: Decomposition, tile_bytes: int, counting: bool = False

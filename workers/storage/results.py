@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lrcore.errors import InputError
-from lrcore.solver.decomposition import Subspace
+from lrcore.solver.decomposition import Subspace, basis_of
 from lrcore.solver.small_parts import FORMAT_VERSION
 from workers.errors import Conflict
 from workers.storage import locations
@@ -76,11 +76,12 @@ def subspace_shape(location: str, roots: Roots) -> tuple[int, int]:
 
 
 def read_subspace(location: str, roots: Roots) -> Subspace:
+    """What there is for each feature stays in storage; `of` reads it."""
     numbers = (describe(location) or {})["subspace"]
     sizes = np.array(numbers["sizes"], np.float64)
-    basis = open_node(location, roots, _basis_name(location))[: len(sizes)]
-    noise = open_node(location, roots, "feature_noise")[:]
-    return Subspace(basis.T.astype(float), sizes, noise, numbers["deviation"], numbers["weight"])
+    basis = basis_of(open_node(location, roots, _basis_name(location)), len(sizes))
+    noise = open_node(location, roots, "feature_noise")
+    return Subspace(basis, sizes, noise, numbers["deviation"], numbers["weight"])
 
 
 def _basis_name(location: str) -> str:

@@ -2,12 +2,16 @@
 
 import contextlib
 import json
+import math
 from typing import Any
 
 import numpy as np
+import zarr
+from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec
 
 from lrcore.engine.blocks import Array
+from workers.storage.bucket_store import zarr_store
 from workers.storage.patience import patiently
 
 CHUNK_ENTRIES = 1 << 20
@@ -23,14 +27,38 @@ def add_array(
         values = np.strings.decode(values, errors="replace")
     if values.dtype.kind in "OU":
         values = values.astype(str).astype(np.dtypes.StringDType())
-    longest = max(values.shape, default=1)
-    along = CHUNK_ENTRIES * longest // max(values.size, 1)
-    chunks = tuple(max(min(side, along) if side == longest else side, 1) for side in values.shape)
     patiently(
-        group.create_array, name, overwrite=True, data=values, chunks=chunks,
+        group.create_array, name, overwrite=True, data=values, chunks=chunks_for(values.shape),
         dimension_names=dimensions, attributes=attributes,
         compressors=FAST if values.dtype.kind == "f" else "auto",
     )  # fmt: skip
+
+
+def chunks_for(shape: tuple[int, ...]) -> tuple[int, ...]:
+    longest = max(shape, default=1)
+    along = CHUNK_ENTRIES * longest // max(math.prod(shape), 1)
+    return tuple(max(min(side, along) if side == longest else side, 1) for side in shape)
+
+
+def plain_array(
+    location: str,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    dtype: DTypeLike,
+    fill: float = 0,
+) -> zarr.Array[Any]:
+    """Empty and uncompressed, for a job's own use."""
+    array: zarr.Array[Any] = patiently(
+        zarr.create_array,
+        zarr_store(location),
+        shape=shape,
+        chunks=tuple(max(side, 1) for side in chunks),
+        dtype=dtype,
+        compressors=None,
+        fill_value=fill,
+        overwrite=True,
+    )
+    return array.with_config({"write_empty_chunks": True})
 
 
 def portable(attributes: Any) -> dict[str, Any]:

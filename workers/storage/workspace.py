@@ -6,16 +6,16 @@ import secrets
 from typing import Any, NamedTuple
 
 import numpy as np
-import zarr
 from filelock import FileLock, Timeout
+from numpy.typing import DTypeLike
 
-from lrcore.engine.blocks import Array, cut
+from lrcore.engine.blocks import Array, LongArray, cut
 from lrcore.errors import Cancelled, InputError
 from workers.errors import Conflict
 from workers.storage import locations, results
-from workers.storage.bucket_store import zarr_store
 from workers.storage.durability import sync, sync_tree, writing
 from workers.storage.patience import patiently
+from workers.storage.small_arrays import CHUNK_ENTRIES, plain_array
 
 SUFFIX = ".lrcore-work"
 ROOT_METADATA = "zarr.json"
@@ -63,13 +63,23 @@ class Attempt(NamedTuple):
     def get(self, name: str) -> Array:
         return self.load(f"scratch/{self.token}/{name}.npy")
 
-    def sendable(self, vector: Array) -> Any:
+    def new_array(
+        self, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: DTypeLike, fill: float = 0
+    ) -> LongArray:
+        """One that no checkpoint needs, and that tasks read and write by parts."""
+        return plain_array(
+            self.scratch(f"array-{secrets.token_hex(4)}"), shape, chunks, dtype, fill
+        )
+
+    def sendable(self, vector: LongArray) -> Any:
         """For a vector that many tasks index: a long one is stored, and each reads its own part."""
-        if len(vector) <= SHORT_VECTOR:
+        if not isinstance(vector, np.ndarray) or len(vector) <= SHORT_VECTOR:
             return vector
-        store = zarr_store(self.scratch(f"vector-{secrets.token_hex(4)}"))
-        zarr.create_array(store, data=vector, chunks=(SHORT_VECTOR,))
-        return zarr.open_array(store, mode="r")
+        if vector.strides == (0,):  # All one value, so no chunk need be written.
+            return self.new_array(vector.shape, (CHUNK_ENTRIES,), vector.dtype, vector[0])
+        stored = self.new_array(vector.shape, (SHORT_VECTOR,), vector.dtype)
+        stored[:] = vector
+        return stored
 
     def load(self, name: str) -> Array:
         with locations.filesystem(self.folder).open(f"{self.folder}/{name}", "rb") as file:

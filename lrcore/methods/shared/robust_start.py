@@ -24,6 +24,8 @@ LEAST_OBSERVED = 0.3
 
 def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -> Fit:
     matrix, run, survey = problem.matrix, problem.run, problem.survey
+    if problem.long:
+        return Fit(problem.long.estimate)
     settings = problem.settings(max_iter, tol)
     refinement = ModelFit(matrix, run, "refine", settings)
     if start := run.recall("start"):
