@@ -8,16 +8,17 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, LongArray, Matrix
 from lrcore.engine.run import Run
-from lrcore.long.check import Checked, Checker, check_rows_step, fit_rows_step
+from lrcore.long.check import MISFIT_LAG, Checked, Checker, check_rows_step, fit_rows_step
+from lrcore.long.populations import Populations
 from lrcore.long.sample import Sample, draw
-from lrcore.model.estimate import Estimate, Lines
+from lrcore.model.estimate import Estimate
 from lrcore.model.outlier_patterns import Findings, inspect
 from lrcore.model.outlier_rule import tally
-from lrcore.model.rows import RowModel
 
-RETURNS = 2
-# Misfits join the sample up to this many times their share, if that makes at least so many rows.
-EMPHASIS, LEAST_ADDED = 20, 16
+RARE_POPULATIONS = 3  # At the most. Each costs a pass.
+LEAST_MISFITS = 32
+LEAST_CURED = 0.25  # Of the misfits.
+LEAST_SHARE = 1e-4  # Of all the rows, for each component.
 
 
 class LongFit(NamedTuple):
@@ -50,33 +51,42 @@ def fit_long(
         found = inspect(sample.matrix, estimate, checked, run.random(12))
         return found._replace(rows=sample.rows[found.rows])
 
-    def fitted(stage: str, sample: Sample, estimate: Estimate, findings: Findings) -> LongFit:
+    def fitted(stage: str, sample: Sample, estimate: Estimate) -> LongFit:
         checker = Checker(matrix, sample, estimate, units, rank or 0)
-        fitter = partial(_fit_rows, RowModel(estimate))
-        checked = run.once(stage, lambda: matrix.sum(fit_rows_step, fitter, checker))
-        return LongFit(sample, estimate, checker, checked, findings)
+        checked = run.once(stage, lambda: matrix.sum(fit_rows_step, populations.fit, checker))
+        return LongFit(sample, estimate, checker, checked)
 
-    def resettled(stage: str, sample: Sample) -> tuple[Estimate, Findings, list[float], bool]:
-        own = Run(run.seed, lambda now: run.report(stage, now.iteration))
-        estimate = settle(sample, own)
-        return estimate, inspected(sample, estimate), own.history, own.converged
+    def settled_alone(sample: Sample, places: Array) -> Estimate:
+        own = Run(run.seed, lambda now: run.report("sample", now.iteration))
+        return settle(Sample.of(sample.matrix, places, run), own)
 
-    first = draw(matrix, run)
-    settled = settle(first, run)
-    fit = fitted("rows", first, settled, run.once("inspect", partial(inspected, first, settled)))
-    for number in range(1, RETURNS + 1):
-        misfits, stage = fit.checked.misfits, f"sample, with misfits {number}"
-        count = EMPHASIS * misfits.total * len(first.rows) // matrix.shape[0]
-        if count < LEAST_ADDED:
+    sample = draw(matrix, run)
+    estimate = common = settle(sample, run)
+    populations = Populations.of(common)
+    fit = fitted("rows", sample, common)
+    for number in range(1, RARE_POPULATIONS + 1):
+        if (misfits := fit.checked.misfits).total < LEAST_MISFITS:
             break
-        sample = Sample.of(matrix, np.union1d(fit.sample.rows, misfits.rows[:count]), run)
-        wider, findings, history, converged = run.once(stage, partial(resettled, stage, sample))
-        if wider.rank <= fit.estimate.rank:
-            return fit._replace(findings=findings)
-        run.conclude(history, converged)
-        fit = fitted(f"rows {number}", sample, wider, findings)
-    return fit
+        sample = Sample.of(matrix, np.union1d(fit.sample.rows, misfits.rows), run)
+        places = np.flatnonzero(np.isin(sample.rows, misfits.rows))
+        other = run.once(f"sample: misfits {number}", partial(settled_alone, sample, places))
+        wider = populations.with_another(other, common)
+        estimate = wider.estimate(sample.matrix, common)
+        if not _is_population(fit, estimate, places, matrix.shape[0], rank):
+            estimate = populations.estimate(sample.matrix, common)
+            break
+        populations = wider
+        fit = fitted(f"rows {number}", sample, estimate)
+    return fit._replace(findings=run.once("inspect", partial(inspected, sample, estimate)))
 
 
-def _fit_rows(model: RowModel, values: Array, rows: slice) -> tuple[Array, Lines]:
-    return model.fit(values)
+def _is_population(
+    fit: LongFit, wider: Estimate, places: Array, height: int, rank: int | None
+) -> bool:
+    """Whether a few more components bring many of the misfits, at `places`, to the usual noise."""
+    added, lines = wider.rank - fit.estimate.rank, wider.noise.rows.part(places)
+    is_quiet = fit.checker.rule.lag(lines) < MISFIT_LAG
+    cured = np.mean(is_quiet & (lines.mass > 0.8 * np.median(wider.noise.rows.mass)))
+    room = min((len(wider.v) - fit.estimate.rank) / 3, (rank or np.inf) - fit.estimate.rank)
+    share = cured * fit.checked.misfits.total / height
+    return bool(0 < added <= room and cured > LEAST_CURED and share > LEAST_SHARE * added)

@@ -53,6 +53,13 @@ class Rows(NamedTuple):
         return np.asarray(self.scale > (1 + SETTLED) * self.usual + 3 * self.rounding)
 
 
+class FittedRows(NamedTuple):
+    u: Array  # Rows x rank.
+    lines: Lines
+    score: Array  # The log density of each row's entries, each predicted without itself.
+    is_unusual: Array  # In its noise, or its count of outliers.
+
+
 class RowModel:
     """What the rows share. It is small, whatever the size of the sample."""
 
@@ -75,15 +82,15 @@ class RowModel:
         error = float(error_of(np.array(max(rows.typical(rows.mass) - fit.rank, 1))))
         self.between = shown / 2 + np.sqrt(shown**2 / 4 + shown * error)
 
-    def fit(self, values: Array) -> tuple[Array, Lines]:
-        """The rows of u, and their noise."""
-        u, lines = np.empty((len(values), self.v.shape[1])), np.empty((5, len(values)))
+    def fit(self, values: Array) -> FittedRows:
+        u, facts = np.empty((len(values), self.v.shape[1])), np.empty((7, len(values)))
         for tile in cut(len(values), max(TILE_ENTRIES // values.shape[1], 128)):
             with np.errstate(over="ignore", invalid="ignore"):
                 rows = self._fit(values[tile])
             u[tile] = rows.u.T @ self.prior.back.T
-            lines[:, tile] = rows.scale, rows.size, rows.varies, rows.totals[SOUND], rows.step
-        return u, Lines(*lines)
+            facts[:5, tile] = rows.scale, rows.size, rows.varies, rows.totals[SOUND], rows.step
+            facts[5:, tile] = self._score(rows), self._is_unusual(rows)
+        return FittedRows(u, Lines(*facts[:5]), facts[5], facts[6] > 0)
 
     def _fit(self, values: Array) -> Rows:
         """A row that ends with unusual noise or outliers may be stuck, and gets a second try."""
@@ -207,6 +214,7 @@ class RowModel:
     def _score(self, rows: Rows) -> Array:
         """The log density of a row's entries, each predicted without itself, and of its noise."""
         entries = np.log(2) * rows.totals[SCORE] - rows.totals[OBSERVED] * np.log(rows.scale)
+        entries -= np.log(self.noise.columns.scale).mean() * rows.totals[OBSERVED]
         return np.asarray(entries - np.minimum(abs(self._apart(rows)), 3) ** 2 / 2)
 
 
