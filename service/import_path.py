@@ -13,7 +13,7 @@ class Restored:
     """Gives a script that calls the service its own path back afterwards."""
 
     def __enter__(self) -> None:
-        self._path, self._spec = list(sys.path), sys.modules["__main__"].__spec__
+        self._path, self._spec = list(sys.path), getattr(sys.modules["__main__"], "__spec__", None)
         self._variable = os.environ.get("PYTHONPATH")
 
     def __exit__(self, *_: object) -> None:

@@ -19,6 +19,8 @@ from workers.importing.pictures import Picture, load_pictures, upright
 from workers.importing.sizes import refuse_beyond_memory, refuse_cut_short
 
 _NETPBM = re.compile(rb"\s*P([56])" + rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)" * 3 + rb"\s")
+# Pillow goes by content, and would hand PostScript under any name to Ghostscript to run.
+_DECODERS = ("PNG", "JPEG", "BMP", "PPM", "GIF", "WEBP", "TIFF")
 _ORIENTATION = 274
 
 
@@ -59,7 +61,7 @@ def _pictures(path: Path) -> Iterator[Picture]:
     if _NETPBM.match(start):
         yield from _netpbm(path)
         return
-    with Image.open(path) as image:
+    with Image.open(path, formats=_DECODERS) as image:
         if image.format == "PNG" and start[24] == 16 and start[25]:  # Pillow keeps 8 bits of it.
             yield from _deep_png(path, image)
             return

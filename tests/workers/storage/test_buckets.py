@@ -5,16 +5,19 @@ import io
 import itertools
 from urllib.parse import unquote
 
+import dask.array
 import pytest
 import xarray as xr
 from werkzeug.wrappers import Request, Response
 
+import workers
 from benchmarks.problems import exact, relative_error
 from service.api.data_root import DataRoot
 from service.settings import Settings
 from tests.lrcore.containers.test_answers import grid, table
 from tests.workers.jobs.running import run_here
 from workers.clusters.connecting import local_client
+from workers.clusters.partitioning import Plan
 from workers.errors import Conflict, Undeletable
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec
@@ -87,6 +90,17 @@ def test_a_file_in_a_bucket_is_converted_and_kept(s3):
     result = run_here(source, f"{s3.root}/out.zarr")
     assert result.summary["rank"] == 2 and result.input.shape == (120, 48)
     assert s3.top() == {"in [1].csv", "out.zarr"}
+
+
+@pytest.mark.slow
+def test_a_dask_array_is_stored_and_streamed_in_a_bucket(s3, published, monkeypatch):
+    plan = Plan("streaming", 10**6, 10, 0)
+    monkeypatch.setattr("workers.jobs.admission.make_plan", lambda *_, **__: plan)
+    data, output = dask.array.from_array(SMALL, (40, 5)), f"{s3.root}/out [1].zarr"
+    with local_client(1) as client:
+        workers.decompose(data, output, client=client, outputs=["low_rank"])
+    assert relative_error(published(output).low_rank.values, SMALL) < 1e-9
+    assert s3.top() == {"out [1].zarr"}
 
 
 def test_markers_are_neither_members_nor_changes(s3, tmp_path):
