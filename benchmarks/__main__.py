@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import in_memory, network, noisy, on_cluster, peers, video
+from benchmarks import in_memory, long_table, network, noisy, on_cluster, peers, video
 from benchmarks.measuring import publish
 from benchmarks.warm_up import warm_up
 
@@ -24,6 +24,7 @@ SECTIONS = {
         noisy.past_memory,
         on_cluster.long_run,
         on_cluster.responsiveness,
+        long_table.long_table,
         network.across_hosts,
     )
 }
