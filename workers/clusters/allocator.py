@@ -31,7 +31,10 @@ def _glibc(largest_kept: int, most_kept: int) -> Any:
 
 def keep_no_freed_arrays() -> None:
     """For the service, which would otherwise stay as large as its largest job made it."""
+    import pyarrow
+
     _glibc(1 << 20, 4 << 20)
+    pyarrow.set_memory_pool(pyarrow.system_memory_pool())  # Its own keeps what is freed.
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ from workers.exporting.label_types import with_types
 from workers.exporting.part import Part
 from workers.storage.spool import in_order
 
-FRAME_ENTRIES = 1 << 19
+FRAME_ENTRIES = 1 << 18
 # One column; or, with two axes, several of numbers.
 Cells: TypeAlias = Array | pd.Index | pd.Series
 
@@ -62,6 +62,8 @@ def _anomalies(part: Part, layout: Layout) -> Table:
         for found in part.result.anomalies() if listed.get("all") else part.result.scan():
             for own in map(found.part, cut(len(found.rows), FRAME_ENTRIES // 8)):
                 frame = anomaly_table(own, layout).set_axis(range(none.shape[1]), axis=1)
+                words = [number for number, kind in frame.dtypes.items() if kind.kind in "OT"]
+                frame = frame.astype(dict.fromkeys(words, "string"))  # A fraction of the memory.
                 yield frame.assign(weakness=-own.score, row=own.rows, column=own.columns)
 
     def pieces() -> Iterator[Piece]:

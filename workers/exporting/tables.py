@@ -17,6 +17,7 @@ from workers.exporting.frames import Piece, table_of
 from workers.exporting.part import Part
 
 SHEET_ROWS, SHEET_COLUMNS = 1 << 20, 1 << 14
+ROW_GROUP_BYTES = 8 << 20  # The writer holds a description of every group until the end.
 
 
 def write_parquet(part: Part, path: str) -> None:
@@ -44,8 +45,13 @@ def write_parquet(part: Part, path: str) -> None:
     # Readings seldom repeat, and finding that out is most of the work.
     repeating = [one.name for one in first.schema if not pa.types.is_floating(one.type)]
     with pq.ParquetWriter(path, first.schema, use_dictionary=repeating) as writer:
-        for batch in itertools.chain([first], batches):
-            writer.write_table(batch)
+        group = [first]
+        for batch in batches:
+            if sum(one.nbytes for one in group) >= ROW_GROUP_BYTES:
+                writer.write_table(pa.concat_tables(group))
+                group = []
+            group.append(batch)
+        writer.write_table(pa.concat_tables(group))
 
 
 def _portable(frame: pd.DataFrame) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import math
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -31,8 +32,11 @@ def read_npy(path: Path, options: Options) -> Iterator[Loaded]:
         header = _header(file)
         end = file.tell() + header.nbytes
         refuse_cut_short(f"{path.name}, of {sides(header.shape)},", end, path.stat().st_size)
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
-    loaded = Loaded(sliced(array), array.shape[0] if array.shape else None)
+    mapped = partial(np.load, path, mmap_mode="r", allow_pickle=False)
+    array = mapped()
+    # Pages count as the process's memory for as long as they are mapped, so each slab maps anew.
+    slabs = sliced(array, lambda rows: np.array(mapped()[rows]))
+    loaded = Loaded(slabs, array.shape[0] if array.shape else None)
     if rest := path.stat().st_size - end:
         loaded.warnings.append(
             f"Only the first array was read, and {rest:,} bytes follow it. If more were appended "

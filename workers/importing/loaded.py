@@ -69,7 +69,7 @@ class Described(NamedTuple):
     dtype: np.dtype[Any]
 
 
-def sliced(array: Any) -> Iterator[Array]:
+def sliced(array: Any, read: Callable[[slice], Array] | None = None) -> Iterator[Array]:
     if not array.shape or not array.size:
         yield np.asarray(array)
         return
@@ -77,7 +77,9 @@ def sliced(array: Any) -> Iterator[Array]:
         f"A sample of {sides(array.shape[1:])}", array.size // array.shape[0] * array.dtype.itemsize
     )
     step = max(SLAB_ENTRIES * array.shape[0] // array.size, 1)
-    yield from (np.asarray(array[rows]) for rows in cut(array.shape[0], step))
+    yield from (
+        np.asarray(read(rows) if read else array[rows]) for rows in cut(array.shape[0], step)
+    )
 
 
 def decoded(slabs: Iterable[Array], decoding: Decoding, options: Options) -> Iterable[Array]:

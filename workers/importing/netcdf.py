@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from workers.importing.hdf5 import check_written
 from workers.importing.loaded import Loaded, Options, choose, decoded, sliced
 from workers.importing.sizes import refuse_cut_short
 from workers.storage.decoding import Decoding, decoding_for
+from workers.storage.long_arrays import LongArray, Values, box_of, piece_length, pieces_of
 
 warnings.filterwarnings("ignore", r"Variable\(s\) referenced in \w+ not in variables")
 
@@ -34,6 +36,7 @@ DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+LARGEST_MAPPED = 64 << 20
 _C_LIBRARY = threading.RLock()  # It is not safe in threads.
 
 
@@ -76,7 +79,9 @@ def _groups(path: Path, version: bytes) -> Iterator[dict[str, xarray.Dataset]]:
         create_default_indexes=False,
     )
     with ExitStack() as stack:
-        if version == b"CDF\5":
+        # SciPy maps a file, and all that it has read then counts as the process's memory.
+        is_large = path.stat().st_size > LARGEST_MAPPED and find_spec("netCDF4")
+        if version == b"CDF\5" or (version.startswith(b"CDF") and is_large):
             stack.enter_context(_C_LIBRARY)
             _check_length(path)
             groups = opened(path, engine="netcdf4")
@@ -132,12 +137,22 @@ def _coordinates(
             if name in found or one is None:
                 continue
             if all(array.sizes.get(dim, size) == size for dim, size in one.sizes.items()):
-                values, attrs = np.array(one.values), _attributes(one)
-                if (fill := _default_fill(one)) and fill["_FillValue"] in values:
+                values, attrs = _values(one), _attributes(one)
+                fill, pieces = _default_fill(one), pieces_of(values)
+                if fill and any(fill["_FillValue"] in piece for _, piece in pieces):
                     attrs |= fill
                 found[name] = Coordinate(tuple(map(str, one.dims)), values, attrs)
                 wanted += [(home, str(attrs["bounds"]))] if "bounds" in attrs else []
     return found
+
+
+def _values(variable: xarray.Variable) -> Values:
+    shape = variable.shape
+    if not shape or max(shape) <= piece_length(shape):
+        return np.array(variable.values)
+    return LongArray(
+        lambda run: np.array(variable[box_of(shape, run)].values), shape, variable.dtype
+    )
 
 
 def _places(group: str, reference: str) -> list[str]:

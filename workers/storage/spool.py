@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 T = TypeVar("T")
-SORTED_ROWS = 1 << 18  # In memory, at once.
+SORTED_ROWS = 1 << 17  # In memory, at once.
 MOST_BUCKETS = 48
 SAMPLED = 64  # Keys of each frame.
 

@@ -32,9 +32,9 @@ from workers.storage.unfolding import Box, Grid, boxes
 from workers.storage.windows import windows
 from workers.storage.zarr_sources import Input, ZarrSource
 
-SLAB_ENTRIES = 1 << 20
+SLAB_ENTRIES = 1 << 19
 LARGEST_SLAB = 1 << 22  # Slabs grow to this, rather than decode a tall chunk many times.
-PAGE = 1 << 19  # Anomalies that one reading of the result finds.
+PAGE = 1 << 18  # Anomalies that one reading of the result finds.
 
 
 class Unavailable(InputError):

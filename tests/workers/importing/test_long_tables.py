@@ -19,6 +19,7 @@ from workers.exporting.part import write_box
 from workers.importing.conversion import convert, opening
 from workers.importing.loaded import Options
 from workers.importing.tables.plain_lines import PlainLines
+from workers.storage.long_arrays import LongArray
 from workers.storage.spool import in_order
 from workers.storage.stored_result import StoredResult
 
@@ -253,3 +254,18 @@ def test_boxes_are_written_in_any_order(monkeypatch, short):
         for box in ((a, b, c) for a in halves for b in halves for c in halves):
             write_box(file, 8, values.shape, box, values[box])
     np.testing.assert_array_equal(np.fromfile("out", offset=8), values.ravel())
+
+
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_64BIT"])
+def test_a_long_netcdf_axis_is_copied_in_pieces(pieces_of, monkeypatch, form):
+    pieces_of(16)
+    monkeypatch.setattr("workers.importing.netcdf.LARGEST_MAPPED", 0)
+    (data := readings(200, 5)).to_netcdf("in.nc", format=form)
+    with opening("in.nc", Options(), None) as loaded:
+        assert isinstance(loaded.coordinates["time"].values, LongArray)
+    values, layout, _ = read("in.nc")
+    np.testing.assert_array_equal(values, data)
+    np.testing.assert_array_equal(layout.labels(0)["time"][:], data.time)
+    Path("cut.nc").write_bytes(Path("in.nc").read_bytes()[:-16])
+    with pytest.raises(InputError):
+        read("cut.nc")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from pyarrow import compute
 
 from lrcore.containers.layout import LABEL, Coordinate, free_name
@@ -95,7 +96,6 @@ def table_slabs(
     options: Options,
 ) -> Iterator[Array]:
     """Passes the numbers on, and then describes the table."""
-    names = [columns.name(column) for column in columns.labels]
     form: dict[str, Any] = loaded.origin.setdefault("table", {})
     form["header"] = bool(columns.header)
 
@@ -110,12 +110,20 @@ def table_slabs(
         loaded.origin["markers"] = [marker for marker in sought if marker in seen]
 
     if options.pivot:
+        names = [columns.name(column) for column in columns.labels]
         yield from pivot.pivoted(watched(0.5), names, loaded)
         form["pivot"] = [*names, columns.name(columns.values[0])]
-        return
+    else:
+        yield from _as_it_stands(watched(1), columns, loaded, options)
+    pa.default_memory_pool().release_unused()  # It would count against the fit's memory.
+
+
+def _as_it_stands(
+    batches: Iterable[Batch], columns: Columns, loaded: Loaded, options: Options
+) -> Iterator[Array]:
     may_be_long = len(columns.values) <= long_form.MOST_COLUMNS and options.label_columns is None
-    labels, joined, samples = [Labels() for _ in names], Labels(), long_form.Samples()
-    for batch in watched(1):
+    labels, joined, samples = [Labels() for _ in columns.labels], Labels(), long_form.Samples()
+    for batch in batches:
         for kept, words in zip(labels, batch.labels, strict=True):
             kept.extend(words)
         if labels[1:]:
