@@ -70,5 +70,9 @@ class WorkerSilent(Exception):
     """A worker that the job needs has hung. The job goes on without it, from its checkpoint."""
 
 
+class WorkerPaused(WorkerSilent):
+    """Dask has paused a worker that the job needs. The job goes on with a more cautious plan."""
+
+
 class Paused(Exception):
     """The job is to stop for now, and keep its checkpoint."""

@@ -75,7 +75,7 @@ class ClusterLink:
             WorkerInfo(
                 address=name, threads=worker["nthreads"], memory_limit=worker["memory_limit"]
             )
-            for name, worker in sorted(roll.sound.items())
+            for name, worker in sorted((roll.sound | roll.stuck).items())
         ]
         warnings = self.info.warnings
         if workers != self.info.workers or not self.info.connected:

@@ -89,7 +89,8 @@ class Checkpointer:
 
     def offer(self, record: dict[str, Any]) -> None:
         began = time.monotonic()
-        self._unsaved = record if self._matrix.is_stateless and record["finished"] else None
+        if self._matrix.is_stateless and record["finished"]:
+            self._unsaved = record | {"finished": dict(record["finished"])}
         if began < self._due and not self._matrix.chain_is_long:
             return
         states = self._matrix.persist()
@@ -102,7 +103,7 @@ class Checkpointer:
         self._due = ended + (self._interval and max(self._interval, 10 * (ended - began)))
 
     def rescue(self) -> None:
-        """For a run that is stopping. If its blocks kept no state, the workers are not needed."""
+        """For a run that is stopping: its last point with no state, which needs no workers."""
         if self._unsaved:
             with contextlib.suppress(Exception):  # The last checkpoint then stands.
                 self._save(self._unsaved, [])

@@ -8,7 +8,6 @@ import contextlib
 import ctypes
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import psutil
 
@@ -17,16 +16,13 @@ CROWDED = 0.5  # Dask starts to spill at 0.6 of the limit.
 
 
 @functools.cache
-def _glibc(largest_kept: int, most_kept: int) -> Any:
+def _glibc(largest_kept: int, most_kept: int) -> None:
     """Sets the size of the largest freed array that is kept for reuse, and of all of them."""
-    try:
+    with contextlib.suppress(OSError, AttributeError):
         library = ctypes.CDLL("libc.so.6")
         library.mallopt(_ARENA_MAX, 1)  # Each of Zarr's threads would keep freed memory of its own.
         library.mallopt(_MMAP_THRESHOLD, largest_kept)
         library.mallopt(_TRIM_THRESHOLD, most_kept)
-        return library
-    except (OSError, AttributeError):
-        return None
 
 
 def keep_no_freed_arrays() -> None:
@@ -37,13 +33,19 @@ def keep_no_freed_arrays() -> None:
     pyarrow.set_memory_pool(pyarrow.system_memory_pool())  # Its own keeps what is freed.
 
 
+def hand_back() -> None:
+    """Return to the system what has been freed."""
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+
+
 @contextlib.contextmanager
 def reusing_memory(limit: int | None) -> Iterator[None]:
     """Freed memory is kept for reuse, until the process nears its `limit`."""
     limit = limit or psutil.virtual_memory().total // 2
-    library = _glibc(32 << 20, min(limit // 16, 512 << 20))
+    _glibc(32 << 20, min(limit // 16, 512 << 20))
     try:
         yield
     finally:
-        if library and psutil.Process().memory_info().rss > CROWDED * limit:
-            library.malloc_trim(0)
+        if psutil.Process().memory_info().rss > CROWDED * limit:
+            hand_back()

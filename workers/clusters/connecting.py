@@ -6,19 +6,18 @@ import logging
 import signal
 import warnings
 from collections.abc import Iterator
-from importlib import import_module
 from multiprocessing import resource_tracker, util
 from typing import Any
 
 import dask
-import numpy as np
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, WorkerPlugin, default_client
 from distributed.system import MEMORY_LIMIT
 
-from lrcore.engine.linalg import outer_rows
 from lrcore.errors import InputError
+from workers.clusters.footprint import load_libraries
+from workers.clusters.watch import FIXED_SIZE
 
 # Dask keeps its last 1,000 messages for debugging, and ours carry factors.
 _SHORT_LOGS = {"distributed.admin.low-level-log-length": 4}
@@ -31,8 +30,7 @@ class Preload(WorkerPlugin):
     """Pays for the imports, and for starting the compiler, before the first job does."""
 
     def setup(self, worker: Any) -> None:
-        import_module("workers.execution")
-        outer_rows(np.ones((1, 1)))
+        load_libraries()
         logging.getLogger("distributed.worker").addFilter(_is_news)
 
 
@@ -57,7 +55,7 @@ def local_cluster(
     dask.config.set({"distributed.deploy.lost-worker-timeout": "1000 days", **_SHORT_LOGS})
     with warnings.catch_warnings(), dask.config.set(_CONFIG), _interrupts_held():
         warnings.filterwarnings("ignore", "Port .* is already in use")
-        return LocalCluster(
+        cluster = LocalCluster(
             n_workers=count,
             threads_per_worker=1,
             memory_limit=memory or MEMORY_LIMIT // max(count, 1),
@@ -67,6 +65,8 @@ def local_cluster(
             silence_logs=logging.ERROR,
             plugins=[Preload()],
         )
+    cluster.scheduler.set_metadata([FIXED_SIZE], count)
+    return cluster
 
 
 @functools.cache

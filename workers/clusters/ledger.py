@@ -3,8 +3,6 @@ different processes see each other, and a claim lapses when its client goes."""
 
 from typing import Any, NamedTuple
 
-from workers.clusters.partitioning import IDLE_WORKER
-
 
 class Claim(NamedTuple):
     """Bytes on each worker."""
@@ -16,7 +14,7 @@ class Claim(NamedTuple):
 class Others(NamedTuple):
     edition: int
     jobs: Claim
-    foreign: int  # What is in use for other things than jobs, on the fullest worker.
+    foreign: int  # What Dask holds for other things than jobs, on the fullest worker.
 
 
 def read(token: str, dask_scheduler: Any) -> Others:
@@ -28,9 +26,7 @@ def read(token: str, dask_scheduler: Any) -> Others:
     for worker in dask_scheduler.workers.values():
         theirs = (task for task in worker.has_what if not _is_ours(task.key, tokens))
         stored = sum(task.get_nbytes() for task in theirs) - worker.memory.spilled
-        # With jobs at work, the process's size does not tell whose the rest is.
-        unmanaged = 0 if book["claims"] else worker.memory.unmanaged - 1.5 * IDLE_WORKER
-        foreign = max(foreign, int(max(stored, 0) + max(unmanaged, 0)))
+        foreign = max(foreign, int(stored))
     return Others(book["edition"], jobs, foreign)
 
 

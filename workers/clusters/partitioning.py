@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import psutil
 
 MIB = 1 << 20
-IDLE_WORKER = 260 * MIB  # The interpreter with its libraries and compiled kernels.
+IDLE_WORKER = 260 * MIB  # With its libraries and kernels, where that cannot be measured.
 LARGEST_BLOCK = 31 * MIB  # Larger arrays are never reused by glibc.
 LARGEST_PARTITION = 512 * MIB  # So that no task keeps other jobs waiting for long.
 LEAST_PARTITION_ROWS = 4096  # To repay the task's sum, which is as large as the shared factor.
@@ -21,6 +21,7 @@ class Resources(NamedTuple):
     memory: int  # Of each worker, at the least.
     taken: int = 0  # Of that, by what others hold.
     others_working: int = 0  # What the tasks of other jobs need beside it.
+    idle: int = IDLE_WORKER  # What the largest process holds, apart from the data in Dask's care.
 
     @property
     def share(self) -> float:

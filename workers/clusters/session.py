@@ -12,17 +12,19 @@ from concurrent.futures import CancelledError
 from typing import Any, NoReturn
 
 from dask.task_spec import Task, TaskRef
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
 from lrcore.errors import Cancelled
 from workers.clusters import ledger
+from workers.clusters.allocator import hand_back
 from workers.clusters.calls import POLL_SECONDS, STORAGE_TOPIC, Call
+from workers.clusters.footprint import footprint
 from workers.clusters.graphs import Planned, graph_of
 from workers.clusters.partitioning import Resources
-from workers.clusters.watch import Roll, Watch, ask
-from workers.errors import ClusterLost, WorkerSilent, WorkersKilled
+from workers.clusters.watch import FIXED_SIZE, Roll, Watch, ask
+from workers.errors import ClusterLost, TooFewWorkers, WorkerPaused, WorkerSilent, WorkersKilled
 from workers.storage import patience
 from workers.storage.workspace import Attempt
 
@@ -30,6 +32,7 @@ from workers.storage.workspace import Attempt
 TASKS_PER_THREAD, MOST_WANTED = 10, 128
 WAITING = "waiting for workers"
 PAUSED = "waiting for workers, which are paused for lack of memory"
+STUCK_SECONDS = 20.0  # For one of them to recover, once the job has let go of its own data.
 _GONE = "The scheduler has gone. Run the job again to resume it."
 
 # Factors are meant to travel with their tasks: scattered data dies with its worker.
@@ -37,29 +40,50 @@ warnings.filterwarnings("ignore", "Sending large graph")
 
 
 class Session:
-    """`tick` is called while waiting, with the reason if there is one; it may raise."""
+    """`tick` is called while waiting, with the reason if there is one, and the share of the
+    awaited tasks that have ended. It may raise."""
 
     def __init__(
-        self, client: Client, name: str, attempt: Attempt, tick: Callable[[str | None], None],
+        self, client: Client, name: str, attempt: Attempt, tick: Callable[..., None],
     ):  # fmt: skip
         self.client, self.name, self.attempt, self._tick = client, name, attempt, tick
         self._numbers = itertools.count()
         self._futures: list[Future] = []
         self._started: weakref.WeakSet[Future] = weakref.WeakSet()
-        self._watch, self._roll, self._roll_due = Watch(client), Roll({}, {}), 0.0
+        self._watch, self._roll, self._roll_due = Watch(client), Roll({}, {}, {}), 0.0
         self._demand: list[Future] = []
         self._confined: set[str] = set()  # Where tasks were made to stay.
         self._claimed = False
 
     def resources(self, wanted: int = 1) -> Resources:
         """Waits until there is a worker. A cluster that can grow is asked for `wanted` threads."""
+        due = time.monotonic() + STUCK_SECONDS
         while not (workers := self._workers().sound):
+            if not (stuck := self._roll.stuck):
+                due = time.monotonic() + STUCK_SECONDS
+            elif time.monotonic() > due:
+                raise _all_paused(stuck)
+            ask(self.client, stuck, 2, hand_back)
             self._ask_for(wanted)
-            self.pause(WAITING)
+            self.pause(PAUSED if stuck else WAITING)
         found = Resources.of({k: (w["nthreads"], w["memory_limit"]) for k, w in workers.items()})
         if found.total_threads < wanted:
             self._ask_for(wanted)
         return found
+
+    def footprint(self, workers: Sequence[str]) -> int:
+        """Of the largest of these workers."""
+        tasks = [self.task("measure", footprint, worker=one, priority=20) for one in workers]
+        return int(max(self.run(tasks)))
+
+    def most_workers(self) -> int | None:
+        """If the cluster is on this machine, and does not grow by itself."""
+        cluster = self.client.cluster
+        if isinstance(cluster, LocalCluster) and not getattr(cluster, "_adaptive", None):
+            return len(cluster.worker_spec)
+        with self.translated():
+            most: int | None = self.client.get_metadata([FIXED_SIZE], None)
+        return most
 
     def pause(self, reason: str) -> None:
         for _ in range(2):
@@ -104,7 +128,7 @@ class Session:
     def start(self, tasks: Sequence[Planned]) -> list[Future]:
         """Send tasks, with those that they need, as one graph: each message costs the scheduler."""
         # Dask would give a hung worker, which looks idle, any task that is free to move.
-        sound = list(self._roll.sound) if self._roll.silent else []
+        sound = list(self._roll.sound) if self._roll.silent or self._roll.stuck else []
         self._confined = set(sound) or self._confined
         graph = graph_of(self.name, tasks, sound)
         with self.translated():
@@ -119,13 +143,13 @@ class Session:
     def gather(
         self, futures: Sequence[Future], poll: Callable[[], None] | None = None
     ) -> list[Any]:
-        self._futures = list(futures)
+        self._futures, watched = list(futures), futures[:: 1 + len(futures) // 200]
         self._tick(None)
         with self.translated():
             loop: Any = self.client.loop
             gathering = asyncio.run_coroutine_threadsafe(self._outcome(futures), loop.asyncio_loop)
         while not concurrent.futures.wait([gathering], POLL_SECONDS).done:
-            self._tick(self._hold_up())
+            self._tick(self._hold_up(), sum(one.done() for one in watched) / len(watched))
             if poll:
                 poll()
         with self.translated():
@@ -176,7 +200,9 @@ class Session:
                 self.withdraw()
 
     def _hold_up(self) -> str | None:
-        sound, silent = self._workers()
+        sound, silent, stuck = self._workers()
+        if stuck and (not sound or self._relies_on(list(stuck))):
+            raise WorkerPaused
         if (silent and self._relies_on(list(silent))) or (
             self._confined and not self._confined & set(sound)
         ):
@@ -229,6 +255,15 @@ class Session:
             ):
                 raise ClusterLost(_GONE) from error
             raise
+
+
+def _all_paused(workers: dict[str, Any]) -> TooFewWorkers:
+    held, limit = min((one["metrics"]["memory"], one["memory_limit"]) for one in workers.values())
+    return TooFewWorkers(
+        "Dask has paused every worker for lack of memory. With none of this job's data, the "
+        f"smallest holds {held >> 20:,} MiB of its {limit >> 20:,}. Restart them, or give them "
+        "more; then run the job again to resume it."
+    )
 
 
 def _executing(token: str, dask_worker: Any) -> bool:

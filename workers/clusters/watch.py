@@ -1,6 +1,7 @@
 """Keeps watch on a cluster's workers. No call here waits for one that has hung."""
 
 import asyncio
+import time
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from distributed.client import ClosedClientError
 
 SILENT_SECONDS = 15.0
 MOST_LENIENCY = 20.0  # By then, Dask itself gives a worker up.
+PAUSED_SECONDS = 3.0  # Paused with nothing to finish, and so nothing that would free its memory.
+FIXED_SIZE = "lrcore-workers"  # In the metadata of a cluster that will get no more than so many.
 
 
 class Roll(NamedTuple):
@@ -17,6 +20,7 @@ class Roll(NamedTuple):
 
     sound: dict[str, Any]
     silent: dict[str, Any]  # Their heartbeats have stopped, while those of others go on.
+    stuck: dict[str, Any]  # Dask has paused them for lack of memory, and they have not recovered.
 
 
 class _History:
@@ -24,6 +28,17 @@ class _History:
 
     def __init__(self) -> None:
         self.leniency, self._last_seen = 1.0, dict[str, float]()
+        self._paused_since: dict[str, float] = {}
+
+    def stuck(self, workers: dict[str, Any]) -> dict[str, Any]:
+        now = time.monotonic()
+        self._paused_since = {
+            address: self._paused_since.get(address, now)
+            for address, worker in workers.items()
+            if worker["status"] == "paused" and not _is_at_work(worker)
+        }
+        due = now - PAUSED_SECONDS
+        return {k: workers[k] for k, since in self._paused_since.items() if since < due}
 
     def note(self, workers: dict[str, Any], silent: dict[str, Any]) -> None:
         if any(
@@ -31,6 +46,11 @@ class _History:
         ):
             self.leniency = min(2 * self.leniency, MOST_LENIENCY)
         self._last_seen = {k: worker["last_seen"] for k, worker in silent.items()}
+
+
+def _is_at_work(worker: dict[str, Any]) -> bool:
+    counts = worker["metrics"].get("task_counts", {})
+    return any(counts.get(state) for state in ("executing", "long-running", "cancelled"))
 
 
 _histories: weakref.WeakKeyDictionary[Client, _History] = weakref.WeakKeyDictionary()
@@ -56,7 +76,9 @@ class Watch:
         due = max((worker["last_seen"] for worker in workers.values()), default=0) - bound
         silent = {k: w for k, w in workers.items() if w["last_seen"] < due}
         history.note(workers, silent)
-        return Roll({k: w for k, w in workers.items() if k not in silent}, silent)
+        heard = {k: w for k, w in workers.items() if k not in silent}
+        stuck = history.stuck(heard)
+        return Roll({k: w for k, w in heard.items() if k not in stuck}, silent, stuck)
 
 
 def ask(

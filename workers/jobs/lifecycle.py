@@ -8,9 +8,9 @@ from typing import Any
 
 from lrcore.engine.run import Progress, Report
 from lrcore.errors import InputError
-from workers.errors import Undeletable, WorkerSilent
+from workers.errors import Undeletable, WorkerPaused, WorkerSilent
 from workers.jobs.job import Job, UnreadJob
-from workers.jobs.planning import is_small
+from workers.jobs.planning import check_disk, is_small
 from workers.jobs.running import Reporter, Running, can_resume
 from workers.jobs.single_task import run_here
 from workers.jobs.validation import opened
@@ -33,13 +33,13 @@ def execute(
     """
     name, reporter = name or secrets.token_hex(6), Reporter(progress)
 
-    def attempt() -> dict[str, Any]:
+    def attempt(pauses: int) -> dict[str, Any]:
         with _claimed(job.output) as (workspace, warnings):
             published = results.describe(job.output)
             if published and published.get("job") == name:  # Only the news of it was lost.
                 return dict(published["summary"])
             results.check_output(job.output, job.spec.overwrite)
-            run = Running(name, workspace, workspace.begin(), reporter)
+            run = Running(name, workspace, workspace.begin(), reporter, pauses)
             ready = _convert(job, run, cluster if convert_on_worker else None)
             fingerprint = patiently(_fingerprint, ready)
             summary = _compute(ready, run, cluster, fingerprint, checkpoint_seconds)
@@ -47,9 +47,12 @@ def execute(
         return summary | {"warnings": summary["warnings"] + warnings}
 
     with waiting_with(lambda _: reporter.tick(WAITING)):
+        pauses = 0
         while True:
-            with contextlib.suppress(WorkerSilent):
-                return patiently(attempt)
+            try:
+                return patiently(attempt, pauses)
+            except WorkerSilent as error:
+                pauses += isinstance(error, WorkerPaused)
 
 
 def discard(output: str) -> None:
@@ -101,6 +104,7 @@ def _compute(
     job: Job, run: Running, cluster: Cluster, fingerprint: str, checkpoint_seconds: float
 ) -> dict[str, Any]:
     run.report.tick(None)
+    check_disk(job)
     if callable(cluster) and is_small(job):
         return run_here(job, run)
     from workers.jobs.on_cluster import compute_there  # Dask is slow to import.

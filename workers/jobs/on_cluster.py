@@ -45,7 +45,7 @@ def compute_there(
     with _session(client, run) as session:
         start, warnings = _resume(job, run.workspace, fingerprint)
         warnings = _check_cluster(session) + warnings
-        admission = Admission(job, session, start.block_rows)
+        admission = Admission(job, session, start.block_rows, run.pauses)
         plan, resources = admission.current()
         if plan.mode == "single":
             run.report(Progress("solve", 0, 0.05))

@@ -15,20 +15,26 @@ from workers.errors import (
 from workers.storage.patience import is_passing
 from workers.storage.workspace import Attempt, Workspace
 
+ROUND_SHARE = 0.3  # Of what is left, that a round is taken to be if it is long enough to show.
+
 
 class Reporter:
     """Passes progress on, with a fraction that never falls."""
 
     def __init__(self, progress: Report | None):
         self._progress, self._latest = progress, Progress("plan", 0, 0.0)
+        self._shown = 0.0
 
     def __call__(self, now: Progress) -> None:
-        self._latest = now._replace(fraction=max(now.fraction, self._latest.fraction))
+        self._latest = now._replace(fraction=max(now.fraction, self._shown))
         self.tick(None)
 
-    def tick(self, reason: str | None) -> None:
+    def tick(self, reason: str | None, done: float = 0.0) -> None:
+        """`done` is the share of a long round's tasks that have ended."""
+        stage, iteration, fraction = self._latest
+        self._shown = max(self._shown, fraction + ROUND_SHARE * done * max(0.98 - fraction, 0))
         if self._progress:
-            self._progress(self._latest._replace(stage=reason or self._latest.stage))
+            self._progress(Progress(reason or stage, iteration, self._shown))
 
 
 class Running(NamedTuple):
@@ -36,6 +42,7 @@ class Running(NamedTuple):
     workspace: Workspace
     attempt: Attempt
     report: Reporter
+    pauses: int = 0  # How often Dask has paused a worker that the job relied on.
 
 
 def can_resume(error: BaseException) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from lrcore.containers.alignment import check_features, check_mask
 from lrcore.containers.answers import FULL_SIZE
 from lrcore.containers.layout import Layout
+from lrcore.engine.sampling import is_long
 from lrcore.errors import InputError, TooLargeError
 from lrcore.solver.request import Reading, Request, make_request, method_params, parse_params
 from lrcore.uses import clustering, projection, tracking
@@ -151,7 +152,9 @@ def _outputs(spec: Spec, source: Input) -> tuple[str, ...]:
 
 def _check_limits(spec: Spec, source: Input, limits: Limits) -> None:
     height, width = source.shape
-    if (source.entries or height * width) > limits.entries or max(height, width) > limits.side:
+    short, long = sorted(source.shape)
+    held = short if source.stored_entries is None and is_long((long, short), None) else long
+    if (source.entries or height * width) > limits.entries or held > limits.side:
         raise TooLargeError(
             f"The matrix is {height:,} x {width:,}, over the limit of {limits.entries:,} entries "
             f"and {limits.side:,} to a side. Split it, or have the limits raised."

@@ -4,7 +4,7 @@ A task finds the factors and the thresholds in storage. Were they sent with it, 
 grow with the matrix's entries.
 """
 
-import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +58,10 @@ def write_tiles(
     names: list[str],
     counting: bool = False,
 ) -> Listing | None:
-    places = list(itertools.product(tiles.rows, tiles.columns))
+    # Reading a chunk for several tiles at once must leave no worker without one.
+    few = len(tiles.rows) * len(tiles.columns) < math.prod(tiles.together) * matrix.threads
+    groups = list((tiles._replace(together=(1, 1)) if few else tiles).groups())
+    places = [place for group in groups for place in group]
     listed = int(np.clip(GATHERED // len(places), 8, LISTED))
     outputs = Outputs(
         attempt, tiles.grid, _sendable(result._judge(), attempt), names, listed, counting
@@ -69,7 +72,7 @@ def write_tiles(
     if result._objects:
         windows = _scene_windows(tiles, outputs, result._objects)
     else:
-        windows = [Window(*place, write_output, (outputs, *place)) for place in places]
+        windows = [Window(*_around(group), write_output, (outputs, group)) for group in groups]
     listings = [one for several in matrix.map(windows) for one in several]
     if not listings:
         return None
@@ -119,9 +122,20 @@ def take_census(values: Array, outputs: Outputs, rows: slice, columns: slice) ->
     return Census.of(values, outputs.judge.threshold.part(rows, columns).sparse(values, u @ vt))
 
 
-def write_output(values: Array, outputs: Outputs, rows: slice, columns: slice) -> list[Listing]:
-    u, vt = _factors(outputs, rows, columns)
-    return [_write(outputs, values, u @ vt, None, rows, columns)]
+def _around(tiles: list[tuple[slice, slice]]) -> tuple[slice, slice]:
+    (top, left), (bottom, right) = tiles[0], tiles[-1]
+    return slice(top.start, bottom.stop), slice(left.start, right.stop)
+
+
+def write_output(
+    values: Array, outputs: Outputs, tiles: list[tuple[slice, slice]]
+) -> list[Listing]:
+    (down, across), listings = _around(tiles), []
+    for rows, columns in tiles:
+        own = np.ascontiguousarray(values[within(rows, down), within(columns, across)])
+        u, vt = _factors(outputs, rows, columns)
+        listings.append(_write(outputs, own, u @ vt, None, rows, columns))
+    return listings
 
 
 def write_scene(

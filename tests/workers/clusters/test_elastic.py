@@ -200,7 +200,7 @@ def test_a_tasks_own_timeout_is_not_a_lost_scheduler(client, tmp_path):
         raise TimeoutError("mine")
 
     (workspace := Workspace(str(tmp_path / "out.zarr"))).claim()
-    session = Session(client, "job", workspace.begin(), lambda reason: None)
+    session = Session(client, "job", workspace.begin(), lambda *_: None)
     with pytest.raises(TimeoutError, match="mine"):
         session.run([session.task("slow", slow)])
 
