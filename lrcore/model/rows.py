@@ -21,7 +21,7 @@ from lrcore.model.tiles import law_of
 
 TILE_ENTRIES = 1 << 19
 MOST_STEPS = 30
-SETTLED = 0.1  # A step that changes the fit and the noise by less than this much of it is the last.
+SETTLED = 0.1  # A step that moves the fit by less than this much of the noise is the last.
 EXACT_RANK = 12  # Up to this rank, and wherever rows are crowded, each row is solved exactly.
 COOLING = 0.6  # In a second try, the noise falls to this share in each step.
 UNUSUAL = 2.5  # Standard errors of a row's noise, or of its count of outliers.
@@ -66,7 +66,8 @@ class RowModel:
     def __init__(self, fit: Estimate):
         rows, columns = fit.noise.rows, fit.noise.columns
         self.noise = fit.noise._replace(rows=rows.part(slice(0)))
-        self.law, self.wary_law = law_of(fit.noise), law_of(wary(fit).noise)
+        self.law = law_of(fit.noise)
+        self.wary_law = law_of(wary(fit).noise._replace(tails=fit.noise.tails))
         self.prior = priors_of(fit)[0]
         self.v = fit.v @ self.prior.back
         self.basis = self.v / columns.scale[:, None]
@@ -122,26 +123,33 @@ class RowModel:
 
     def _settled(self, rows: Rows, exactly: bool, cooling: float | None) -> Rows:
         """While a row's noise falls to the usual, outliers are not taken to be rare."""
-        rows = self._stepped(rows, self.law, exactly, None)
-        for falling in True, False:
-            active = np.flatnonzero(rows.is_noisy) if falling else np.arange(len(rows.scale))
-            part, law = (rows.part(active), self.wary_law) if falling else (rows, self.law)
-            for left in reversed(range(MOST_STEPS if active.size else 0)):
-                before, part = part, self._stepped(part, law, exactly, cooling if falling else None)
-                change = np.maximum(_lengths(part.u - before.u), abs(part.scale - before.scale))
-                moving = (change > SETTLED * part.scale + part.rounding) & (left > 0)
-                moving &= part.is_noisy if falling else True
-                done, kept = np.flatnonzero(~moving), np.flatnonzero(moving)
-                _put(rows, active[done], part, done, with_weights=falling)
-                if not kept.size:
-                    break
-                part, active = part.part(kept) if done.size else part, active[kept]
+        rows = self._reweighed(rows, *self._solved(rows, exactly), self.law, None)
+        part = rows.part(active := np.flatnonzero(rows.is_noisy))
+        for _ in range(MOST_STEPS if active.size else 0):
+            before = part.scale
+            part = self._reweighed(part, *self._solved(part, exactly), self.wary_law, cooling)
+            falls = part.is_noisy & (part.scale < (1 - SETTLED / 2) * before)
+            _put(rows, active[~falls], part, np.flatnonzero(~falls))
+            part, active = part.part(np.flatnonzero(falls)), active[falls]
+            if not active.size:
+                break
+        part, active = rows, np.arange(len(rows.scale))
+        for _ in range(MOST_STEPS):
+            u, doubts = self._solved(part, exactly)
+            moves = np.flatnonzero(_lengths(u - part.u) > SETTLED * part.scale + part.rounding)
+            rows.u[:, active], active = u, active[moves]
+            if not active.size:
+                break
+            part = self._reweighed(part.part(moves), u[:, moves], doubts[:, moves], self.law, None)
+            rows.scale[active], rows.totals[:, active] = part.scale, part.totals
         return rows
 
-    def _stepped(self, rows: Rows, law: Array, exactly: bool, cooling: float | None) -> Rows:
-        """Solve for u under the weights, learn the noise, and weigh the entries again."""
-        u, along = self._solved(rows, exactly)
-        rows = rows._replace(u=u)
+    def _reweighed(
+        self, rows: Rows, u: Array, doubts: Array, law: Array, cooling: float | None
+    ) -> Rows:
+        """After a solve: learn the noise, and weigh the entries again."""
+        table = self._tables[1].T if len(doubts) > len(u) else np.square(self.basis, dtype=f32)
+        rows, along = rows._replace(u=u), (table @ doubts).astype(f32, copy=False)
         z, (energy, taken) = self._residuals(rows, along)
         freedom = np.maximum(rows.totals[SOUND] - taken, 1e-3)
         logs = np.log(np.maximum(energy / freedom, 1e-12) * rows.scale**2)
@@ -156,7 +164,7 @@ class RowModel:
         )
 
     def _solved(self, rows: Rows, exactly: bool) -> tuple[Array, Array]:
-        """A Newton step for each row, and the variance that it lends to the fit of each entry."""
+        """A Newton step for each row, and its covariance: packed, or just the diagonal."""
         prior, weights = self.prior, rows.weights
         apart = rows.u / rows.size - prior.mean[:, None]
         distance = (1 / prior.variance) @ np.square(apart)
@@ -166,13 +174,12 @@ class RowModel:
         steps, precision = rows.pulls - firmness * apart, np.minimum(firmness * blur, 1e20)
         if not exactly:
             curvature = np.maximum(weights.sum(axis=0), len(weights) / LONGEST_STEP) + precision
-            along = np.square(self.basis).astype(f32) @ (1 / curvature).astype(f32)
-            return rows.u + rows.scale * steps / curvature, along
+            return rows.u + rows.scale * steps / curvature, (1 / curvature).astype(f32)
         grams = self._tables[0] @ weights
         precision += 30 * np.finfo(grams.dtype).eps * len(weights)  # It keeps rounding out.
         grams[np.cumsum(np.arange(1, len(apart) + 1)) - 1] += precision.astype(grams.dtype)
         kernels.invert(grams, steps := steps.astype(grams.dtype))
-        return rows.u + rows.scale * steps, (self._tables[1].T @ grams).astype(f32, copy=False)
+        return rows.u + rows.scale * steps, grams
 
     @cached_property
     def _tables(self) -> list[Array]:
@@ -218,8 +225,8 @@ class RowModel:
         return np.asarray(entries - np.minimum(abs(self._apart(rows)), 3) ** 2 / 2)
 
 
-def _put(rows: Rows, places: Array, source: Rows, picks: Array, with_weights: bool = False) -> None:
-    for name in ("u", "scale", "totals", *(("weights", "pulls") if with_weights else ())):
+def _put(rows: Rows, places: Array, source: Rows, picks: Array) -> None:
+    for name in "u", "scale", "weights", "pulls", "totals":
         getattr(rows, name)[..., places] = getattr(source, name).take(picks, axis=-1)
 
 
