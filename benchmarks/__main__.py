@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import in_memory, long_table, network, noisy, on_cluster, peers, video
+from benchmarks import in_memory, long, long_table, network, noisy, on_cluster, peers, video
 from benchmarks.measuring import publish
 from benchmarks.warm_up import warm_up
 
@@ -22,6 +22,8 @@ SECTIONS = {
         noisy.noisy_job,
         noisy.scaling,
         noisy.past_memory,
+        long.long_jobs,
+        long.long_methods,
         on_cluster.long_run,
         on_cluster.responsiveness,
         long_table.long_table,

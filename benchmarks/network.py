@@ -22,6 +22,7 @@ from distributed import Client
 
 import workers
 from benchmarks.in_memory import seconds_per_iteration
+from benchmarks.long import Long
 from benchmarks.measuring import scratch, table
 from benchmarks.on_cluster import store_exact
 from benchmarks.processes import BIN, Process, started
@@ -34,6 +35,8 @@ HOSTS = ("driver", "scheduler", "worker1", "worker2")
 STAGES = {"auto": "refine", "pcp": "pcp", "arg_a": "arg_a", "arg_d": "arg_d", "facten": "facten"}
 STAGES |= {"cwm": "cwm", "route": "route"}
 RANK, SIDES, MANY = 10, (600, 3000), 100
+LONG = [Long(length, 100) for length in (100_000, 1_000_000)]
+LONG_METHODS = ("arg_d", "facten", "cwm", "route")
 SCHEDULER = "tcp://10.77.0.2:8786"
 LINK = 1.25e9  # Bytes a second, assumed for the projection.
 
@@ -75,7 +78,7 @@ def drive(folder: Path, process_ids: list[str]) -> dict[str, Any]:
         rounds[0] += 1
         return gather(session, *arguments)
 
-    def iteration(method: str, side: int) -> list[float]:
+    def iteration(method: str, side: int, rank: int = RANK, count: int = 9) -> list[float]:
         marks: dict[int, list[float]] = {}
 
         def progress(now: Any) -> None:
@@ -83,15 +86,24 @@ def drive(folder: Path, process_ids: list[str]) -> dict[str, Any]:
                 marks[now.iteration] = counters()
 
         workers.decompose(
-            folder / str(side), folder / "out", method=method, rank=RANK, max_iter=9, tol=0,
+            folder / str(side), folder / "out", method=method, rank=rank, max_iter=count, tol=0,
             outputs=["factors"], overwrite=True, progress=progress,
         )  # fmt: skip
         return np.median(np.diff(list(marks.values()), axis=0), axis=0).tolist()
+
+    def whole_job(length: int) -> list[float]:
+        before = counters()
+        workers.decompose(folder / str(length), folder / "out", overwrite=True)
+        return np.subtract(counters(), before).tolist()
 
     rounds, gather = [0], Session.gather
     with Client(SCHEDULER) as client, mock.patch.object(Session, "gather", counted):
         client.wait_for_workers(2)
         found = {f"{method} {side}": iteration(method, side) for method in STAGES for side in SIDES}
+        whole_job(LONG[0].length)  # It loads the kernels.
+        for length, *_ in LONG:
+            found[f"job {length}"] = whole_job(length)
+            found |= {f"{name} {length}": iteration(name, length, 4, 3) for name in LONG_METHODS}
         with (
             mock.patch.object(dask_backend, "partition_count", return_value=MANY),
             mock.patch.object(planning, "even_rows", return_value=SIDES[0] // MANY),
@@ -109,6 +121,8 @@ def across_hosts() -> str:
 
         for side in SIDES:
             store_exact(folder / str(side), side, RANK, noise=0.1)
+        for one in LONG:
+            one.store(folder / str(one.length))
         commands = [on("scheduler", BIN / "dask", "scheduler", "--host", "10.77.0.2")]
         flags = ("--nthreads", 1, "--no-nanny", "--no-dashboard", "--local-directory", folder)
         commands += [on(host, BIN / "dask", "worker", SCHEDULER, *flags) for host in HOSTS[2:]]
@@ -116,7 +130,7 @@ def across_hosts() -> str:
         driver = on("driver", sys.executable, "-m", "benchmarks.network", str(folder), *ids)
         found = json.loads(subprocess.check_output(driver))
         data = zarr.open_array(folder / str(SIDES[1]))[:]
-    return _report(found, data)
+    return f"{_report(found, data)}\n\n{_long_report(found)}"
 
 
 def _report(found: dict[str, Any], data: Any) -> str:
@@ -149,6 +163,37 @@ def _report(found: dict[str, Any], data: Any) -> str:
         f"iteration at 1,000,000 x 1,000,000, rank {RANK}, and in brackets the share of it spent "
         "in the driver and the scheduler.\n\n"
     ) + table(["method", "16 workers", "128 workers", "1,024 workers"], projected)
+
+
+def _long_report(found: dict[str, Any]) -> str:
+    """The job's time is taken to be a constant, plus so much for each row on each worker."""
+    names = {"job": "`auto`, the whole job"} | {
+        one: f"`{one}`, one iteration" for one in LONG_METHODS
+    }
+    measured = []
+    for name, title in names.items():
+        runs = [found[f"{name} {one.length}"] for one in LONG]
+        measured.append([title, *(run[k] / unit for k, unit in ((0, 1), (2, 1e3)) for run in runs)])
+    (short, _, _), (long, width, _) = LONG
+    length, each, projected = 10**10, found["many"][4] / MANY, []
+    for title, few, many, *_ in measured:
+        row, for_a_row = [title], 2 * (many - few) / (long - short)
+        name = next(name for name in names if names[name] == title)
+        # The job goes through the blocks four times; its output tiles share tasks.
+        rounds = 4 if name == "job" else found[f"{name} {long}"][1]
+        for count in (16, 128, 1024):
+            tasks = rounds * partition_count(length, 4 * width, count)
+            tasks += (name == "job") * length * 4 * width / (16 << 20) / dask_backend.LARGEST_BATCH
+            central, work = few + tasks * each, for_a_row * length / count
+            row.append(f"{(central + work) / 60:,.1f} ({central / (central + work):.0%})")
+        projected.append(row)
+    heads = [f"{what} at {one.length:,}" for what in ("seconds", "driver's kB") for one in LONG]
+    return (
+        f"A long matrix of {width} columns and rank 4, at two lengths:\n\n"
+        f"{table(['run', *heads], measured)}\n\n**A projection, not a measurement:** minutes at "
+        f"{length:,} x {width}, and in brackets the share spent in the driver and the "
+        "scheduler.\n\n"
+    ) + table(["run", "16 workers", "128 workers", "1,024 workers"], projected)
 
 
 if __name__ == "__main__":
