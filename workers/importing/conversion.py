@@ -152,7 +152,7 @@ def _fetch(source: str, path: Path) -> None:
 
 def _admitted(path: Path, roots: Roots) -> Path:
     if roots is not None and path.is_dir():
-        for file in path.rglob("*"):
+        for file in filter(Path.is_symlink, path.rglob("*")):
             if not locations.inside_any(locations.resolve(file), roots):
                 raise Forbidden(f"{file} is a link that leaves the data root. Copy it in.")
     elif roots is not None and kind_of(path.name) in ("array", "netcdf"):

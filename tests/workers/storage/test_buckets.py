@@ -19,6 +19,8 @@ from tests.workers.jobs.running import run_here
 from workers.clusters.connecting import local_client
 from workers.clusters.partitioning import Plan
 from workers.errors import Conflict, Undeletable
+from workers.importing.conversion import opening
+from workers.importing.loaded import Options
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec
 from workers.jobs.validation import inspect
@@ -101,6 +103,16 @@ def test_a_dask_array_is_stored_and_streamed_in_a_bucket(s3, published, monkeypa
         workers.decompose(data, output, client=client, outputs=["low_rank"])
     assert relative_error(published(output).low_rank.values, SMALL) < 1e-9
     assert s3.top() == {"out [1].zarr"}
+
+
+def test_a_parquet_folder_in_an_allowed_bucket(s3):
+    source = f"{s3.root}/in [1].parquet"
+    s3.bucket.put(f"{source}/")
+    s3.bucket.put(f"{source}2/part-0.parquet", b"beside")
+    for number, part in enumerate((table()[:50], table()[50:])):
+        s3.bucket.put(f"{source}/part-{number} *.parquet", part.to_parquet())
+    with opening(source, Options(), (s3.root,)) as loaded:
+        assert sum(map(len, loaded.slabs)) == 120
 
 
 def test_markers_are_neither_members_nor_changes(s3, tmp_path):
