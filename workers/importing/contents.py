@@ -49,7 +49,7 @@ def _look(location: str, roots: Roots, variable: str | None) -> dict[str, Any]:
             return {"axes": _axes(loaded.dimensions, loaded.matrix.shape), "sparse": is_open}
         slabs = iter(loaded.slabs)
         first, length = next(slabs, np.empty((0, 0))), loaded.length
-        if kind == "table" and locations.filesystem(location).size(location) <= LARGEST_TABLE:
+        if kind == "table" and locations.filesystem(location).du(location) <= LARGEST_TABLE:
             length = len(first) + sum(map(len, slabs))
         return {
             "axes": _axes(loaded.dimensions, (length, *first.shape[1:])),

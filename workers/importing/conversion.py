@@ -138,9 +138,11 @@ def _local(source: str, roots: Roots) -> Iterator[Path]:
 def _fetch(source: str, path: Path) -> None:
     """A file in a bucket, or the files of a Parquet data set."""
     files = locations.filesystem(source)
-    below = f"{files._strip_protocol(source)}/"
-    keys = files.find(source) if path.suffix.lower() in PARQUET.split() else ()
-    names = [key.removeprefix(below) for key in keys if key.startswith(below) and key[-1] != "/"]
+    names = []
+    if path.suffix.lower() in PARQUET.split() and not locations.is_file(source):
+        start = f"{source.partition('://')[2]}/"
+        keys = locations.key(source).objects() if locations.is_s3(source) else files.find(source)
+        names = [key.removeprefix(start) for key in keys if not key.endswith("/")]
     if not names:
         files.get_file(source, str(path))
     for name in names:

@@ -24,7 +24,7 @@ def read_video(path: Path, options: Options) -> Iterator[Loaded]:
         # Given as an open file, with no protocols, a playlist cannot lead anywhere else.
         with (
             path.open("rb") as file,
-            av.open(file, "r", options={"protocol_whitelist": "none"}) as video,
+            av.open(file, "r", container_options={"protocol_whitelist": "none"}) as video,
         ):
             stream = _main_stream(video, loaded.warnings)
             loaded.origin["rate"] = float(stream.average_rate or stream.guessed_rate or 25)

@@ -131,11 +131,12 @@ def test_a_variable_in_a_group_has_the_coordinates_above_it():
     np.testing.assert_array_equal(read("in.nc", variable="/a/b/level").values, VALUES)
 
 
-def test_long_ids_beside_a_fill_value():
-    ids = 2**60 + np.arange(40)
-    data = xr.DataArray(VALUES, {"id": ids}, ("id", "site"), "level")
+@pytest.mark.parametrize("rows", [40, 70_000])
+def test_long_ids_beside_a_fill_value(rows):
+    ids = 2**60 + np.arange(rows)
+    data = xr.DataArray(np.ones((rows, 2)), {"id": ids}, ("id", "site"), "level")
     data.to_netcdf("in.nc", engine="h5netcdf", encoding={"id": {"_FillValue": ids[1]}})
-    assert read("in.nc").labels(0)["id"][:3] == [str(ids[0]), "", str(ids[2])]
+    assert list(read("in.nc").layout.labels(0)["id"][:3]) == [str(ids[0]), "", str(ids[2])]
 
 
 def test_hdf5_scales_and_fill_values():

@@ -154,8 +154,11 @@ def test_sixteen_bits_in_a_folder(suffix, colours):
     Path("in").mkdir()
     for number, frame in enumerate(frames):
         netpbm = b"P%d\n# deep\n10 8\n65535\n" % (5 + len(colours)) + frame.astype(">u2").tobytes()
-        encode = imagecodecs.png_encode if suffix == "png" else imagecodecs.tiff_encode
-        Path(f"in/{number}.{suffix}").write_bytes(netpbm if suffix == "ppm" else encode(frame))
+        path = Path(f"in/{number}.{suffix}")
+        if suffix == "tif":
+            tifffile.imwrite(path, frame)
+        else:
+            path.write_bytes(netpbm if suffix == "ppm" else imagecodecs.png_encode(frame))
     np.testing.assert_array_equal(read("in").values, frames)
     cut_short(Path(f"in/2.{suffix}"), 0.6)
     with pytest.raises(InputError, match=f"2.{suffix}"):
@@ -204,6 +207,13 @@ def test_deep_video_in_and_out(bits, form):
     np.testing.assert_array_equal(read("out.mkv").values, frames)
     np.testing.assert_array_equal(read("out.avi").values, frames)
     assert read("out.mp4").values.mean() / 1023 == pytest.approx(frames.mean() / 2**bits, abs=0.02)
+
+
+def test_a_playlist_leads_nowhere():
+    save_video("other.mkv", pixels(5, 32, 32), "ffv1", "gray", "gray")
+    Path("in.avi").write_text("ffconcat version 1.0\nfile other.mkv\n")
+    with pytest.raises(InputError, match="cannot be read"):
+        read("in.avi")
 
 
 def test_sixteen_bit_pixels_keep_their_levels_in_lossless_video(store):

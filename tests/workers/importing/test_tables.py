@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
+import s3fs
 
 from lrcore import InputError
 from lrcore.errors import TooLargeError
@@ -186,6 +187,15 @@ def test_the_keys_of_folders_are_labels():
     assert found.labels(0) == {"site": sites, "month": list(map(str, months * 2))}
     frame.index = pd.RangeIndex(5, 29)
     assert "index is lost" in read(save(frame, "b.parquet", partition_cols=["month"])).warnings
+
+
+def test_a_parquet_folder_in_a_bucket(s3):
+    folder = Path(save(TABLE.assign(site=SITES), "in.parquet", partition_cols=["site"]))
+    for file in folder.rglob("*.parquet"):
+        s3fs.S3FileSystem().pipe_file(f"{s3.root}/{file}", file.read_bytes())
+    found = read(f"{s3.root}/in.parquet")
+    np.testing.assert_array_equal(found.values, VALUES)
+    assert found.labels(0) == {"site": SITES}
 
 
 def test_a_pivot_that_would_be_nearly_empty():
