@@ -137,10 +137,11 @@ def large_uses() -> str:
 
     oracle = 0.1 * np.sqrt(10 * 250_000 / (0.9 * len(row)))
     add(
-        "`auto`, 200,000 x 50,000 with 20 million noisy entries, 10% outliers", 16 * len(row),
+        "`auto`, 200,000 x 50,000 with 20 million noisy entries, 10% outliers",
+        16 * len(row),
         partial(lrcore.decompose, sparse.coo_array((values, (row, col)))),
         lambda r: f"rank {r.rank} of 10; error / oracle's {error_of(r) / oracle:.2f}",
-    )  # fmt: skip
+    )
     tall = u.astype("f4").repeat(3, axis=0)[:500_000] @ v[:375].T.astype("f4")
     tall += 0.1 * random.standard_normal(tall.shape, np.float32)
     for data in (tall, np.ascontiguousarray(tall.T)):
@@ -148,18 +149,20 @@ def large_uses() -> str:
         add(title, data.nbytes, partial(lrcore.decompose, data), lambda r: f"rank {r.rank} of 10")
     points, labels = problems.subspaces(200_000)
     add(
-        "`cluster`, 200,000 points of 5 subspaces", points.nbytes,
+        "`cluster`, 200,000 points of 5 subspaces",
+        points.nbytes,
         partial(lrcore.cluster, points, 5),
         lambda found: f"{problems.mislabelled(found, labels):.2%} mislabelled",
-    )  # fmt: skip
+    )
     if DATA.exists():
         frames, truth = np.load(DATA / "video/crossing.npz").values()
         lrcore.track(frames[:2], truth[0])
         add(
-            "`track`, the 120 frames of crossing", frames.nbytes,
+            "`track`, the 120 frames of crossing",
+            frames.nbytes,
             partial(lrcore.track, frames, truth[0]),
             lambda boxes: f"centre error {problems.centre_error(boxes, truth):.1f} pixels",
-        )  # fmt: skip
+        )
     add(
         "`auto`, 100 draws of the rank grid",
         0,

@@ -86,9 +86,16 @@ def drive(folder: Path, process_ids: list[str]) -> dict[str, Any]:
                 marks[now.iteration] = counters()
 
         workers.decompose(
-            folder / str(side), folder / "out", method=method, rank=rank, max_iter=count, tol=0,
-            outputs=["factors"], overwrite=True, progress=progress,
-        )  # fmt: skip
+            folder / str(side),
+            folder / "out",
+            method=method,
+            rank=rank,
+            max_iter=count,
+            tol=0,
+            outputs=["factors"],
+            overwrite=True,
+            progress=progress,
+        )
         return np.median(np.diff(list(marks.values()), axis=0), axis=0).tolist()
 
     def whole_job(length: int) -> list[float]:

@@ -28,9 +28,16 @@ def _finish(
 
 
 def exact(
-    size: int | tuple[int, int], rank: int, share: float, seed: int = 0, *,
-    noise: float = 0.0, missing: float = 0.0, reach: float = 500.0, condition: float = 1.0,
-) -> Problem:  # fmt: skip
+    size: int | tuple[int, int],
+    rank: int,
+    share: float,
+    seed: int = 0,
+    *,
+    noise: float = 0.0,
+    missing: float = 0.0,
+    reach: float = 500.0,
+    condition: float = 1.0,
+) -> Problem:
     """Normal factors; `share` of the entries get U[-reach, reach] added."""
     random = np.random.default_rng(seed)
     height, width = (size, size) if isinstance(size, int) else size

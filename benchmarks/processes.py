@@ -44,9 +44,13 @@ class Process:
     def start(self) -> None:
         with self.log.open("a") as log:
             self.popen = subprocess.Popen(
-                self.command, stdout=log, stderr=log, env=self.environment, cwd=self.log.parent,
+                self.command,
+                stdout=log,
+                stderr=log,
+                env=self.environment,
+                cwd=self.log.parent,
                 start_new_session=True,
-            )  # fmt: skip
+            )
 
     def family(self) -> list[psutil.Process]:
         parent = psutil.Process(self.popen.pid)

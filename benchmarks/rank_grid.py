@@ -18,9 +18,15 @@ def draw(seed: int, side: int = 600) -> Problem:
     edge = np.sqrt(shape).sum() / np.sqrt(density)
     noise = random.choice([0, 1 / 30, 1 / 3]) * weakest / edge
     return exact(
-        shape, rank, share, seed, noise=noise, missing=missing, condition=condition,
+        shape,
+        rank,
+        share,
+        seed,
+        noise=noise,
+        missing=missing,
+        condition=condition,
         reach=random.choice([10, 500]),
-    )  # fmt: skip
+    )
 
 
 def true_rank_share(draws: int) -> float:

@@ -45,9 +45,17 @@ def arg(y: Array, p: Array, x: Array, steps: int, gamma: float | None, beta: flo
 
 
 def facten(
-    y: Array, p: Array, x: Array, steps: int, *, lambda1: float, lambda2: float, beta: float,
-    rho: float, inner_steps: int = 1,
-) -> Array:  # fmt: skip
+    y: Array,
+    p: Array,
+    x: Array,
+    steps: int,
+    *,
+    lambda1: float,
+    lambda2: float,
+    beta: float,
+    rho: float,
+    inner_steps: int = 1,
+) -> Array:
     w, y, eye = ~np.isnan(y), np.nan_to_num(y), np.eye(len(x))
     d = estimate = p @ x
     first = second = np.zeros(y.shape)
@@ -66,9 +74,20 @@ def facten(
 
 
 def route(
-    y: Array, u: Array, v: Array, steps: int, *, alpha: float, beta: float, gamma: float,
-    mu: float, rho: float, inner_steps: int = 1, weights: str = "entropy", mode: str = "bilinear",
-) -> Array:  # fmt: skip
+    y: Array,
+    u: Array,
+    v: Array,
+    steps: int,
+    *,
+    alpha: float,
+    beta: float,
+    gamma: float,
+    mu: float,
+    rho: float,
+    inner_steps: int = 1,
+    weights: str = "entropy",
+    mode: str = "bilinear",
+) -> Array:
     support, y, eye = ~np.isnan(y), np.nan_to_num(y), np.eye(len(v))
     w, low, z = support * 1.0, u @ v, np.zeros(y.shape)
     for _ in range(steps):

@@ -16,7 +16,7 @@ from workers.clusters.connecting import current_client, local_client
 from workers.importing.dask_arrays import ArrayInput
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec, parse_spec
-from workers.jobs.validation import inspect, unread
+from workers.jobs.validation import Bounds, inspect, unread
 
 Location = str | os.PathLike[str]
 
@@ -116,7 +116,9 @@ def _run(
         elif _is_array(data):
             client = client or stack.enter_context(local_client())
             spec = parse_spec(fields | {"input": type(data).__name__})
-            job = unread(spec, ArrayInput(data, spec.variable, spec.sample_axis, client).store)
+            job = unread(
+                spec, ArrayInput(data, spec.variable, spec.sample_axis, client).store, Bounds()
+            )
         else:
             raise InputError(
                 "The input must be a location, a Dask array, or an xarray object. "

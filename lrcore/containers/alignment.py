@@ -85,9 +85,12 @@ def as_samples(data: Any, earlier: Layout) -> tuple[Any, SampleAxis]:
 
 
 def _difference(
-    new: Layout, new_axes: Sequence[int], old: Layout, old_axes: Sequence[int],
+    new: Layout,
+    new_axes: Sequence[int],
+    old: Layout,
+    old_axes: Sequence[int],
     renumbering: bool = False,
-) -> str | None:  # fmt: skip
+) -> str | None:
     """With `renumbering`, an axis that merely counts from 0 may stand for any other labels."""
     if not (new.names and old.names):
         return None

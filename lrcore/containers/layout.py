@@ -1,15 +1,14 @@
-"""How an array's axes make a matrix, and what its rows and columns are called."""
+"""What a matrix's rows and columns are called."""
 
 import contextlib
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lrcore.engine.blocks import Array
+from lrcore.containers.unfolding import Unfolding, picked
 from lrcore.engine.sources import InfiniteValue
 from lrcore.errors import InputError
 
@@ -38,39 +37,16 @@ class Variable(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """The sample axes unfold to the rows, and the others to the columns, each in the array's order.
+class Layout(Unfolding):
+    """With the names and labels of the axes.
 
     Pickled results hold this class, so it stays here and new fields have defaults.
     """
 
-    shape: tuple[int, ...]
-    sample_axes: tuple[int, ...] = (0,)
     names: tuple[str, ...] | None = None
     coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     variables: tuple[Variable, ...] = ()
-
-    @property
-    def feature_axes(self) -> tuple[int, ...]:
-        return tuple(axis for axis in range(len(self.shape)) if axis not in self.sample_axes)
-
-    @property
-    def samples(self) -> tuple[int, ...]:
-        return tuple(self.shape[axis] for axis in self.sample_axes)
-
-    @property
-    def features(self) -> tuple[int, ...]:
-        return tuple(self.shape[axis] for axis in self.feature_axes)
-
-    @property
-    def stacked(self) -> tuple[int, ...]:
-        """The number of samples, then the shape of one."""
-        return (math.prod(self.samples), *self.features)
-
-    @property
-    def unfolded(self) -> tuple[int, int]:
-        return math.prod(self.samples), math.prod(self.features)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -82,28 +58,9 @@ class Layout:
             found |= {axis: f"{word}_{k}" if axes[1:] else word for k, axis in enumerate(axes)}
         return tuple(found[axis] for axis in sorted(found))
 
-    def without_channels(self) -> "Layout":
-        """Of a video's masks."""
-        kept = sorted(self.sample_axes + self.feature_axes[:2])
-        names = self.names and tuple(self.names[axis] for axis in kept)
-        shape, axes = (
-            tuple(self.shape[axis] for axis in kept),
-            tuple(map(kept.index, self.sample_axes)),
-        )
-        return replace(self, shape=shape, sample_axes=axes, names=names, variables=())
-
-    def unfold(self, array: Array) -> Array:
-        """To the `stacked` shape."""
-        return array.transpose(self.sample_axes + self.feature_axes).reshape(self.stacked)
-
-    def fold(self, matrix: Array) -> Array:
-        order = np.argsort(self.sample_axes + self.feature_axes)
-        return matrix.reshape(self.samples + self.features).transpose(order)
-
-    def positions(self, rows: Any, columns: Any) -> list[Any]:
-        """Where entries of the matrix lie in the array: an index for each axis."""
-        found = (*np.unravel_index(rows, self.samples), *np.unravel_index(columns, self.features))
-        return [found[k] for k in np.argsort(self.sample_axes + self.feature_axes)]
+    def without_channels(self) -> Self:
+        names = self.names and picked(self.names, self.image_axes)
+        return replace(super().without_channels(), names=names, variables=())
 
     def labels(self, axis: int) -> dict[str, Any]:
         """What names the positions along an axis: none, one or several vectors, by name."""

@@ -14,11 +14,13 @@ def like(data: Any, values: Array, layout: Layout) -> Any:
     """`values` has the layout's shape, and NaN for gaps."""
     if is_dataset(data):
         parts = variables.split(layout, values)
-        return data.assign({
-            name: _like_data_array(data[name], parts[str(name)])
-            for name in data.data_vars
-            if str(name) in parts
-        })  # fmt: skip
+        return data.assign(
+            {
+                name: _like_data_array(data[name], parts[str(name)])
+                for name in data.data_vars
+                if str(name) in parts
+            }
+        )
     if is_data_array(data):
         return _like_data_array(data, values)
     return _like_frame(data, values) if is_frame(data) else _like_array(data, values)

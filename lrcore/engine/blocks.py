@@ -6,12 +6,14 @@ input's long side, so `u` (one row for each matrix row) stays with the blocks an
 
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+from scipy.sparse import csr_array
 
 Array = NDArray[Any]
+Values: TypeAlias = Array | csr_array  # Floats with NaN for gaps, or just the stored entries.
 Index = slice | Array
 State = MutableMapping[str, Array]
 T = TypeVar("T")
@@ -20,14 +22,14 @@ TILE_ENTRIES = 1 << 16
 EXPANDED_ENTRIES = 1 << 20  # Of a block that is made dense only while a step runs on it.
 
 
-class LongArray(Protocol):
+class Sliceable(Protocol):
     """An array that is used by slices, since it may be too long for any one process to hold."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
 
     @property
-    def dtype(self) -> np.dtype[Any]: ...
+    def dtype(self) -> np.dtype: ...
 
     def __getitem__(self, index: Any) -> Any: ...
 
@@ -59,7 +61,7 @@ class Block:
     def __init__(
         self,
         rows: slice,
-        load: Callable[[], Any],
+        load: Callable[[], Values],
         state: State,
         is_shared: Callable[[str], bool] = lambda name: False,
     ):
@@ -94,7 +96,7 @@ class Source(Protocol):
     def shape(self) -> tuple[int, int]: ...
 
     @property
-    def dtype(self) -> np.dtype[Any]: ...
+    def dtype(self) -> np.dtype: ...
 
     @property
     def entries(self) -> int | None:
@@ -104,7 +106,7 @@ class Source(Protocol):
     def stored_entries(self) -> int | None:
         """How many a sparse matrix stores. The rest are gaps, or zeros if `entries` is None."""
 
-    def read(self, rows: Index, columns: Index) -> Any:
+    def read(self, rows: Index, columns: Index) -> Values:
         """A submatrix: floats with NaN for gaps, or a CSR array of what is stored."""
 
 
@@ -115,7 +117,7 @@ class Matrix(Protocol):
     def shape(self) -> tuple[int, int]: ...
 
     @property
-    def dtype(self) -> np.dtype[Any]: ...
+    def dtype(self) -> np.dtype: ...
 
     @property
     def entries(self) -> int | None: ...
@@ -133,7 +135,7 @@ class Matrix(Protocol):
     def call(self, calls: Sequence[Callable[[], T]]) -> list[T]:
         """Make calls that need none of the data, in parallel."""
 
-    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> LongArray:
+    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> Sliceable:
         """An array whose `axis` runs along the rows, of which each block writes its own part.
 
         No checkpoint keeps it.
@@ -145,7 +147,7 @@ class Matrix(Protocol):
     def transposed(self) -> "Matrix":
         """The transpose, cut into blocks of its own."""
 
-    def rescale(self, rows: LongArray, columns: LongArray) -> None:
+    def rescale(self, rows: Sliceable, columns: Sliceable) -> None:
         """From now on, divide each entry by the units of its row and column."""
 
     def original(self) -> "Matrix":

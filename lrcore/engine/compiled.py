@@ -7,6 +7,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from lrcore.engine.blocks import Array
+
 NOTICEABLE = 4
 # Sums may be reordered so that they vectorise, but NaN, the mark of a gap, keeps its meaning.
 _FAST = {"reassoc", "contract", "nsz"}
@@ -18,7 +20,7 @@ class _Announcer(event.Listener):
     def __init__(self) -> None:
         self._count = 0
 
-    def on_start(self, compiling: Any) -> None:
+    def on_start(self, compiling: event.Event) -> None:
         # Every compilation in the process comes here, so nothing may be assumed of it.
         function = getattr(compiling.data.get("dispatcher"), "py_func", None)
         if str(getattr(function, "__module__", "")).startswith("lrcore."):
@@ -29,7 +31,7 @@ class _Announcer(event.Listener):
                     file=sys.stderr,
                 )
 
-    def on_end(self, compiling: Any) -> None:
+    def on_end(self, compiling: event.Event) -> None:
         pass
 
 
@@ -49,7 +51,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-def frozen(array: Any) -> Any:
+def frozen(array: Array) -> Array:
     """A read-only view, so that writable and read-only data share one compiled version."""
     view = array.view()
     view.flags.writeable = False

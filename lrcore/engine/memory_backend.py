@@ -21,8 +21,9 @@ from lrcore.engine.blocks import (
     EXPANDED_ENTRIES,
     Array,
     Block,
-    LongArray,
+    Sliceable,
     State,
+    Values,
     Window,
     combine,
     cut,
@@ -32,6 +33,7 @@ from lrcore.engine.sampling import is_long
 from lrcore.engine.sources import ArraySource, View
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 CGROUP = Path("/sys/fs/cgroup")
 ENTRIES_PER_THREAD = 100_000
@@ -69,7 +71,7 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._callers = 0
-        self._controller: Any = None
+        self._controller: ThreadpoolController | None = None
         self._limit: Any = None
 
     @contextmanager
@@ -91,7 +93,7 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
-def in_threads(function: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
+def in_threads(function: Callable[[Item], T], items: Sequence[Item], threads: int) -> list[T]:
     if threads == 1 or len(items) == 1:
         return [function(item) for item in items]
     return list(_pool(os.getpid()).map(function, items))
@@ -114,7 +116,7 @@ class MemoryMatrix:
             block_rows = block_rows or min(max(EXPANDED_ENTRIES // width, 32), -(-height // count))
         self._spans = list(cut(height, block_rows or -(-height // count)))
         self._states: list[State] = [{} for _ in self._spans]
-        self._data: dict[int, Any] = {}
+        self._data: dict[int, Values] = {}
         self._transposed: MemoryMatrix | None = None
 
     @classmethod
@@ -146,7 +148,7 @@ class MemoryMatrix:
     def call(self, calls: Sequence[Callable[[], T]]) -> list[T]:
         return in_threads(operator.call, calls, self.threads)
 
-    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> LongArray:
+    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> Sliceable:
         return np.empty(shape, dtype)
 
     def sample(self, rows: Array) -> "MemoryMatrix":
@@ -158,7 +160,7 @@ class MemoryMatrix:
             self._transposed = MemoryMatrix(self._view.transposed(), self.threads)
         return self._transposed
 
-    def rescale(self, rows: LongArray, columns: LongArray) -> None:
+    def rescale(self, rows: Sliceable, columns: Sliceable) -> None:
         self._view = replace(self._view, units=(rows, columns))
         self._data.clear()
         self._transposed = None
@@ -166,7 +168,7 @@ class MemoryMatrix:
     def original(self) -> "MemoryMatrix":
         return MemoryMatrix(View(self._view.source), self.threads)
 
-    def _load(self, number: int) -> Any:
+    def _load(self, number: int) -> Values:
         if (data := self._data.get(number)) is None:
             data = self._view.read_stored(self._spans[number], slice(0, self.shape[1]))
             self._unkept_reads -= 1

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from lrcore.engine.blocks import Array, Block, Matrix, Window
+from lrcore.engine.blocks import Array, Block, Matrix, Values, Window
 from lrcore.errors import InputError
 
 BANDS = 16
@@ -186,8 +186,8 @@ def _typical_size(sizes: Array) -> float:
     return 1.48 * float(middle)
 
 
-def observed_entries(values: Any) -> tuple[Array, Array, Array]:
-    if sparse.issparse(values):
+def observed_entries(values: Values) -> tuple[Array, Array, Array]:
+    if not isinstance(values, np.ndarray):
         entries = values.tocoo()
         return entries.row, entries.col, entries.data
     i, j = np.nonzero(~np.isnan(values))

@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
-from lrcore.engine.blocks import Array, Index, LongArray, Source
+from lrcore.engine.blocks import Array, Index, Sliceable, Source, Values
 from lrcore.errors import InputError
 
 
-def working_dtype(dtype: Any) -> np.dtype[Any]:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     """float32 where that holds every value exactly; float64 otherwise."""
     dtype = np.dtype(dtype)
     if dtype.kind not in "biuf":
@@ -56,7 +56,7 @@ class InfiniteValue(InputError):
         )
 
 
-def take(array: Any, rows: Index, columns: Index) -> Any:
+def take(array: Values, rows: Index, columns: Index) -> Values:
     if isinstance(columns, slice):
         return array[rows, columns]
     if isinstance(rows, slice):
@@ -95,7 +95,7 @@ class EntrySource:
     With `zeros`, what is not stored is observed too, as 0.
     """
 
-    def __init__(self, data: Any, zeros: bool = False):
+    def __init__(self, data: sparse.sparray, zeros: bool = False):
         if data.ndim != 2:
             raise InputError("Sparse data must have two dimensions. Reshape it first.")
         self.shape = unfolded_shape(data.shape)
@@ -105,13 +105,13 @@ class EntrySource:
         self.stored_entries: int = self._csr.nnz
         self.entries = None if zeros else self.stored_entries
 
-    def read(self, rows: Index, columns: Index) -> Any:
+    def read(self, rows: Index, columns: Index) -> Values:
         return take(self._csr, rows, columns)
 
 
 def entries_to_csr(
     row: Array, col: Array, value: Array, shape: tuple[int, int], zeros: bool = False
-) -> Any:
+) -> sparse.csr_array:
     if np.isinf(value).any():
         first = np.isinf(value).argmax()
         raise InfiniteValue(int(row[first]), int(col[first]))
@@ -127,7 +127,7 @@ def entries_to_csr(
     return csr
 
 
-def densify(entries: Any) -> Array:
+def densify(entries: sparse.csr_array) -> Array:
     coo = entries.tocoo()
     dense = np.full(coo.shape, np.nan, coo.dtype)
     dense[coo.row, coo.col] = coo.data
@@ -140,7 +140,7 @@ class View:
 
     source: Source
     turned: bool = False
-    units: tuple[LongArray, LongArray] | None = None  # Of the rows and the columns, to divide by.
+    units: tuple[Sliceable, Sliceable] | None = None  # Of the rows and the columns, to divide by.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -148,7 +148,7 @@ class View:
         return (width, height) if self.turned else (height, width)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         return self.source.dtype
 
     @property
@@ -163,19 +163,21 @@ class View:
         units = self.units and (self.units[1], self.units[0])
         return replace(self, turned=not self.turned, units=units)
 
-    def read(self, rows: Index, columns: Index) -> Any:
+    def read(self, rows: Index, columns: Index) -> Values:
         return self.expanded(self.read_stored(rows, columns))
 
-    def expanded(self, stored: Any) -> Any:
+    def expanded(self, stored: Values) -> Values:
         """With the zeros that a sparse matrix leaves out, if that is what they are."""
-        return stored.toarray() if self.entries is None and sparse.issparse(stored) else stored
+        if isinstance(stored, np.ndarray) or self.entries is not None:
+            return stored
+        return stored.toarray()
 
-    def read_stored(self, rows: Index, columns: Index) -> Any:
+    def read_stored(self, rows: Index, columns: Index) -> Values:
         if self.turned:
             values = self.source.read(columns, rows).T
         else:
             values = self.source.read(rows, columns)
-        if sparse.issparse(values):
+        if not isinstance(values, np.ndarray):
             values = values.tocsr()
             if self.units:
                 scale = np.repeat(1 / self.units[0][rows], np.diff(values.indptr))
@@ -197,7 +199,7 @@ class View:
 class Turned:
     """The transpose of the first `count` rows of a stored matrix, in float64, read by its rows."""
 
-    stored: LongArray
+    stored: Sliceable
     count: int
 
     @property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, Block, LongArray, Matrix, combine, cut, tiles
+from lrcore.engine.blocks import Array, Block, Matrix, Sliceable, combine, cut, tiles
 from lrcore.engine.run import check_interruption
 from lrcore.engine.sampling import Picks, lottery
 from lrcore.long.sample import Sample
@@ -45,7 +45,7 @@ class Checker:
     """What the blocks need in order to judge their rows as those of the sample would be."""
 
     def __init__(
-        self, matrix: Matrix, sample: Sample, estimate: Estimate, units: LongArray | None, rank: int
+        self, matrix: Matrix, sample: Sample, estimate: Estimate, units: Sliceable | None, rank: int
     ):
         """`units` are the rows', if they differ. The long factor is padded up to `rank`."""
         self.rule, self.v = Rule(matrix, sample.survey, estimate), estimate.v

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, LongArray, Matrix
+from lrcore.engine.blocks import Array, Matrix, Sliceable
 from lrcore.engine.run import Run
 from lrcore.long.check import MISFIT_LAG, Checked, Checker, check_rows_step, fit_rows_step
 from lrcore.long.populations import Populations
@@ -41,7 +41,7 @@ def fit_long(
     matrix: Matrix,
     run: Run,
     settle: Callable[[Sample, Run], Estimate],
-    units: LongArray | None,
+    units: Sliceable | None,
     rank: int | None,
 ) -> LongFit:
     """`settle` fits the model to a sample. `units` are the rows', if they differ."""

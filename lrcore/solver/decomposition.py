@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, Index, LongArray
+from lrcore.engine.blocks import Array, Index, Sliceable
 from lrcore.engine.sources import Turned
 from lrcore.methods.base import Weighting
 from lrcore.model.outlier_rule import Threshold
@@ -32,7 +32,7 @@ class Subspace(NamedTuple):
         return self._replace(basis=self.basis / noise[:, None], feature_noise=np.ones(len(noise)))
 
 
-def basis_of(vt: LongArray, rank: int) -> Array:
+def basis_of(vt: Sliceable, rank: int) -> Array:
     """A `vt` that is in storage stays there, and the basis is then read by its rows."""
     turned = Turned(vt, rank)
     return turned[:] if isinstance(vt, np.ndarray) else cast(Array, turned)

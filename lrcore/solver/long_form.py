@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import scipy.linalg
 
-from lrcore.engine.blocks import Array, Block, LongArray, Matrix
+from lrcore.engine.blocks import Array, Block, Matrix, Sliceable
 from lrcore.engine.linalg import leading_signs, singular_form, triangular_inverse, triangular_root
 from lrcore.long.check import Checker
 from lrcore.long.fit import LongFit
@@ -36,7 +36,7 @@ class Orientation(NamedTuple):
         return in_units(oriented, self.units_of(rows), self.middle)
 
 
-def long_form(matrix: Matrix, fit: LongFit, units: LongArray) -> FinalForm:
+def long_form(matrix: Matrix, fit: LongFit, units: Sliceable) -> FinalForm:
     checker, checked, rows = fit.checker, fit.checked, fit.sample.rows
     (height, width), turned, rank = matrix.shape, checker.turned, checker.rank
     sampled_units = units[rows if turned else slice(None)]
@@ -92,7 +92,7 @@ def long_form(matrix: Matrix, fit: LongFit, units: LongArray) -> FinalForm:
     )
 
 
-def write_rows_step(block: Block, orientation: Orientation, long: dict[str, LongArray]) -> None:
+def write_rows_step(block: Block, orientation: Orientation, long: dict[str, Sliceable]) -> None:
     checker, state = orientation.checker, block.state
     factor = np.empty((block.height, checker.rank), long["factor"].dtype)
     limit, level = np.empty((2, block.height))

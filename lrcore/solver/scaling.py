@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, Block, LongArray, Matrix, Window, cut, uniform
+from lrcore.engine.blocks import Array, Block, Matrix, Sliceable, Window, cut, uniform
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import Survey, observed_entries, spread_out, survey
 
@@ -14,12 +14,12 @@ SAFE_EXPONENT = 24
 
 def prepare(
     matrix: Matrix, run: Run, turned: bool, scale_columns: bool, long: bool
-) -> tuple[Survey, LongArray]:
+) -> tuple[Survey, Sliceable]:
     """Survey the data, and divide each of the input's columns by its unit where that is needed."""
     height, width = matrix.shape
     seen = run.once("survey", lambda: survey(matrix, run.random(0)))
     features, exponent = height if turned else width, round(math.log2(seen.magnitude))
-    units: LongArray
+    units: Sliceable
     if scale_columns and long and turned:
         matrix.sum(row_sizes_step, units := matrix.store((height,), np.float64), seen.magnitude)
     elif scale_columns:
@@ -32,7 +32,7 @@ def prepare(
     return run.once("survey, scaled", lambda: survey(matrix, run.random(0))), units
 
 
-def row_sizes_step(block: Block, units: LongArray, default: float) -> None:
+def row_sizes_step(block: Block, units: Sliceable, default: float) -> None:
     sizes = np.concatenate([line_sizes(block.data[tile], 0) for tile in block.tiles()])
     units[block.rows] = np.where(sizes > 0, sizes, default)
 

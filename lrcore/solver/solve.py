@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.containers.layout import Layout, labelled_errors
-from lrcore.engine.blocks import Array, LongArray, Matrix
+from lrcore.engine.blocks import Array, Matrix, Sliceable
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import NO_SURVEY, is_long
@@ -89,7 +89,7 @@ def _solve_whole(
 
 
 def _solve_long(
-    problem: Problem, layout: Layout, request: Request, units: LongArray
+    problem: Problem, layout: Layout, request: Request, units: Sliceable
 ) -> Decomposition:
     matrix, run, params = problem.matrix, problem.run, request.params
     is_final = request.method in ("auto", "l1_filter")  # For the others, the model is a start.

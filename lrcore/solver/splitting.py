@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from lrcore.containers.answers import Anomalies
 from lrcore.engine.blocks import Array, cut, tiles
@@ -73,7 +74,10 @@ class Splitter:
 
     def cleaned_entries(self) -> tuple[Array, Array, Array]:
         """For a sparse matrix: the rows, columns and values of what it stores, or now must."""
-        stored, found = self.view.read_stored(slice(None), self._columns).tocoo(), self.anomalies()
+        stored, found = (
+            coo_array(self.view.read_stored(slice(None), self._columns)),
+            self.anomalies(),
+        )
         width, result = self.view.shape[1], self._result
         flat = stored.row.astype(np.int64) * width + stored.col
         gaps = np.isnan(stored.data)

@@ -43,9 +43,13 @@ def check(shape: tuple[int, ...], n_clusters: Any) -> None:
 
 
 def cluster(
-    matrix: Matrix, layout: Layout, request: Request, n_clusters: int, run: Run,
+    matrix: Matrix,
+    layout: Layout,
+    request: Request,
+    n_clusters: int,
+    run: Run,
     memory: float = math.inf,
-) -> Clustered:  # fmt: skip
+) -> Clustered:
     shape, result = layout.shape, solve(matrix, layout, request, run, memory)
     if not result.s.any():
         raise InputError("The data shows no subspaces to cluster by. Check it, or give `rank`.")

@@ -107,9 +107,13 @@ def track(
 
 
 def track_frames(
-    values: Array, shape: tuple[int, ...], grid: tuple[int, int], state: Tracked,
-    params: TrackParams, key: tuple[int, int],
-) -> Tracked:  # fmt: skip
+    values: Array,
+    shape: tuple[int, ...],
+    grid: tuple[int, int],
+    state: Tracked,
+    params: TrackParams,
+    key: tuple[int, int],
+) -> Tracked:
     pose, velocity, appearance = state.pose, state.velocity, state.appearance
     boxes, scores = np.empty((len(values), 4)), np.zeros(len(values))
     with serial_blas():
@@ -139,9 +143,14 @@ def _first_appearance(patch: Array) -> Appearance:
 
 
 def _search(
-    image: Array, grid: tuple[int, int], pose: Array, velocity: Array, appearance: Appearance,
-    params: TrackParams, random: np.random.Generator,
-) -> tuple[Array, Array, float]:  # fmt: skip
+    image: Array,
+    grid: tuple[int, int],
+    pose: Array,
+    velocity: Array,
+    appearance: Appearance,
+    params: TrackParams,
+    random: np.random.Generator,
+) -> tuple[Array, Array, float]:
     """Draw widely around the predicted pose, then closely around the best."""
     reach = params.motion or max(2.0, 0.12 * np.exp(pose[2:4].mean()))
     centre = pose + np.append(velocity, np.zeros(4))
@@ -187,9 +196,13 @@ def _learn(appearance: Appearance, patch: Array, rank: int) -> Appearance:
     rank = min(rank, int((s > 1e-3 * s[0]).sum()))
     mean = (past * appearance.mean + len(recent) * centre) / weight
     return Appearance(
-        mean.astype(np.float32), vt[:rank].astype(np.float32), s[:rank], weight,
-        appearance.first, recent[:0],
-    )  # fmt: skip
+        mean.astype(np.float32),
+        vt[:rank].astype(np.float32),
+        s[:rank],
+        weight,
+        appearance.first,
+        recent[:0],
+    )
 
 
 @kernel

@@ -38,9 +38,12 @@ def create_app(parts: Parts) -> FastAPI:
     settings = parts.settings
     # FastAPI's own documentation pages load scripts from other hosts.
     app = FastAPI(
-        title="lrcore", version=lrcore.__version__, docs_url=None, redoc_url=None,
+        title="lrcore",
+        version=lrcore.__version__,
+        docs_url=None,
+        redoc_url=None,
         summary="Splits a matrix into low-rank and sparse parts.",
-    )  # fmt: skip
+    )
     app.add_middleware(Guard, settings=settings)
     for kind in (Refusal, InputError, HTTPException, RequestValidationError, Exception):
         app.add_exception_handler(kind, _answer)

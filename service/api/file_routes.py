@@ -49,9 +49,10 @@ async def upload(parts: Given, name: str, request: Request, response: Response) 
     """The body is the file itself. It appears whole, or not at all."""
     root, most, size = DataRoot(parts.settings), parts.settings.max_upload_bytes, 0
     too_large = Refusal(
-        413, f"Uploads may have {most:,} bytes. Copy the file into the data root instead.",
+        413,
+        f"Uploads may have {most:,} bytes. Copy the file into the data root instead.",
         {"Connection": "close"},
-    )  # fmt: skip
+    )
     if not most or int(request.headers.get("content-length", 0)) > most:
         raise too_large
     location = await run_in_threadpool(root.vacancy, name, _claimed(parts))

@@ -41,9 +41,13 @@ def running(settings: Settings) -> Iterator[tuple[str, ClusterLink]]:
         runner = Runner(settings, store, link)
         app = create_app(Parts(settings, store, link, runner))
         config = uvicorn.Config(
-            app, log_level="warning", access_log=False, lifespan="off", timeout_graceful_shutdown=3,
+            app,
+            log_level="warning",
+            access_log=False,
+            lifespan="off",
+            timeout_graceful_shutdown=3,
             timeout_keep_alive=75,
-        )  # fmt: skip
+        )
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         runner.start()

@@ -30,9 +30,13 @@ def demo(folder: str) -> None:
         raise InputError(f"{root / 'scene.zarr'} is not the demo's. Give another folder.")
     frames, background, foreground = busy_street()
     zarr.create_array(
-        root / "scene.zarr", data=frames, chunks=(20, *frames.shape[1:]), overwrite=True,
-        dimension_names=("time", "y", "x"), attributes={MARK: True},
-    )  # fmt: skip
+        root / "scene.zarr",
+        data=frames,
+        chunks=(20, *frames.shape[1:]),
+        overwrite=True,
+        dimension_names=("time", "y", "x"),
+        attributes={MARK: True},
+    )
     print("Made a video of {} frames of {} x {}. Starting the service.".format(*frames.shape))
     with tempfile.TemporaryDirectory() as state:
         # Defaults alone: the demo must not pick up a real service's variables.

@@ -7,7 +7,7 @@ import shlex
 import sys
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
@@ -15,6 +15,9 @@ from lrcore.engine.run import Progress
 from lrcore.errors import InputError
 from service.cli.arguments import job_fields
 from service.terminal import print_summary, progress_bar
+
+if TYPE_CHECKING:
+    from workers.jobs.spec import Spec
 
 
 def serve(**options: Any) -> None:
@@ -55,9 +58,15 @@ def export(result: str, file: str, part: str, overwrite: bool) -> None:
 
 
 def run_here(
-    report: str | None, scheduler: str | None, workers: int | None, memory_limit: str | None,
-    as_json: bool, export: str | None = None, part: str | None = None, **options: Any,
-) -> None:  # fmt: skip
+    report: str | None,
+    scheduler: str | None,
+    workers: int | None,
+    memory_limit: str | None,
+    as_json: bool,
+    export: str | None = None,
+    part: str | None = None,
+    **options: Any,
+) -> None:
     from workers.exporting.export import export as write_part
     from workers.jobs.lifecycle import execute
     from workers.jobs.spec import parse_spec
@@ -88,7 +97,7 @@ def run_here(
         write_report(job.output, report)
 
 
-def _ready_to_export(spec: Any, file: str | None, part: str | None) -> Any:
+def _ready_to_export(spec: "Spec", file: str | None, part: str | None) -> "Spec":
     """Refuses before the job what would fail after it, and has the job store what is needed."""
     from workers.exporting.export import check_export
     from workers.storage import locations

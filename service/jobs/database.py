@@ -99,9 +99,14 @@ class JobStore:
         self._folder_lock.release()
 
     def add(
-        self, request: dict[str, Any], output: str, reads: Sequence[str], small: bool,
-        key: str | None, most_live: int,
-    ) -> tuple[Record, bool]:  # fmt: skip
+        self,
+        request: dict[str, Any],
+        output: str,
+        reads: Sequence[str],
+        small: bool,
+        key: str | None,
+        most_live: int,
+    ) -> tuple[Record, bool]:
         """Returns the job, and whether it is new."""
         with self._lock:
             if known := self.repeated(key, request):

@@ -46,9 +46,11 @@ class Runner:
     def __init__(self, settings: Settings, store: JobStore, link: ClusterLink):
         self._settings, self._store, self._link = settings, store, link
         self._limits = Limits(
-            settings.max_rank, settings.max_iterations, settings.max_chunk_bytes,
+            settings.max_rank,
+            settings.max_iterations,
+            settings.max_chunk_bytes,
             settings.max_entries,
-        )  # fmt: skip
+        )
         self._running: dict[str, Running] = {}
         self._changed = threading.Condition()
         self.stopping = threading.Event()

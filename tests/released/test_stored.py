@@ -86,9 +86,13 @@ def test_a_job_database_opens(unpacked):
 def test_a_checkpoint_resumes(unpacked, client, method):
     stages = []
     summary = workers.decompose(
-        "in.zarr", f"{method}.zarr", client=client, method=method, tol=0.01,
+        "in.zarr",
+        f"{method}.zarr",
+        client=client,
+        method=method,
+        tol=0.01,
         progress=lambda now: stages.append(now.stage),
-    )  # fmt: skip
+    )
     assert "Resumed from a checkpoint." in summary.notes
     assert next(stage for stage in stages if stage != "plan") == STAGES[method]
     assert rmse(xr.open_zarr(summary.output).low_rank.values, PROBLEM.truth) < 0.02

@@ -7,12 +7,11 @@ import signal
 import warnings
 from collections.abc import Iterator
 from multiprocessing import resource_tracker, util
-from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, LocalCluster, WorkerPlugin, default_client
+from distributed import Client, LocalCluster, Worker, WorkerPlugin, default_client
 from distributed.system import MEMORY_LIMIT
 
 from lrcore.errors import InputError
@@ -29,7 +28,7 @@ _CONFIG = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.
 class Preload(WorkerPlugin):
     """Pays for the imports, and for starting the compiler, before the first job does."""
 
-    def setup(self, worker: Any) -> None:
+    def setup(self, worker: Worker) -> None:
         load_libraries()
         logging.getLogger("distributed.worker").addFilter(_is_news)
 

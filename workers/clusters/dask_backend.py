@@ -14,7 +14,7 @@ from dask.sizeof import sizeof
 from distributed import Future
 from numpy.typing import DTypeLike
 
-from lrcore.engine.blocks import Array, Index, LongArray, PerRow, Window, combine, cut
+from lrcore.engine.blocks import Array, Index, PerRow, Sliceable, Window, combine, cut
 from lrcore.engine.sources import View
 from workers.clusters import restage, samples, tasks
 from workers.clusters.graphs import Planned
@@ -46,9 +46,13 @@ class DaskMatrix:
     """Implements `Matrix`. One round is one task for each partition, summed as a tree."""
 
     def __init__(
-        self, session: Session, view: View, plan: Plan, resources: Resources,
+        self,
+        session: Session,
+        view: View,
+        plan: Plan,
+        resources: Resources,
         replan: Callable[[], tuple[Plan, Resources]] | None = None,
-    ):  # fmt: skip
+    ):
         """`replan` is asked before each round. The blocks stay as they are, whatever it says."""
         self._session, self._view, self._plan, self._replan = session, view, plan, replan
         self.shape, self.dtype, self.entries = view.shape, view.dtype, view.entries
@@ -98,7 +102,8 @@ class DaskMatrix:
             }
             inputs = (sent, data[number], Sealed(before) if isinstance(before, list) else before)
             task = self._at(number)
-            stepped.append(task(name, tasks.step, partition, step, own, spill, inputs=inputs))
+            part = tasks.Round(step, own, spill)
+            stepped.append(task(name, tasks.step, partition, part, inputs=inputs))
             parts.append(task("fetch", tasks.outcome, bool(spill), inputs=stepped[-1:], priority=1))
         stepped = stepped if self._resident else []
         while len(parts) > 1 and len(partitions) > FAN_IN:
@@ -149,7 +154,7 @@ class DaskMatrix:
         planned = [self._session.task(_name(one[0]), tasks.on_calls, one) for one in batches]
         return list(itertools.chain.from_iterable(self._session.run(planned)))
 
-    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> LongArray:
+    def store(self, shape: tuple[int, ...], dtype: DTypeLike, axis: int = 0) -> Sliceable:
         chunks = (*shape[:axis], self._plan.block_rows, *shape[axis + 1 :])
         return self._session.attempt.new_array(shape, chunks, dtype)
 
@@ -178,7 +183,7 @@ class DaskMatrix:
             self._transposed._sampling = False
         return self._transposed
 
-    def rescale(self, rows: LongArray, columns: LongArray) -> None:
+    def rescale(self, rows: Sliceable, columns: Sliceable) -> None:
         rows, columns = map(self._session.attempt.sendable, (rows, columns))
         self._view = replace(self._view, units=(rows, columns))
         self._readable = self._readable and replace(self._readable, units=(rows, columns))

@@ -3,6 +3,9 @@ different processes see each other, and a claim lapses when its client goes."""
 
 from typing import Any, NamedTuple
 
+from dask.typing import Key
+from distributed import Scheduler
+
 
 class Claim(NamedTuple):
     """Bytes on each worker."""
@@ -17,7 +20,7 @@ class Others(NamedTuple):
     foreign: int  # What Dask holds for other things than jobs, on the fullest worker.
 
 
-def read(token: str, dask_scheduler: Any) -> Others:
+def read(token: str, dask_scheduler: Scheduler) -> Others:
     book = _book(dask_scheduler)
     claims = [claim for other, (_, claim) in book["claims"].items() if other != token]
     tokens = {token, *book["claims"]}
@@ -30,7 +33,7 @@ def read(token: str, dask_scheduler: Any) -> Others:
     return Others(book["edition"], jobs, foreign)
 
 
-def enter(client: str, token: str, claim: Claim, edition: int, dask_scheduler: Any) -> bool:
+def enter(client: str, token: str, claim: Claim, edition: int, dask_scheduler: Scheduler) -> bool:
     """Fails if another job has made a claim since that edition was read."""
     book = _book(dask_scheduler)
     if book["edition"] != edition:
@@ -39,15 +42,15 @@ def enter(client: str, token: str, claim: Claim, edition: int, dask_scheduler: A
     return True
 
 
-def withdraw(token: str, dask_scheduler: Any) -> None:
+def withdraw(token: str, dask_scheduler: Scheduler) -> None:
     _book(dask_scheduler)["claims"].pop(token, None)
 
 
-def _book(scheduler: Any) -> dict[str, Any]:
+def _book(scheduler: Scheduler) -> dict[str, Any]:
     book: dict[str, Any] = vars(scheduler).setdefault("_lrcore", {"edition": 0, "claims": {}})
     book["claims"] = {k: one for k, one in book["claims"].items() if one[0] in scheduler.clients}
     return book
 
 
-def _is_ours(key: Any, tokens: Any) -> bool:
+def _is_ours(key: Key, tokens: set[str]) -> bool:
     return isinstance(key, tuple) and len(key) == 3 and key[1] in tokens

@@ -5,7 +5,7 @@ A video stored frame by frame is cut by pixels, so every block would decode ever
 
 import math
 import secrets
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -24,7 +24,7 @@ WASTE_LIMIT = 2.5
 
 
 def chunk_extent(view: View) -> tuple[int, int]:
-    source: Any = view.source
+    source = cast(ZarrSource, view.source)
     rows, columns = source.grid.chunk_extent
     return (columns, rows) if view.turned else (rows, columns)
 
@@ -58,7 +58,7 @@ class Copy:
         location = attempt.scratch(f"copy-{secrets.token_hex(4)}")
         self._array = plain_array(location, shape, chunks, dtype)
         stored, size = Stored(location, "", None), math.prod(chunks) * dtype.itemsize
-        grid, names = Grid(shape, chunks), (None, None)
+        grid, names = Grid(shape, chunks=chunks), (None, None)
         self.view = View(ZarrSource(stored, grid, Decoding(dtype), names, size))
 
     def keep(self, values: Array, rows: slice) -> None:

@@ -4,7 +4,6 @@ A sample from all over a matrix touches nearly all its chunks, and a job draws h
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ class KeptSamples:
         return self.view.shape
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         return self.view.dtype
 
     def store(self, spans: list[slice]) -> None:

@@ -12,7 +12,7 @@ from concurrent.futures import CancelledError
 from typing import Any, NoReturn
 
 from dask.task_spec import Task, TaskRef
-from distributed import Client, Future, KilledWorker, LocalCluster
+from distributed import Client, Future, KilledWorker, LocalCluster, Worker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
@@ -23,7 +23,7 @@ from workers.clusters.calls import POLL_SECONDS, STORAGE_TOPIC, Call
 from workers.clusters.footprint import footprint
 from workers.clusters.graphs import Planned, graph_of
 from workers.clusters.partitioning import Resources
-from workers.clusters.watch import FIXED_SIZE, Roll, Watch, ask
+from workers.clusters.watch import FIXED_SIZE, Roll, Watch, Workers, ask
 from workers.errors import ClusterLost, TooFewWorkers, WorkerPaused, WorkerSilent, WorkersKilled
 from workers.storage import patience
 from workers.storage.workspace import Attempt
@@ -44,8 +44,12 @@ class Session:
     awaited tasks that have ended. It may raise."""
 
     def __init__(
-        self, client: Client, name: str, attempt: Attempt, tick: Callable[..., None],
-    ):  # fmt: skip
+        self,
+        client: Client,
+        name: str,
+        attempt: Attempt,
+        tick: Callable[..., None],
+    ):
         self.client, self.name, self.attempt, self._tick = client, name, attempt, tick
         self._numbers = itertools.count()
         self._futures: list[Future] = []
@@ -116,9 +120,14 @@ class Session:
             self.on_scheduler(ledger.withdraw, self.attempt.token)
 
     def task(
-        self, name: str, function: Callable[..., Any], *arguments: Any,
-        inputs: Sequence[Any] = (), worker: str | None = None, priority: int = 0,
-    ) -> Planned:  # fmt: skip
+        self,
+        name: str,
+        function: Callable[..., Any],
+        *arguments: Any,
+        inputs: Sequence[Any] = (),
+        worker: str | None = None,
+        priority: int = 0,
+    ) -> Planned:
         """The call `function(*arguments, *inputs)`, where `inputs` may be tasks or futures."""
         key = (f"{name.replace('_', '-')}-{self.name}", self.attempt.token, next(self._numbers))
         needs = [TaskRef(one.key) if isinstance(one, Planned | Future) else one for one in inputs]
@@ -257,7 +266,7 @@ class Session:
             raise
 
 
-def _all_paused(workers: dict[str, Any]) -> TooFewWorkers:
+def _all_paused(workers: Workers) -> TooFewWorkers:
     held, limit = min((one["metrics"]["memory"], one["memory_limit"]) for one in workers.values())
     return TooFewWorkers(
         "Dask has paused every worker for lack of memory. With none of this job's data, the "
@@ -266,5 +275,5 @@ def _all_paused(workers: dict[str, Any]) -> TooFewWorkers:
     )
 
 
-def _executing(token: str, dask_worker: Any) -> bool:
+def _executing(token: str, dask_worker: Worker) -> bool:
     return any(token in str(task.key) for task in dask_worker.state.all_running_tasks)

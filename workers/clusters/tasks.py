@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lrcore.engine.blocks import Array, Block, Index, Window, combine, for_rows
+from lrcore.engine.blocks import Array, Block, Index, PerRow, Values, Window, combine, for_rows
 from lrcore.engine.run import check_interruption
 from lrcore.engine.sources import View, take
 from workers.storage.workspace import Attempt
 
 # A block's state: arrays in memory, or the names of files in the workspace.
 Kept = dict[str, Any]
+Held = Values | None  # A partition's data, if its worker keeps it.
 
 
 class Partition(NamedTuple):
@@ -40,15 +41,22 @@ class Sealed:
         self.value = value
 
 
-def load(partition: Partition) -> Any:
+def load(partition: Partition) -> Values:
     return partition.view.read_stored(partition.rows, slice(0, partition.view.shape[1]))
 
 
+class Round(NamedTuple):
+    """A partition's part in one round."""
+
+    function: Callable[..., object]
+    own: dict[int, PerRow]  # Its rows of those arguments, by position.
+    spill: str | None  # If new state goes to files, a tag for their names.
+
+
 def step(
-    partition: Partition, function: Callable[..., Any], own: dict[int, Any], spill: str | None,
-    shared: Sealed, data: Any, before: Stepped | Sealed,
-) -> Stepped:  # fmt: skip
-    """`own` holds the `PerRow` arguments by position. With `spill`, new state goes to files."""
+    partition: Partition, part: Round, shared: Sealed, data: Held, before: Stepped | Sealed
+) -> Stepped:
+    function, own, spill = part
     arguments = [own.get(position, item) for position, item in enumerate(shared.value)]
     states = before.value if isinstance(before, Sealed) else before.states
     after: list[Kept] = []
@@ -81,7 +89,7 @@ def persist(partition: Partition, tag: str, stepped: Stepped) -> list[Kept]:
     return [_saved(kept, partition.attempt, f"{tag}-{rows.start}") for rows, kept in pairs]
 
 
-def piece(partition: Partition, rows: Index, columns: Index, data: Any) -> Any:
+def piece(partition: Partition, rows: Index, columns: Index, data: Held) -> Values:
     """A window's share of one partition."""
     if data is None:
         return partition.view.read(rows, columns)
@@ -91,12 +99,12 @@ def piece(partition: Partition, rows: Index, columns: Index, data: Any) -> Any:
     return values if sparse.issparse(values) else np.ascontiguousarray(values)
 
 
-def on_pieces(window: Window, *pieces: Any) -> list[Any]:
+def on_pieces(window: Window, *pieces: Values) -> list[Any]:
     stack: Any = partial(sparse.vstack, format="csr") if sparse.issparse(pieces[0]) else np.vstack
     return [window.function(stack(pieces), *window.arguments)]
 
 
-def on_windows(partition: Partition, windows: Sequence[Window], data: Any) -> list[Any]:
+def on_windows(partition: Partition, windows: Sequence[Window], data: Held) -> list[Any]:
     values = []
     for rows, columns, function, arguments in windows:
         check_interruption()
@@ -112,7 +120,7 @@ def on_calls(calls: Sequence[Callable[[], Any]]) -> list[Any]:
     return values
 
 
-def _rows(partition: Partition, data: Any, rows: slice) -> Any:
+def _rows(partition: Partition, data: Held, rows: slice) -> Values:
     return piece(partition, rows, slice(0, partition.view.shape[1]), data)
 
 

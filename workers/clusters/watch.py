@@ -13,14 +13,13 @@ SILENT_SECONDS = 15.0
 MOST_LENIENCY = 20.0  # By then, Dask itself gives a worker up.
 PAUSED_SECONDS = 3.0  # Paused with nothing to finish, and so nothing that would free its memory.
 FIXED_SIZE = "lrcore-workers"  # In the metadata of a cluster that will get no more than so many.
+Workers = dict[str, dict[str, Any]]  # What the scheduler says of each, by address.
 
 
 class Roll(NamedTuple):
-    """Workers' descriptions, by address."""
-
-    sound: dict[str, Any]
-    silent: dict[str, Any]  # Their heartbeats have stopped, while those of others go on.
-    stuck: dict[str, Any]  # Dask has paused them for lack of memory, and they have not recovered.
+    sound: Workers
+    silent: Workers  # Their heartbeats have stopped, while those of others go on.
+    stuck: Workers  # Dask has paused them for lack of memory, and they have not recovered.
 
 
 class _History:
@@ -30,7 +29,7 @@ class _History:
         self.leniency, self._last_seen = 1.0, dict[str, float]()
         self._paused_since: dict[str, float] = {}
 
-    def stuck(self, workers: dict[str, Any]) -> dict[str, Any]:
+    def stuck(self, workers: Workers) -> Workers:
         now = time.monotonic()
         self._paused_since = {
             address: self._paused_since.get(address, now)
@@ -40,7 +39,7 @@ class _History:
         due = now - PAUSED_SECONDS
         return {k: workers[k] for k, since in self._paused_since.items() if since < due}
 
-    def note(self, workers: dict[str, Any], silent: dict[str, Any]) -> None:
+    def note(self, workers: Workers, silent: Workers) -> None:
         if any(
             k in workers and workers[k]["last_seen"] > seen for k, seen in self._last_seen.items()
         ):

@@ -29,15 +29,19 @@ def write_tiff(part: Part, path: str) -> None:
     shape, dtype = part.layout.shape, np.dtype(np.uint8) if part.dtype == bool else part.dtype
     colour = len(shape) > 3 and shape[-1] == 3
     start, _ = extra("tifffile").imwrite(
-        path, shape=shape, dtype=dtype, photometric="rgb" if colour else "minisblack",
-        bigtiff=np.prod(shape) * dtype.itemsize > 2**31, returnoffset=True,
-    )  # fmt: skip
+        path,
+        shape=shape,
+        dtype=dtype,
+        photometric="rgb" if colour else "minisblack",
+        bigtiff=np.prod(shape) * dtype.itemsize > 2**31,
+        returnoffset=True,
+    )
     with open(path, "r+b") as file:
         file.seek(start)
         _append(part, file, dtype)
 
 
-def _append(part: Part, file: IO[bytes], dtype: np.dtype[Any]) -> None:
+def _append(part: Part, file: IO[bytes], dtype: np.dtype) -> None:
     start = file.tell()
     for box, values in part.boxes():
         scaled = values * np.uint8(255) if values.dtype != dtype else values  # A mask's picture.

@@ -5,7 +5,7 @@ import math
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Part:
         masks = name == "foreground"
         layout = result.layout.without_channels() if masks else result.layout
         self.layout = replace(layout, attrs=attrs_for(name, layout.attrs))
-        self.dtype: np.dtype[Any] = np.dtype(bool) if masks else result.factors[1].dtype
+        self.dtype: np.dtype = np.dtype(bool) if masks else result.factors[1].dtype
 
     def boxes(self) -> Iterator[tuple[Box, Array]]:
         """In the order that is quickest to read, each with where it lies."""

@@ -68,9 +68,12 @@ def write_workbook(part: Part, path: str) -> None:
     table = table_of(part, typed=True)
     _check_fits((table.length or 0) + 1, table.width)
     options = {
-        "constant_memory": True, "strings_to_formulas": False, "strings_to_urls": False,
-        "use_zip64": True, "tmpdir": os.path.dirname(path) or ".",
-    }  # fmt: skip
+        "constant_memory": True,
+        "strings_to_formulas": False,
+        "strings_to_urls": False,
+        "use_zip64": True,
+        "tmpdir": os.path.dirname(path) or ".",
+    }
     with extra("xlsxwriter").Workbook(path, options) as book:
         sheet, line = book.add_worksheet(part.name), int(table.has_header)
         bold = book.add_format({"bold": True})

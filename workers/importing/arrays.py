@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +19,7 @@ from workers.importing.sizes import ENTRY_BYTES, refuse_beyond_memory, refuse_cu
 class _Header(NamedTuple):
     shape: tuple[int, ...]
     fortran_order: bool
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     @property
     def nbytes(self) -> int:

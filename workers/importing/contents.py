@@ -10,7 +10,7 @@ from workers.importing.conversion import opening
 from workers.importing.formats import is_zarr, kind_of
 from workers.importing.loaded import Options
 from workers.storage import locations
-from workers.storage.inputs import open_input
+from workers.storage.inputs import Selection, open_input
 from workers.storage.locations import Roots
 
 LARGEST_TABLE = 8 << 20  # That is read through, in bytes.
@@ -35,7 +35,7 @@ def contents_of(location: str, roots: Roots, variable: str | None) -> dict[str, 
 
 def _look(location: str, roots: Roots, variable: str | None) -> dict[str, Any]:
     if is_zarr(location):
-        source = open_input(location, roots, variable)
+        source = open_input(location, roots, Selection(variable))
         return {
             "axes": _axes(source.dimensions, source.grid.shape),
             "sparse": bool(source.stored_entries),

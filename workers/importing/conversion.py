@@ -50,7 +50,7 @@ _NOT_THE_FILES = (InputError, MemoryError, Cancelled, Paused, StorageUnavailable
 
 class Converted(NamedTuple):
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     notes: list[str]
     warnings: list[str]
 
@@ -218,9 +218,12 @@ def _write_array(loaded: Loaded, location: str, progress: Report, most: int | No
         refuse_beyond_disk(shape, first.itemsize, location)
     chunks = chunk_shape(loaded.length, first.shape[1:], first.itemsize)
     array = zarr.create_array(
-        zarr_store(location), shape=(0, *first.shape[1:]), chunks=chunks,
-        dtype=first.dtype.newbyteorder("="), dimension_names=loaded.dimensions,
-    )  # fmt: skip
+        zarr_store(location),
+        shape=(0, *first.shape[1:]),
+        chunks=chunks,
+        dtype=first.dtype.newbyteorder("="),
+        dimension_names=loaded.dimensions,
+    )
     for band in bands(itertools.chain([first], slabs), chunks[0]):
         array.append(band)
         if most and array.size > most:

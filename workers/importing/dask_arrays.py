@@ -49,9 +49,12 @@ class ArrayInput:
         array = array.rechunk(array.chunksize)
         locations.remove(location)
         stored = zarr.create_array(
-            zarr_store(location), shape=array.shape, chunks=array.chunksize, dtype=array.dtype,
+            zarr_store(location),
+            shape=array.shape,
+            chunks=array.chunksize,
+            dtype=array.dtype,
             dimension_names=layout.names,
-        )  # fmt: skip
+        )
         sums = array.map_blocks(
             _store_block,
             stored,

@@ -66,7 +66,7 @@ class Described(NamedTuple):
     """An array in a file that has not been read."""
 
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
 
 def sliced(array: Any, read: Callable[[slice], Array] | None = None) -> Iterator[Array]:
@@ -134,7 +134,7 @@ def choose(arrays: Mapping[str, Any], variable: str | None) -> str:
     )
 
 
-def _is_complex(dtype: np.dtype[Any]) -> bool:
+def _is_complex(dtype: np.dtype) -> bool:
     return dtype.kind == "c" or dtype.names == ("real", "imag")
 
 
@@ -146,7 +146,7 @@ def _contents(arrays: Mapping[str, Any]) -> str:
     return f"It holds: {', '.join(listed) or 'nothing'}{', ...' * (len(arrays) > 20)}."
 
 
-def _kind(dtype: np.dtype[Any]) -> str:
+def _kind(dtype: np.dtype) -> str:
     return "complex" if _is_complex(dtype) else "text" if dtype.kind in "SUT" else dtype.name
 
 

@@ -15,7 +15,7 @@ from lrcore.engine.sources import working_dtype
 from lrcore.errors import InputError
 from workers.importing.loaded import SLAB_ENTRIES, Loaded, Options, bands
 from workers.storage.coordinates import raw_of
-from workers.storage.inputs import describe_origin, layout_of, open_input
+from workers.storage.inputs import Selection, describe_origin, layout_of, open_input
 from workers.storage.locations import Roots
 from workers.storage.small_arrays import portable
 
@@ -83,7 +83,7 @@ def _begun(name: str, loaded: Loaded) -> tuple[Layout, Iterator[Array]]:
 
 @contextmanager
 def read_zarr(location: str, roots: Roots, options: Options) -> Iterator[Loaded]:
-    source = open_input(location, roots, options.only_variable)
+    source = open_input(location, roots, Selection(options.only_variable))
     if source.stored_entries:
         raise InputError(
             "A sparse matrix cannot be joined to other variables. Give one `variable`."
@@ -94,6 +94,10 @@ def read_zarr(location: str, roots: Roots, options: Options) -> Iterator[Loaded]
         for rows in cut(height, max(4 * SLAB_ENTRIES // width, 1))
     )
     yield Loaded(
-        slabs, height, layout.names, dict(raw_of(layout.coordinates)),
-        attrs_for("cleaned", layout.attrs), origin=describe_origin(source),
-    )  # fmt: skip
+        slabs,
+        height,
+        layout.names,
+        dict(raw_of(layout.coordinates)),
+        attrs_for("cleaned", layout.attrs),
+        origin=describe_origin(source),
+    )

@@ -3,7 +3,7 @@
 import math
 import time
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import lrcore
 from lrcore.containers.layout import labelled_errors
@@ -26,17 +26,19 @@ MOST_COUNTING_TILES = 4096
 SMALL_INPUT = 1 << 22  # Entries.
 
 
-def carry_out(
-    job: Job,
-    name: str,
-    attempt: Attempt,
-    matrix: Matrix,
-    run: Run,
-    memory: float,
-    tile_bytes: int,
-    streaming: bool = False,
-) -> dict[str, Any]:
+class Setting(NamedTuple):
+    """Where a job is carried out, and with how much room."""
+
+    name: str
+    attempt: Attempt
+    memory: float  # For one dense matrix in the driver.
+    tile_bytes: int
+    streaming: bool = False
+
+
+def carry_out(job: Job, matrix: Matrix, run: Run, setting: Setting) -> dict[str, Any]:
     """Returns the summary."""
+    name, attempt, memory, tile_bytes, streaming = setting
     writer = Writer(job.source, job.layout, job.outputs, attempt)
     subspace = data = None
     _pass_on_remarks(job, run)
@@ -53,14 +55,15 @@ def carry_out(
             subspace, summary = _write(result, matrix, run, writer, tile_bytes)
         data = _way_to_data(job, matrix, writer)
     summary |= {"kind": job.spec.kind, "shape": list(job.source.grid.shape)}
-    patiently(writer.finish, {
+    description = {
         "format_version": FORMAT_VERSION,
         "version": lrcore.__version__,
         "job": name,
         "request": job.spec.model_dump(mode="json"),
         "summary": summary,
         "subspace": subspace,
-    }, data)  # fmt: skip
+    }
+    patiently(writer.finish, description, data)
     return summary
 
 

@@ -13,6 +13,9 @@ from workers.jobs.spec import Spec
 from workers.storage.locations import Roots
 from workers.storage.zarr_sources import Input
 
+# Writes the input at a location unless it is there already, and returns its digest.
+Convert = Callable[[str, Report], str]
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -72,5 +75,4 @@ class UnreadJob:
     reads: tuple[str, ...]
     roots: Roots
     limits: Limits | None
-    # Writes the input at a location unless it is there already, and returns its digest.
-    convert: Callable[[str, Report], str]
+    convert: Convert

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import secrets
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from lrcore.engine.run import Progress, Report
 from lrcore.errors import InputError
@@ -18,15 +18,22 @@ from workers.storage import fingerprints, locations, results
 from workers.storage.patience import WAITING, patiently, waiting_with
 from workers.storage.workspace import Workspace
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 CHECKPOINT_SECONDS = 60.0
 # A Dask client; or a function that opens one, for a job that turns out to be more than one task.
-Cluster = Any | Callable[[], contextlib.AbstractContextManager[Any]]
+Cluster: TypeAlias = "Client | Callable[[], contextlib.AbstractContextManager[Client]]"
 
 
 def execute(
-    job: Job | UnreadJob, cluster: Cluster, name: str | None = None, progress: Report | None = None,
-    checkpoint_seconds: float = CHECKPOINT_SECONDS, convert_on_worker: bool = False,
-) -> dict[str, Any]:  # fmt: skip
+    job: Job | UnreadJob,
+    cluster: Cluster,
+    name: str | None = None,
+    progress: Report | None = None,
+    checkpoint_seconds: float = CHECKPOINT_SECONDS,
+    convert_on_worker: bool = False,
+) -> dict[str, Any]:
     """Returns the summary. `progress` is called every second or sooner; it may raise.
 
     A job that is stopped by a passing fault keeps its checkpoint, and resumes when it is run again.
@@ -87,11 +94,11 @@ def _claimed(output: str) -> Iterator[tuple[Workspace, list[str]]]:
         warnings.append(f"The result is whole, but {workspace.folder} remains. {error}".strip())
 
 
-def _convert(job: Job | UnreadJob, run: Running, client: Any) -> Job:
+def _convert(job: Job | UnreadJob, run: Running, client: "Cluster | None") -> Job:
     if isinstance(job, Job):
         return job
     run.report(Progress("convert", 0, 0.0))
-    if client:
+    if client and not callable(client):
         from workers.jobs.on_cluster import convert_there
 
         digest = convert_there(job, run, client)

@@ -13,7 +13,7 @@ from lrcore.engine.sources import View
 from workers.checkpoints import saving
 from workers.checkpoints.saving import Checkpoint, Checkpointer
 from workers.clusters.dask_backend import DaskMatrix
-from workers.clusters.partitioning import Plan
+from workers.clusters.partitioning import LARGEST_BLOCK, Plan
 from workers.clusters.session import Session
 from workers.clusters.versions import (
     SCHEDULER_LACKS,
@@ -23,7 +23,7 @@ from workers.clusters.versions import (
 )
 from workers.errors import NotInstalled
 from workers.jobs.admission import Admission
-from workers.jobs.computation import carry_out
+from workers.jobs.computation import Setting, carry_out
 from workers.jobs.job import Job, UnreadJob
 from workers.jobs.running import Running, can_resume
 from workers.jobs.single_task import convert_whole, relay, run_whole
@@ -49,8 +49,8 @@ def compute_there(
         plan, resources = admission.current()
         if plan.mode == "single":
             run.report(Progress("solve", 0, 0.05))
-            arguments = (job, run.name, run.attempt, warnings, resources.share / 2)
-            task = session.task(job.spec.kind, run_whole, *arguments, priority=10)
+            setting = Setting(run.name, run.attempt, resources.share / 2, LARGEST_BLOCK)
+            task = session.task(job.spec.kind, run_whole, job, setting, warnings, priority=10)
             return dict(session.run([task], lambda: relay(run))[0])
         matrix = DaskMatrix(
             session, View(job.source, job.turned), plan, resources, admission.current
@@ -59,17 +59,9 @@ def compute_there(
         keeper = Checkpointer(run.workspace, matrix, start, checkpoint_seconds)
         solving = _begin_run(job, plan, keeper, bool(start.record), warnings, run.report)
         memory = min(resources.share, psutil.virtual_memory().available) / 2
+        setting = Setting(run.name, run.attempt, memory, plan.tile_bytes, plan.mode == "streaming")
         try:
-            return carry_out(
-                job,
-                run.name,
-                run.attempt,
-                matrix,
-                solving,
-                memory,
-                plan.tile_bytes,
-                plan.mode == "streaming",
-            )
+            return carry_out(job, matrix, solving, setting)
         except BaseException as error:
             if can_resume(error):
                 keeper.rescue()

@@ -8,11 +8,12 @@ from typing import Any
 import psutil
 
 from lrcore.containers.layout import labelled_errors
+from lrcore.engine.blocks import Source
 from lrcore.engine.memory_backend import MemoryMatrix
 from lrcore.engine.run import Progress, Report, Run
 from lrcore.engine.sources import ArraySource, View
 from workers.clusters.partitioning import LARGEST_BLOCK
-from workers.jobs.computation import carry_out
+from workers.jobs.computation import Setting, carry_out
 from workers.jobs.job import Job, UnreadJob
 from workers.jobs.running import Running
 from workers.storage import locations
@@ -21,15 +22,12 @@ from workers.storage.workspace import Attempt
 
 
 def run_here(job: Job, run: Running) -> dict[str, Any]:
-    return _in_memory(
-        job, run.name, run.attempt, [], psutil.virtual_memory().available / 2, run.report
-    )
+    setting = Setting(run.name, run.attempt, psutil.virtual_memory().available / 2, LARGEST_BLOCK)
+    return _in_memory(job, setting, [], run.report)
 
 
-def run_whole(
-    job: Job, name: str, attempt: Attempt, warnings: list[str], memory: float
-) -> dict[str, Any]:
-    return _in_memory(job, name, attempt, warnings, memory, _by_file(attempt))
+def run_whole(job: Job, setting: Setting, warnings: list[str]) -> dict[str, Any]:
+    return _in_memory(job, setting, warnings, _by_file(setting.attempt))
 
 
 def convert_whole(job: UnreadJob, location: str, attempt: Attempt) -> str:
@@ -46,10 +44,8 @@ def relay(run: Running) -> None:
     run.report(Progress(*json.loads(text)))
 
 
-def _in_memory(
-    job: Job, name: str, attempt: Attempt, warnings: list[str], memory: float, report: Report
-) -> dict[str, Any]:
-    source: Any = job.source
+def _in_memory(job: Job, setting: Setting, warnings: list[str], report: Report) -> dict[str, Any]:
+    source: Source = job.source
     if source.entries is None:
         with labelled_errors(job.layout):
             source = ArraySource(
@@ -58,7 +54,7 @@ def _in_memory(
     run = Run(job.request.seed, report)
     run.warnings.extend(warnings)
     matrix = MemoryMatrix(View(source, job.turned))
-    return carry_out(job, name, attempt, matrix, run, memory, LARGEST_BLOCK)
+    return carry_out(job, matrix, run, setting)
 
 
 def _by_file(attempt: Attempt) -> Report:

@@ -45,9 +45,11 @@ class Spec(BaseModel):
         None, description="What a sparse matrix's absent entries are. Default: missing."
     )
     pivot: list[str] | None = Field(
-        None, min_length=3, max_length=3,
+        None,
+        min_length=3,
+        max_length=3,
         description="For a table with a row for each reading: its row, column and value columns.",
-    )  # fmt: skip
+    )
     label_columns: StrictInt | None = Field(
         None, ge=0, description="How many leading columns of a table are labels. Default: detected."
     )

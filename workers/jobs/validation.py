@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from lrcore.containers.alignment import check_features, check_mask
 from lrcore.containers.answers import FULL_SIZE
@@ -16,10 +16,10 @@ from workers.errors import Conflict, Forbidden
 from workers.importing.conversion import convert_for_job
 from workers.importing.formats import kind_of, needs_converting, reader_for
 from workers.importing.loaded import TABLE_OPTIONS, Options
-from workers.jobs.job import Job, Limits, UnreadJob
+from workers.jobs.job import Convert, Job, Limits, UnreadJob
 from workers.jobs.spec import Spec
 from workers.storage import locations, results
-from workers.storage.inputs import layout_of, open_input, origin_of
+from workers.storage.inputs import Selection, layout_of, open_input, origin_of
 from workers.storage.locations import Roots
 from workers.storage.stored_result import StoredResult
 from workers.storage.workspace import SUFFIX
@@ -43,9 +43,8 @@ def inspect(
         labels = StoredResult(locations.resolve(spec.basis, roots), roots).layout.labels(1)
         options = options._replace(features=tuple(map(str, next(iter(labels.values()), ())[:])))
     most = limits.entries if limits else None
-    job = unread(
-        spec, partial(convert_for_job, data, options, roots, most), roots, limits, private, data
-    )
+    convert = partial(convert_for_job, data, options, roots, most)
+    job = unread(spec, convert, Bounds(roots, limits, private), data)
     if needs_converting(data, options):
         reader_for(data)
         return job
@@ -54,11 +53,17 @@ def inspect(
     return opened(job, data, None)
 
 
-def unread(
-    spec: Spec, convert: Any, roots: Roots = None, limits: Limits | None = None,
-    private: Sequence[str] = (), data: str | None = None,
-) -> UnreadJob:  # fmt: skip
+class Bounds(NamedTuple):
+    """What a service allows."""
+
+    roots: Roots = None
+    limits: Limits | None = None
+    private: Sequence[str] = ()
+
+
+def unread(spec: Spec, convert: Convert, bounds: Bounds, data: str | None = None) -> UnreadJob:
     """The checks that need no look at the data."""
+    roots, limits, private = bounds
     for kind, field in _OWN_FIELD.items():
         if (spec.kind == kind) != (getattr(spec, field) is not None):
             raise InputError(f"`{field}` is needed by `{kind}` jobs, and is only for them.")
@@ -84,9 +89,8 @@ def opened(job: UnreadJob, location: str, conversion: str | None) -> Job:
     spec, roots = job.spec, job.roots
     mask, basis = (place and locations.resolve(place, roots) for place in (spec.mask, spec.basis))
     variable = None if conversion else Options(spec.variable).only_variable
-    source = open_input(
-        location, roots, variable, spec.sample_axis, spec.missing_value, mask, spec.unstored
-    )
+    selection = Selection(variable, spec.sample_axis, spec.missing_value, mask, spec.unstored)
+    source = open_input(location, roots, selection)
     if job.limits:
         _check_limits(spec, source, job.limits)
     layout = layout_of(source)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from lrcore.engine.blocks import cut
@@ -32,13 +33,13 @@ def tiling(grid: Grid, most_entries: int, whole_samples: bool) -> Tiling:
     span = width if whole_samples else max(CHUNK_ENTRIES // rows, 1)
     if wide * rows <= most_entries:
         span = max(span, wide)
-    feature_chunks, columns = runs(grid.features, span)
+    feature_chunks, columns = runs(grid.sides[1], span)
     span = columns[0].stop
     fitting = max(CHUNK_ENTRIES // span, 1)
     if rows == tall or rows * span > most_entries:
         rows = fitting // rows * rows or (rows if rows * span <= most_entries else fitting)
-    sample_chunks, bands = runs(grid.samples, rows)
-    chunked = grid._replace(chunks=grid.stored(sample_chunks, feature_chunks))
+    sample_chunks, bands = runs(grid.sides[0], rows)
+    chunked = replace(grid, chunks=grid.by_axis(sample_chunks, feature_chunks))
     most = most_entries // span
     bands = merged(bands, most // tall * tall or rows)
     together = max(tall // bands[0].stop, 1), max(wide // span, 1)

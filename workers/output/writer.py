@@ -11,7 +11,7 @@ from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.small_parts import small_arrays
-from workers.output import long_arrays
+from workers.output import copies
 from workers.output.tiles import write_tiles
 from workers.output.tiling import tiling
 from workers.storage.bucket_store import zarr_store
@@ -40,7 +40,7 @@ class Writer:
 
     def add_factors(self, matrix: Matrix, result: Decomposition) -> dict[str, Any]:
         """Returns what the attribute must hold besides, for later projections."""
-        copies: long_arrays.Calls = []
+        calls: copies.Calls = []
         for group, arrays in (
             (self.group, small_arrays(result, self.layout, self._outputs)),
             (self._details, self._details_of(result)),
@@ -49,10 +49,10 @@ class Writer:
                 if isinstance(values, np.ndarray):
                     add_array(group, name, values, dims)
                 else:
-                    copies += long_arrays.copies(self._attempt, group, name, values, dims)
+                    calls += copies.of_array(self._attempt, group, name, values, dims)
         if "components" in self._outputs and not isinstance(result.vt, np.ndarray):
-            copies += long_arrays.components(self._attempt, self.group, result, self.layout)
-        matrix.call(copies)
+            calls += copies.of_components(self._attempt, self.group, result, self.layout)
+        matrix.call(calls)
         subspace = result._subspace()
         return {
             "basis": "followed_vt" if result._followed else "vt",
@@ -82,7 +82,7 @@ class Writer:
 
     def add_full_size(
         self, matrix: Matrix, result: Decomposition, tile_bytes: int, counting: bool = False
-    ) -> Any:
+    ) -> tuple[Array, Array] | None:
         """With `counting`, returns the totals of a `Tally`. A second call does nothing."""
         names, self._full_size = self._full_size, []
         names = [name for name in names if name != "foreground" or result._objects]
@@ -97,16 +97,22 @@ class Writer:
             masks = name == "foreground"
             grid = tiles.grid.without_channels() if masks else tiles.grid
             patiently(
-                self.group.create_array, name, overwrite=True,
-                shape=grid.shape, chunks=grid.chunks, dtype=bool if masks else matrix.dtype,
-                fill_value=0, compressors=FAST, attributes=attrs_for(name, self.layout.attrs),
+                self.group.create_array,
+                name,
+                overwrite=True,
+                shape=grid.shape,
+                chunks=grid.chunks,
+                dtype=bool if masks else matrix.dtype,
+                fill_value=0,
+                compressors=FAST,
+                attributes=attrs_for(name, self.layout.attrs),
                 dimension_names=self.dims.image if masks else self.dims.full,
-            )  # fmt: skip
+            )
         if listing := write_tiles(matrix, self._attempt, tiles, result, names, counting):
             for field, values in listing.found._asdict().items():
                 add_array(self._details, f"anomaly_{field}", values, ("anomaly",))
             self._described["listed"] = {"count": len(listing.found.rows), "all": listing.bar < 0}
-        return listing and listing.totals
+        return listing.totals if listing else None
 
     def keep_input(self, matrix: Matrix) -> None:
         """A copy of a small input, decoded and masked."""
@@ -121,14 +127,17 @@ class Writer:
         for name, one in coordinates.items():
             renamed = one._replace(dims=tuple(map(stored_name, one.dims)))
             add_coordinate(self.group, stored_name(name), renamed)
-        self._details.update_attributes(self._described | {
-            "names": layout.names,
-            "sample_axes": layout.sample_axes,
-            "coordinates_of_input": list(coordinates),
-            "attrs": layout.attrs,
-            "origin": origin,
-            "data": data,
-        })  # fmt: skip
+        self._details.update_attributes(
+            self._described
+            | {
+                "names": layout.names,
+                "sample_axes": layout.sample_axes,
+                "coordinates_of_input": list(coordinates),
+                "attrs": layout.attrs,
+                "origin": origin,
+                "data": data,
+            }
+        )
         extra = " ".join(stored_name(name) for name in coordinates if name not in layout.dims)
         listed = {"coordinates": extra} if extra else {}
         self.group.update_attributes(origin["attrs"] | listed | {ATTRIBUTE: description})

@@ -42,9 +42,12 @@ class StoredCoordinates(Mapping[str, Coordinate]):
     """
 
     def __init__(
-        self, home: Stored, sizes: Mapping[str, int], listed: Sequence[str],
+        self,
+        home: Stored,
+        sizes: Mapping[str, int],
+        listed: Sequence[str],
         aliases: Mapping[str, str] | None = None,
-    ):  # fmt: skip
+    ):
         self._home, self._sizes, self._listed, self._aliases = home, sizes, listed, aliases or {}
 
     @cached_property

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import zarr
 
 from lrcore.engine.blocks import Array
 from lrcore.engine.sources import working_dtype
@@ -17,7 +18,7 @@ UNBOUNDED = (-math.inf, math.inf)
 
 
 class Decoding(NamedTuple):
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     markers: tuple[float, ...] = ()  # Stored values that mean "missing".
     scale: float = 1.0
     offset: float = 0.0
@@ -49,13 +50,16 @@ class Decoding(NamedTuple):
         return values
 
 
-def decoding_of(array: Any, missing_value: float | None, is_image: bool = False) -> Decoding:
+def decoding_of(array: zarr.Array, missing_value: float | None, is_image: bool = False) -> Decoding:
     """OME-Zarr names its dimensions as xarray does, but an image's fill value is black."""
     return decoding_for(array.attrs, array.dtype, missing_value, None if is_image else array)
 
 
 def decoding_for(
-    attributes: Any, stored: np.dtype[Any], missing_value: float | None = None, array: Any = None
+    attributes: Mapping[str, Any],
+    stored: np.dtype,
+    missing_value: float | None = None,
+    array: Any = None,
 ) -> Decoding:
     try:
         markers = _numbers(attributes.get("missing_value"))
@@ -106,7 +110,7 @@ def _valid_range(
     return low, high
 
 
-def fill_marker(array: Any) -> Any:
+def fill_marker(array: zarr.Array) -> Any:
     """The stored value that xarray takes for a gap. In a plain array, the fill value is data."""
     if array.dtype.kind not in "iuf":
         return None
@@ -117,7 +121,7 @@ def fill_marker(array: Any) -> Any:
     return next(iter(_numbers(array.attrs.get("_FillValue"))), None)
 
 
-def encoded_fill(marker: Any, dtype: np.dtype[Any]) -> Any:
+def encoded_fill(marker: Any, dtype: np.dtype) -> Any:
     """As xarray expects `_FillValue` in version 3."""
     return (
         base64.b64encode(struct.pack("<d", marker)).decode() if dtype.kind == "f" else int(marker)

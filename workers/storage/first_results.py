@@ -8,7 +8,7 @@ from lrcore.containers.answers import FULL_SIZE
 from lrcore.containers.layout import Layout, sample_axes_of
 from lrcore.engine.blocks import cut
 from workers.storage import locations
-from workers.storage.inputs import open_input
+from workers.storage.inputs import Selection, open_input
 from workers.storage.opening import dimension_names
 from workers.storage.zarr_sources import Input
 
@@ -45,14 +45,8 @@ def requested_input(result: Any) -> Input | None:
     data, mask = (
         request[k] and locations.resolve(request[k], result.roots) for k in ("input", "mask")
     )
-    source = open_input(
-        data,
-        result.roots,
-        request["variable"],
-        result.layout.sample_axes,
-        request["missing_value"],
-        mask,
-    )
+    axes, marker = result.layout.sample_axes, request["missing_value"]
+    source = open_input(data, result.roots, Selection(request["variable"], axes, marker, mask))
     if source.grid.shape != result.layout.shape or source.entries or not result.holds("row_score"):
         return None
     (height, width), (u, vt) = source.shape, result.factors

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import zarr
 
@@ -27,10 +27,18 @@ from workers.storage.unfolding import Grid
 from workers.storage.zarr_sources import Input, ZarrEntries, ZarrSource
 
 
-def open_input(
-    location: str, roots: Roots = None, variable: str | None = None, sample_axis: SampleAxis = None,
-    missing_value: float | None = None, mask: str | None = None, unstored: str | None = None,
-) -> Input:  # fmt: skip
+class Selection(NamedTuple):
+    """What a job says about how to read its input. `mask` is a location."""
+
+    variable: str | None = None
+    sample_axis: SampleAxis = None
+    missing_value: float | None = None
+    mask: str | None = None
+    unstored: str | None = None
+
+
+def open_input(location: str, roots: Roots = None, selection: Selection | None = None) -> Input:
+    variable, sample_axis, missing_value, mask, unstored = selection or Selection()
     stored = _within_its_group(Stored(location, find_variable(location, roots, variable), roots))
     node = stored.open()
     origin = origin_of(node)
@@ -48,7 +56,7 @@ def open_input(
     parent = stored.parent()
     scales = multiscales(parent.open()) if parent else None
     decoding, names = decoding_of(node, missing_value, bool(scales)), _names(node, scales)
-    grid = Grid(node.shape, node.chunks, sample_axes_of(sample_axis, names))
+    grid = Grid(node.shape, sample_axes_of(sample_axis, names), chunks=node.chunks)
     masked, chunk_bytes = None, _chunk_bytes(node)
     if mask:
         masked = Stored(mask, find_variable(mask, roots, None), roots)
@@ -71,11 +79,11 @@ def layout_of(source: Input) -> Layout:
     own = {"columns", "shape"} if origin or source.stored_entries else set()
     attrs = {key: value for key, value in portable(node.attrs).items() if key not in {MARK, *own}}
     return Layout(
-        source.grid.shape, source.grid.axes, names, coordinates, attrs, variables_of(origin)
+        source.grid.shape, source.grid.sample_axes, names, coordinates, attrs, variables_of(origin)
     )
 
 
-def origin_of(node: Any) -> dict[str, Any]:
+def origin_of(node: zarr.Array | zarr.Group) -> dict[str, Any]:
     """What `convert` recorded of the file that it read, if it made this array."""
     origin = node.attrs.get(MARK)
     return origin if isinstance(origin, dict) else {}
@@ -120,11 +128,11 @@ def _within_its_group(stored: Stored) -> Stored:
     return stored
 
 
-def _chunk_bytes(array: Any) -> int:
+def _chunk_bytes(array: zarr.Array) -> int:
     return int(math.prod(array.chunks) * array.dtype.itemsize)
 
 
-def _names(array: Any, scales: dict[str, Any] | None) -> tuple[str | None, ...]:
+def _names(array: zarr.Array, scales: dict[str, Any] | None) -> tuple[str | None, ...]:
     names = dimension_names(array)
     if scales and not any(names) and len(scales.get("axes", ())) == array.ndim:
         return tuple(str(a.get("name") if isinstance(a, dict) else a) for a in scales["axes"])
@@ -132,7 +140,11 @@ def _names(array: Any, scales: dict[str, Any] | None) -> tuple[str | None, ...]:
 
 
 def _open_entries(
-    stored: Stored, group: Any, sample_axis: SampleAxis, missing_value: float | None, zeros: bool
+    stored: Stored,
+    group: zarr.Group,
+    sample_axis: SampleAxis,
+    missing_value: float | None,
+    zeros: bool,
 ) -> ZarrEntries:
     row, col, value = arrays = [stored.open(name) for name in ENTRY_ARRAYS]
     shape = group.attrs.get("shape")
@@ -150,5 +162,5 @@ def _open_entries(
         )
     decoding, largest = decoding_of(value, missing_value), max(map(_chunk_bytes, arrays))
     names = tuple(origin_of(group).get("dimensions") or (None, None))
-    grid = Grid(tuple(shape), (1, 1), sample_axes_of(sample_axis, names))
+    grid = Grid(tuple(shape), sample_axes_of(sample_axis, names), chunks=(1, 1))
     return ZarrEntries(stored, grid, decoding, names, largest, value.shape[0], zeros)

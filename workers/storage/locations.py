@@ -116,7 +116,7 @@ def overlap(first: str, second: str) -> bool:
     return inside(first, second) or inside(second, first)
 
 
-def filesystem(location: str) -> Any:
+def filesystem(location: str) -> fsspec.AbstractFileSystem:
     if not is_remote(location):
         return fsspec.filesystem("file", auto_mkdir=False)
     if is_web(location):

@@ -24,7 +24,7 @@ class LongArray:
         self,
         read: Callable[[slice], Array],
         shape: tuple[int, ...],
-        dtype: np.dtype[Any],
+        dtype: np.dtype,
         step: int | None = None,
         convert: Callable[[Array], Array] | None = None,
     ):
@@ -39,10 +39,10 @@ class LongArray:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __array__(self, dtype: np.dtype[Any] | None = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype)
 
-    def converted(self, convert: Callable[[Array], Array], dtype: np.dtype[Any]) -> "LongArray":
+    def converted(self, convert: Callable[[Array], Array], dtype: np.dtype) -> "LongArray":
         assert not self._convert
         return LongArray(self.read, self.shape, dtype, self.step, convert)
 

@@ -113,7 +113,7 @@ def _store(location: str, roots: Roots) -> tuple[Any, str]:
     return ZipStore(location, mode="r"), os.path.dirname(min(marks, key=lambda n: n.count("/")))
 
 
-def _check_codecs(array: Any, location: str) -> None:
+def _check_codecs(array: zarr.Array, location: str) -> None:
     metadata = array.metadata.to_dict()
     for name in _codec_names([metadata.get(key) for key in ("codecs", "filters", "compressor")]):
         if name.removeprefix("numcodecs.") not in CODECS:
@@ -135,13 +135,13 @@ def _codec_names(part: Any) -> Iterator[str]:
         yield str(getattr(part, "codec_id", part))
 
 
-def holds_entries(node: Any) -> bool:
+def holds_entries(node: zarr.Array | zarr.Group) -> bool:
     return isinstance(node, zarr.Group) and patiently(
         lambda: all(name in node for name in ENTRY_ARRAYS)
     )
 
 
-def dimension_names(array: Any) -> tuple[str | None, ...]:
+def dimension_names(array: zarr.Array) -> tuple[str | None, ...]:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     if isinstance(names, list | tuple) and len(names) == array.ndim:
         return tuple(name if isinstance(name, str) and name else None for name in names)
@@ -181,16 +181,17 @@ def find_variable(location: str, roots: Roots, variable: str | None) -> str:
     )
 
 
-def multiscales(group: Any) -> dict[str, Any] | None:
+def multiscales(group: zarr.Group) -> dict[str, Any] | None:
     """An OME-Zarr image's description of itself."""
     try:
-        scales: dict[str, Any] = group.attrs.get("ome", group.attrs)["multiscales"][0]
+        attrs: dict[str, Any] = group.attrs.asdict()
+        scales: dict[str, Any] = attrs.get("ome", attrs)["multiscales"][0]
         return scales if scales["datasets"][0]["path"] is not None else None
     except (KeyError, IndexError, TypeError):
         return None
 
 
-def _data_arrays(group: Any) -> list[str]:
+def _data_arrays(group: zarr.Group) -> list[str]:
     try:
         members = patiently(lambda: dict(group.members(max_depth=3)))
     except (InputError, StorageUnavailable):
@@ -200,10 +201,10 @@ def _data_arrays(group: Any) -> list[str]:
             f"The group's members cannot be listed ({error}). Set `variable`."
         ) from error
     arrays = {name: node for name, node in members.items() if isinstance(node, zarr.Array)}
+    nodes: list[zarr.Array | zarr.Group] = [group, *arrays.values()]
     helpers = " ".join(
-        str(node.attrs.get(key, "")) for node in (group, *arrays.values())
-        for key in ("coordinates", "bounds")
-    ).split()  # fmt: skip
+        str(node.attrs.get(key, "")) for node in nodes for key in ("coordinates", "bounds")
+    ).split()
     return sorted(
         name
         for name, array in arrays.items()

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,11 @@ FAST = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
 
 
 def add_array(
-    group: Any, name: str, values: Array, dimensions: tuple[str, ...], attributes: Any = None
+    group: zarr.Group,
+    name: str,
+    values: Array,
+    dimensions: tuple[str, ...],
+    attributes: dict[str, Any] | None = None,
 ) -> None:
     """Write an array that fits in memory, in chunks along its longest axis."""
     if values.dtype.kind == "S":
@@ -28,10 +33,15 @@ def add_array(
     if values.dtype.kind in "OU":
         values = values.astype(str).astype(np.dtypes.StringDType())
     patiently(
-        group.create_array, name, overwrite=True, data=values, chunks=chunks_for(values.shape),
-        dimension_names=dimensions, attributes=attributes,
+        group.create_array,
+        name,
+        overwrite=True,
+        data=values,
+        chunks=chunks_for(values.shape),
+        dimension_names=dimensions,
+        attributes=attributes,
         compressors=FAST if values.dtype.kind == "f" else "auto",
-    )  # fmt: skip
+    )
 
 
 def chunks_for(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -61,7 +71,7 @@ def plain_array(
     return array.with_config({"write_empty_chunks": True})
 
 
-def portable(attributes: Any) -> dict[str, Any]:
+def portable(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Those that are valid JSON, and do not describe the store that they came from."""
     kept = {}
     for name, value in attributes.items():

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import zarr
 
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
@@ -44,10 +45,10 @@ class Stored:
         """The group that holds this array's coordinates, if it has any."""
         return self.parent() or Stored(self.location, LABELS, self.roots)
 
-    def read(self, array: Any, box: Box) -> Array:
+    def read(self, array: zarr.Array, box: Box) -> Array:
         return patiently(self._read, array, box)
 
-    def _read(self, array: Any, box: Box) -> Array:
+    def _read(self, array: zarr.Array, box: Box) -> Array:
         try:
             return np.asarray(array[box])
         except (InputError, MemoryError):
@@ -65,7 +66,7 @@ class Stored:
             ) from error
 
 
-def _broken_chunk(array: Any, box: Box) -> str:
+def _broken_chunk(array: zarr.Array, box: Box) -> str:
     sizes = array.shards or array.chunks
     ranges = (range(s.start // n, -(-s.stop // n)) for s, n in zip(box, sizes, strict=True))
     for index in itertools.product(*ranges):

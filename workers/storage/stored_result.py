@@ -24,7 +24,7 @@ from workers.storage.coordinates import StoredCoordinates
 from workers.storage.decoding import Decoding
 from workers.storage.fingerprints import is_unchanged
 from workers.storage.first_results import first_layout, requested_input
-from workers.storage.inputs import open_input, variables_of
+from workers.storage.inputs import Selection, open_input, variables_of
 from workers.storage.locations import Roots
 from workers.storage.long_arrays import LongArray, Values, stored_values
 from workers.storage.stored import Stored
@@ -71,9 +71,13 @@ class StoredResult:
         sizes = dict(zip(map(stored_name, names or ()), shape, strict=False))
         coordinates = StoredCoordinates(self.root, sizes, list(map(stored_name, own)), aliases)
         return Layout(
-            shape, tuple(details["sample_axes"]), names, coordinates, details.get("attrs", {}),
+            shape,
+            tuple(details["sample_axes"]),
+            names,
+            coordinates,
+            details.get("attrs", {}),
             variables_of(self.origin),
-        )  # fmt: skip
+        )
 
     @cached_property
     def factors(self) -> tuple[Values, Values]:
@@ -117,10 +121,9 @@ class StoredResult:
         if not (data := self.details["data"]):
             return None
         places = {key: self._resolve(place) for key, place in data["places"].items()}
-        source = open_input(
-            places["input"], self.roots, data["variable"], self.layout.sample_axes,
-            data["missing_value"], places.get("mask"), data["unstored"],
-        )  # fmt: skip
+        axes, mask = self.layout.sample_axes, places.get("mask")
+        selection = Selection(data["variable"], axes, data["missing_value"], mask, data["unstored"])
+        source = open_input(places["input"], self.roots, selection)
         watched = {"input": source.stored.own_location, "mask": places.get("mask", "")}
         same = (is_unchanged(watched[key], self.roots, one) for key, one in data["stamps"].items())
         return source if all(same) else None
@@ -153,13 +156,12 @@ class StoredResult:
     def boxes(self, part: str) -> Iterator[tuple[Box, Array]]:
         """The part in the input's own shape, in pieces that suit its chunks."""
         layout = self.layout.without_channels() if part == "foreground" else self.layout
-        grid = Grid(layout.shape, layout.shape, layout.sample_axes)
         for rows, columns in self._windows(layout):
             (down,), (across,) = (
                 boxes(run.start, run.stop, side)
                 for run, side in ((rows, layout.samples), (columns, layout.features))
             )
-            box = grid.stored(down, across)
+            box = layout.by_axis(down, across)
             own = replace(layout, shape=tuple(side.stop - side.start for side in box))
             yield box, own.fold(self.read(part, rows, columns))
 
@@ -253,7 +255,7 @@ class StoredResult:
             stored = Stored(self.location, part, self.roots)
             layout = self.layout.without_channels() if part == "foreground" else self.layout
             array = stored.open()
-            grid = Grid(array.shape, array.chunks, layout.sample_axes)
+            grid = Grid(array.shape, layout.sample_axes, chunks=array.chunks)
             found[part] = ZarrSource(stored, grid, Decoding(array.dtype), layout.dims, 0)
         return found
 
@@ -262,5 +264,5 @@ class StoredResult:
         grids = [one.grid for one in sources if one.grid.shape == layout.shape]
         chunks = np.max([(1,) * len(layout.shape), *(one.chunks for one in grids)], axis=0)
         usual = LARGEST_SLAB if self.input and self.input.stored_entries else SLAB_ENTRIES
-        grid = Grid(layout.shape, tuple(chunks.tolist()), layout.sample_axes)
+        grid = Grid(layout.shape, layout.sample_axes, chunks=tuple(chunks.tolist()))
         return windows(grid, usual, LARGEST_SLAB, self.summary["rank"])

@@ -1,76 +1,57 @@
 """How the rows and flat columns of an unfolded array lie in the array itself."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, Index
+from lrcore.containers.unfolding import Unfolding, picked
+from lrcore.engine.blocks import Array, Index, Sliceable
 
 Box = tuple[slice, ...]
 
 
-class Grid(NamedTuple):
-    """An array's shape and chunks, both in stored order, and which axes give the rows."""
+@dataclass(frozen=True, eq=False)
+class Grid(Unfolding):
+    """With the chunks that the array is stored in."""
 
-    shape: tuple[int, ...]
-    chunks: tuple[int, ...]
-    axes: tuple[int, ...] = (0,)
-
-    @property
-    def order(self) -> tuple[int, ...]:
-        """The stored axes, samples first."""
-        return self.axes + tuple(k for k in range(len(self.shape)) if k not in self.axes)
+    chunks: tuple[int, ...] = field(kw_only=True)
 
     @property
-    def samples(self) -> "Side":
-        return self._side(self.axes)
-
-    @property
-    def features(self) -> "Side":
-        return self._side(self.order[len(self.axes) :])
-
-    @property
-    def unfolded(self) -> tuple[int, int]:
-        return math.prod(self.samples.shape), math.prod(self.features.shape)
+    def sides(self) -> tuple["Side", "Side"]:
+        """Of the rows and of the columns."""
+        rows, columns = (
+            picked(self.chunks, axes) for axes in (self.sample_axes, self.feature_axes)
+        )
+        return Side(self.samples, rows), Side(self.features, columns)
 
     @property
     def chunk_extent(self) -> tuple[int, int]:
         """The runs of rows, and of columns, that one chunk reaches across."""
-        return self.samples.chunk_extent, self.features.chunk_extent
-
-    def stored(
-        self, for_samples: tuple[Any, ...], for_features: tuple[Any, ...]
-    ) -> tuple[Any, ...]:
-        both = (*for_samples, *for_features)
-        return tuple(both[k] for k in np.argsort(self.order))
+        return self.sides[0].chunk_extent, self.sides[1].chunk_extent
 
     def read(self, fetch: Callable[[Box], Array], rows: slice, columns: slice) -> Array:
         """A window of the unfolded array, whose boxes `fetch` gives."""
         bands = []
-        for down in boxes(rows.start, rows.stop, self.samples.shape):
+        for down in boxes(rows.start, rows.stop, self.samples):
             parts = [
-                fetch(self.stored(down, across)).transpose(self.order).reshape(_size(down), -1)
-                for across in boxes(columns.start, columns.stop, self.features.shape)
+                fetch(self.by_axis(down, across)).transpose(self.order).reshape(_size(down), -1)
+                for across in boxes(columns.start, columns.stop, self.features)
             ]
             bands.append(parts[0] if len(parts) == 1 else np.hstack(parts))
         return bands[0] if len(bands) == 1 else np.vstack(bands)
 
-    def write(self, array: Any, window: Array, rows: slice, columns: slice) -> None:
-        (across,) = boxes(columns.start, columns.stop, self.features.shape)
-        for down in boxes(rows.start, rows.stop, self.samples.shape):
+    def write(self, array: Sliceable, window: Array, rows: slice, columns: slice) -> None:
+        (across,) = boxes(columns.start, columns.stop, self.features)
+        for down in boxes(rows.start, rows.stop, self.samples):
             band, window = window[: _size(down)], window[_size(down) :]
             shaped = band.reshape([side.stop - side.start for side in (*down, *across)])
-            array[self.stored(down, across)] = shaped.transpose(np.argsort(self.order))
+            array[self.by_axis(down, across)] = shaped.transpose(np.argsort(self.order))
 
-    def without_channels(self) -> "Grid":
-        """Of a video's masks."""
-        kept = sorted(self.order[: len(self.axes) + 2])
-        return Grid(*self._side(kept), tuple(map(kept.index, self.axes)))
-
-    def _side(self, axes: Sequence[int]) -> "Side":
-        return Side(tuple(self.shape[k] for k in axes), tuple(self.chunks[k] for k in axes))
+    def without_channels(self) -> Self:
+        return replace(super().without_channels(), chunks=picked(self.chunks, self.image_axes))
 
 
 class Side(NamedTuple):

@@ -12,8 +12,8 @@ def windows(grid: Grid, usual: int, most: int, rank: int) -> Iterator[tuple[slic
 
     No side is shorter than `rank`, if that can be: the factors would outweigh the window.
     """
-    turned = 0 not in grid.axes
-    first, other = (grid.features, grid.samples) if turned else (grid.samples, grid.features)
+    turned = 0 not in grid.sample_axes
+    first, other = grid.sides[:: -1 if turned else 1]
     down, across = (
         min(math.ceil(max(rank, 1) / one.chunk_extent) * one.chunk_extent, math.prod(one.shape))
         for one in (first, other)

@@ -9,7 +9,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy.typing import DTypeLike
 
-from lrcore.engine.blocks import Array, LongArray, cut
+from lrcore.engine.blocks import Array, Sliceable, cut
 from lrcore.errors import Cancelled, InputError
 from workers.errors import Conflict
 from workers.storage import locations, results
@@ -65,13 +65,13 @@ class Attempt(NamedTuple):
 
     def new_array(
         self, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: DTypeLike, fill: float = 0
-    ) -> LongArray:
+    ) -> Sliceable:
         """One that no checkpoint needs, and that tasks read and write by parts."""
         return plain_array(
             self.scratch(f"array-{secrets.token_hex(4)}"), shape, chunks, dtype, fill
         )
 
-    def sendable(self, vector: LongArray) -> Any:
+    def sendable(self, vector: Sliceable) -> Any:
         """For a vector that many tasks index: a long one is stored, and each reads its own part."""
         if not isinstance(vector, np.ndarray) or len(vector) <= SHORT_VECTOR:
             return vector

@@ -34,10 +34,10 @@ class _InZarr:
     @property
     def full_shape(self) -> tuple[int, ...]:
         """With the samples first."""
-        return (self.shape[0], *self.grid.features.shape)
+        return self.grid.stacked
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         return self.decoding.dtype
 
 
@@ -47,7 +47,8 @@ class ZarrSource(_InZarr):
     entries = stored_entries = None
 
     def read(self, rows: Index, columns: Index) -> Array:
-        array, mask = self.stored.open(), self.mask and self.mask.open()
+        array = self.stored.open()
+        read_mask = self.mask and partial(self.mask.read, self.mask.open())
         chunk_rows, chunk_columns = self.grid.chunk_extent
         across = list(spans(columns, chunk_columns, READ_ENTRIES // chunk_rows))
         widest = max(span.stored.stop - span.stored.start for span in across)
@@ -56,8 +57,8 @@ class ZarrSource(_InZarr):
         for row, column in itertools.product(down, across):
             values = self.grid.read(partial(self.stored.read, array), row.stored, column.stored)
             values = self.decoding.apply(take(values, row.picks, column.picks))
-            if self.mask:
-                observed = self.grid.read(partial(self.mask.read, mask), row.stored, column.stored)
+            if read_mask:
+                observed = self.grid.read(read_mask, row.stored, column.stored)
                 values[~as_mask(take(observed, row.picks, column.picks), values.shape)] = np.nan
             if len(down) == len(across) == 1:
                 out = values
@@ -86,7 +87,7 @@ class ZarrEntries(_InZarr):
         (height, width), found = self.shape, []
         for part in cut(self.stored_entries, max(READ_ENTRIES // 2, arrays[2].chunks[0])):
             row, col, value = (self.stored.read(array, (part,)) for array in arrays)
-            row, col = (row, col) if self.grid.axes == (0,) else (col, row)
+            row, col = (row, col) if self.grid.sample_axes == (0,) else (col, row)
             if min(row.min(), col.min()) < 0 or row.max() >= height or col.max() >= width:
                 raise InputError(
                     f"An entry lies outside the shape {self.grid.shape}. "

@@ -58,9 +58,11 @@ def test_the_listing_is_paged_and_keeps_to_the_root(service):
     first = service.http.get("/v1/files", params={"folder": "listed", "limit": 3}).json()
     files = first["files"] + service.http.get(first["next"]).json()["files"]
     assert [(one["path"], one["kind"], one["size"]) for one in files] == [
-        ("listed/a.csv", "table", 3), ("listed/b.nc", "netcdf", 3), ("listed/c.bin", "other", 3),
+        ("listed/a.csv", "table", 3),
+        ("listed/b.nc", "netcdf", 3),
+        ("listed/c.bin", "other", 3),
         ("listed/d", "folder", None),
-    ]  # fmt: skip
+    ]
     for away in ("..", "/etc", "listed/away"):
         assert service.http.get("/v1/files", params={"folder": away}).status_code == 403
     assert service.http.put("/v1/files/listed/away/new.csv", content="1").status_code == 403

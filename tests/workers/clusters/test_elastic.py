@@ -92,9 +92,11 @@ def test_an_adaptive_cluster_starts_the_workers_that_a_job_can_use(store, tmp_pa
         cluster.adapt(minimum=0, maximum=5, interval="100ms")
         sizes = []
         summary = workers.decompose(
-            store(DATA), tmp_path / "out.zarr", client=client,
+            store(DATA),
+            tmp_path / "out.zarr",
+            client=client,
             progress=lambda now: sizes.append(len(cluster.workers)),
-        )  # fmt: skip
+        )
         assert max(sizes) >= 3
         until(lambda: not cluster.workers, 30)
     assert_as_in_memory(summary)

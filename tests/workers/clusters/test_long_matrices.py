@@ -32,7 +32,7 @@ def mode(request, monkeypatch):
     plan = Plan(request.param, 2_000_000, 14_000, 0)
     monkeypatch.setattr("workers.jobs.admission.make_plan", lambda *_: plan)
     monkeypatch.setattr("workers.storage.small_arrays.CHUNK_ENTRIES", 50_000)
-    monkeypatch.setattr("workers.output.long_arrays.CHUNK_ENTRIES", 50_000)
+    monkeypatch.setattr("workers.output.copies.CHUNK_ENTRIES", 50_000)
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["tall", "wide"])

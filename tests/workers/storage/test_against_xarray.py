@@ -10,14 +10,14 @@ import lrcore
 import workers
 from benchmarks.problems import exact
 from tests.workers.jobs.running import run_here
-from workers.storage.inputs import layout_of, open_input
+from workers.storage.inputs import Selection, layout_of, open_input
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 COUNT = 12
 
 
 def read(location, **options):
-    source = open_input(str(location), **options)
+    source = open_input(str(location), None, Selection(**options))
     return source.read(*(slice(0, side) for side in source.shape))
 
 
@@ -93,7 +93,7 @@ def test_labels_reach_the_result(kind, version, tmp_path):
     xr.testing.assert_identical(stored.low_rank.copy(data=data).rename("a"), given.a)
     xr.testing.assert_identical(stored.t_edges, given.t_edges)
     assert stored.title == "trial" and stored.sparse.units == "K"
-    labels = layout_of(open_input(str(tmp_path / "in.zarr"), variable="a")).labels(0)["t"]
+    labels = layout_of(open_input(str(tmp_path / "in.zarr"), None, Selection("a"))).labels(0)["t"]
     assert pd.Index(labels.tolist() if labels.dtype.kind == "T" else labels).equals(
         given.indexes["t"]
     )

@@ -12,14 +12,14 @@ import workers
 from benchmarks.problems import exact, relative_error
 from lrcore import InputError
 from workers.output.tiling import tiling
-from workers.storage.inputs import open_input
+from workers.storage.inputs import Selection, open_input
 from workers.storage.unfolding import Grid, boxes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def read(location, **options):
-    source = open_input(str(location), **options)
+    source = open_input(str(location), options.pop("roots", None), Selection(**options))
     return source.read(*(slice(0, side) for side in source.shape))
 
 
@@ -105,7 +105,10 @@ def test_any_window_of_any_form(store, dtype, options):
     data = random.integers(0, 9, (9, 5, 7)).astype(dtype)
     location = str(store(data, **options))
     for axis in range(3):
-        source, flat = open_input(location, sample_axis=axis), np.moveaxis(data, axis, 0)
+        source, flat = (
+            open_input(location, None, Selection(sample_axis=axis)),
+            np.moveaxis(data, axis, 0),
+        )
         flat = flat.reshape(len(flat), -1)
         for rows, columns in itertools.product(
             [slice(1, 4), np.array([0, 4])], [slice(3, 31), np.array([1, 2, 30])]
@@ -130,13 +133,9 @@ def test_every_output_chunk_has_one_writer(monkeypatch):
     for _ in range(300):
         monkeypatch.setattr("workers.output.tiling.CHUNK_ENTRIES", int(random.integers(1, 200)))
         shape = tuple(random.integers(1, 9, random.integers(2, 5)).tolist())
-        grid = Grid(
-            shape,
-            tuple(random.integers(1, 10, len(shape)).tolist()),
-            tuple(
-                sorted(random.permutation(len(shape))[: random.integers(1, len(shape))].tolist())
-            ),
-        )
+        chunks = tuple(random.integers(1, 10, len(shape)).tolist())
+        axes = sorted(random.permutation(len(shape))[: random.integers(1, len(shape))].tolist())
+        grid = Grid(shape, tuple(axes), chunks=chunks)
         tiles, owners = (
             tiling(grid, int(random.integers(1, 400)), random.random() < 0.2),
             np.full(shape, -1),

@@ -111,13 +111,13 @@ def test_windows_are_bounded_boxes_that_cover_the_array():
     for _ in range(300):
         shape = tuple(random.integers(1, 14, random.integers(2, 5)).tolist())
         axes = sorted(random.permutation(len(shape))[: random.integers(1, len(shape))].tolist())
-        grid = Grid(shape, tuple(random.integers(1, 14, len(shape)).tolist()), tuple(axes))
+        grid = Grid(shape, tuple(axes), chunks=tuple(random.integers(1, 14, len(shape)).tolist()))
         seen, most = np.zeros(grid.unfolded, int), int(random.integers(8, 400))
         for rows, columns in windows(grid, most // 4, most, int(random.integers(4))):
             seen[rows, columns] += 1
             assert seen[rows, columns].size <= most
             for run, side in ((rows, grid.samples), (columns, grid.features)):
-                assert len(list(boxes(run.start, run.stop, side.shape))) == 1
+                assert len(list(boxes(run.start, run.stop, side))) == 1
         assert (seen == 1).all()
 
 

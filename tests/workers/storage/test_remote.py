@@ -112,9 +112,11 @@ def test_a_workers_wait_for_storage_is_shown_and_costs_no_work(web, store, clien
     stages = []
     outage(web, 3, "/c/")
     summary = workers.decompose(
-        f"{web.url}/in.zarr", tmp_path / "out.zarr", client=client,
+        f"{web.url}/in.zarr",
+        tmp_path / "out.zarr",
+        client=client,
         progress=lambda now: stages.append(now.stage),
-    )  # fmt: skip
+    )
     assert "waiting for storage" in stages and "Resumed from a checkpoint." not in summary.notes
     assert relative_error(xr.open_zarr(summary.output).low_rank.values, PROBLEM.truth) < 1e-9
 
