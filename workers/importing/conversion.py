@@ -45,6 +45,7 @@ from workers.storage.stored import LABELS, MARK
 
 FORMAT_VERSION = 1
 BAND_BYTES = 64 << 20  # Of the rows that are held until they fill their chunks.
+SHARE_OF_JOB = 0.3  # Of its progress bar. Parsing a long table takes about as long as fitting it.
 _NOT_THE_FILES = (InputError, MemoryError, Cancelled, Paused, StorageUnavailable)
 
 
@@ -82,7 +83,7 @@ def convert_for_job(
     locations.remove(target)
 
     def report(now: Progress) -> None:
-        progress(now._replace(fraction=0.05 * now.fraction))
+        progress(now._replace(fraction=SHARE_OF_JOB * now.fraction))
 
     with _aside(target) as staging, opening(source, options, roots) as loaded:
         loaded.origin["digest"] = digest

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from lrcore.engine.run import Progress, Report
 from lrcore.errors import InputError
 from workers.errors import Undeletable, WorkerPaused, WorkerSilent
+from workers.importing.conversion import SHARE_OF_JOB
 from workers.jobs.job import Job, UnreadJob
 from workers.jobs.planning import check_disk, is_small
 from workers.jobs.running import Reporter, Running, can_resume
@@ -97,6 +98,7 @@ def _claimed(output: str) -> Iterator[tuple[Workspace, list[str]]]:
 def _convert(job: Job | UnreadJob, run: Running, client: "Cluster | None") -> Job:
     if isinstance(job, Job):
         return job
+    run.report.count_from(0)
     run.report(Progress("convert", 0, 0.0))
     if client and not callable(client):
         from workers.jobs.on_cluster import convert_there
@@ -104,6 +106,7 @@ def _convert(job: Job | UnreadJob, run: Running, client: "Cluster | None") -> Jo
         digest = convert_there(job, run, client)
     else:
         digest = job.convert(run.workspace.input, run.report)
+    run.report.count_from(SHARE_OF_JOB)
     return opened(job, run.workspace.input, digest)
 
 

@@ -23,10 +23,15 @@ class Reporter:
 
     def __init__(self, progress: Report | None):
         self._progress, self._latest = progress, Progress("plan", 0, 0.0)
-        self._shown = 0.0
+        self._shown = self._begun = 0.0
+
+    def count_from(self, fraction: float) -> None:
+        """Fractions from now on are of what is left after this one."""
+        self._begun = fraction
 
     def __call__(self, now: Progress) -> None:
-        self._latest = now._replace(fraction=max(now.fraction, self._shown))
+        fraction = self._begun + (1 - self._begun) * now.fraction
+        self._latest = now._replace(fraction=max(fraction, self._shown))
         self.tick(None)
 
     def tick(self, reason: str | None, done: float = 0.0) -> None:

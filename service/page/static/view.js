@@ -38,7 +38,7 @@ class ResultView {
   facts() {
     const { summary } = this.overview;
     const share = (value) => (value && value < 0.0005 ? "under 0.1%" : `${(100 * value).toFixed(1)}%`);
-    const listed = [["method", summary.method], ["shape", summary.shape.join(" × ")]];
+    const listed = [["method", summary.method], ["shape", summary.shape.map((side) => side.toLocaleString("en")).join(" × ")]];
     if (summary.kind !== "track") {
       listed.push(["rank", summary.rank], ["noise", `${+summary.noise_scale.toPrecision(3)} ${this.overview.units}`],
         ["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)]);

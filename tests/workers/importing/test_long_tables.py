@@ -14,11 +14,15 @@ from lrcore.errors import InputError, TooLargeError
 from tests.workers.importing.reading import read
 from tests.workers.jobs.running import run_here
 from tests.workers.storage.test_long_results import readings
+from workers.clusters.connecting import local_client
 from workers.exporting.export import export
 from workers.exporting.part import write_box
 from workers.importing.conversion import convert, opening
 from workers.importing.loaded import Options
 from workers.importing.tables.plain_lines import PlainLines
+from workers.jobs.lifecycle import execute
+from workers.jobs.spec import Spec
+from workers.jobs.validation import inspect
 from workers.storage.long_arrays import LongArray
 from workers.storage.spool import in_order
 from workers.storage.stored_result import StoredResult
@@ -269,3 +273,12 @@ def test_a_long_netcdf_axis_is_copied_in_pieces(pieces_of, monkeypatch, form):
     Path("cut.nc").write_bytes(Path("in.nc").read_bytes()[:-16])
     with pytest.raises(InputError):
         read("cut.nc")
+
+
+def test_the_fit_carries_progress_on_from_the_reading():
+    readings(200, 5).to_pandas().to_csv("in.csv")
+    told = []
+    execute(inspect(Spec(input="in.csv", output="out.zarr")), local_client, progress=told.append)
+    read_until = max(one.fraction for one in told if one.stage == "convert")
+    later = {one.fraction for one in told if one.fraction > read_until}
+    assert read_until == pytest.approx(0.3) and min(later) < 0.4 and len(later) > 2
