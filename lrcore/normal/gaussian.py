@@ -1,0 +1,180 @@
+"""A table as independent series, each with its own spectrum, and its gaps given the rest.
+
+Tables here are columns x times, standardised, in single precision. The cosine transform makes a
+stationary series' coefficients independent, so the precision of a whole table is three cheap
+products, and the gaps are found by conjugate gradients.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import dct, idct
+
+from lrcore.engine.blocks import Array
+from lrcore.engine.compiled import kernel
+from lrcore.normal.bridges import Bridges, taps_of
+
+MOST_STEPS = 60
+TOLERANCE = 1e-3  # Of the fills' variance: what a solve may leave.
+
+
+class Gaussian(NamedTuple):
+    """`unmixing @ table` are independent series. With one frequency, the rows are unordered."""
+
+    unmixing: Array  # Directions x columns.
+    mixing: Array  # Its inverse.
+    spectra: Array  # Directions x frequencies.
+    direction_taps: Array  # The rest follow from those, and are kept to save each tile the work.
+    column_taps: Array  # Of each column, given the others.
+    row_precision: Array  # Between the columns of one row, given all other rows.
+
+    @classmethod
+    def of(cls, unmixing: Array, mixing: Array, spectra: Array) -> "Gaussian":
+        precisions = 1 / spectra
+        given_others = 1 / ((unmixing.T**2).astype(np.float32) @ precisions)
+        in_row = unmixing.T * precisions.mean(axis=1, dtype=np.float64) @ unmixing
+        return cls(unmixing, mixing, spectra, taps_of(spectra), taps_of(given_others), in_row)
+
+    @property
+    def ordered(self) -> bool:
+        return bool(self.spectra.shape[1] > 1)
+
+    def precisions(self, length: int) -> Array:
+        """Of each direction's coefficients, in a table of that length."""
+        count = self.spectra.shape[1]
+        if count in (1, length):
+            return np.asarray(1 / self.spectra)
+        place = np.minimum(np.arange(length) * (count / length), count - 1)
+        below = np.minimum(place.astype(int), count - 2)
+        share = (place - below).astype(np.float32)
+        lower, upper = self.spectra.take(below, axis=1), self.spectra.take(below + 1, axis=1)
+        return np.asarray(1 / (lower + share * (upper - lower)))
+
+
+def to_waves(table: Array) -> Array:
+    return np.asarray(dct(table, norm="ortho"))
+
+
+def from_waves(waves: Array) -> Array:
+    return np.asarray(idct(waves, norm="ortho", overwrite_x=True))
+
+
+class Conditional:
+    """The law of a table's gaps, given its other entries."""
+
+    def __init__(self, gaussian: Gaussian, gaps: Array):
+        self._gaussian, self._gaps = gaussian, gaps
+        width, length = gaps.shape
+        self._unmixing = gaussian.unmixing.astype(np.float32)
+        self._precisions = gaussian.precisions(length)
+        self.sharpness = np.sqrt(np.diag(gaussian.row_precision)).astype(np.float32)
+        self.missing = gaps.sum(axis=0, dtype=np.int16)
+        # The preconditioner bridges each column's gaps, and in empty rows each direction's.
+        empty = self.missing == width
+        in_columns = np.flatnonzero(gaps & ~empty if empty.any() else gaps)
+        in_directions = _whole_rows(empty, width)
+        self._by_column = Bridges.of(gaussian.column_taps, in_columns, length)
+        self._by_direction = Bridges.of(gaussian.direction_taps, in_directions, length)
+        self._places, self._split = np.append(in_columns, in_directions), len(in_columns)
+
+    def fill(self, table: Array, noise: Array | None = None, tolerance: float = TOLERANCE) -> None:
+        """Move the gaps of `table` to their mean, or with standard normal `noise` to a draw."""
+        places, change = self._places, np.zeros(len(self._places))
+        if not places.size:
+            return
+        residual = -self._pull(table, noise).take(places).astype(np.float64)
+        direction = step = self._precondition(residual)
+        size, spread = residual @ step, np.zeros_like(table)
+        for _ in range(MOST_STEPS):
+            if size <= tolerance * len(places) and np.max(residual * step) <= 100 * tolerance:
+                break
+            spread.put(places, direction)
+            image = self._pull(spread).take(places)
+            reach = size / (direction @ image)
+            if not reach > 0:  # Rounding has the last word.
+                break
+            change += reach * direction
+            residual -= reach * image
+            step = self._precondition(residual)
+            size, last = residual @ step, size
+            direction = step + size / last * direction
+        table.reshape(-1)[places] += change
+
+    def surprises(self, filled: Array) -> Array:
+        """Each entry's leave-one-out residual, in deviations. At the gaps it is 0."""
+        return np.asarray(self._pull(filled) / self.sharpness[:, None])
+
+    def variances(self, places: Array) -> Array:
+        """Of the gaps at these flat positions: what the gaps in its own column leave unknown of
+        each, and what those in its row add, more so amid other rows that are mostly gaps."""
+        gaussian, (width, length) = self._gaussian, self._gaps.shape
+        every = np.flatnonzero(self._gaps)
+        total, added = np.zeros((2, width, length), np.float32)
+        total.put(every, Bridges.of(gaussian.column_taps, every, length).variances())
+        alone = np.diag(gaussian.row_precision)
+        total *= (gaussian.column_taps[:, :1] / alone[:, None]).astype(np.float32)
+        wanted = np.zeros(length, bool)
+        wanted[places % length] = True
+        empty = self.missing == width
+        _added_by_row(gaussian.row_precision, self._gaps, np.flatnonzero(wanted & ~empty), added)
+        squares = gaussian.mixing**2
+        added[:, empty] = (np.diag(np.linalg.inv(gaussian.row_precision)) - 1 / alone)[:, None]
+        thin = 2 * self.missing > width
+        if gaussian.ordered and thin.any():
+            bridged = Bridges.of(gaussian.direction_taps, _whole_rows(thin, width), length)
+            amid = squares @ bridged.variances().reshape(width, -1)
+            added[:, thin] *= amid / (squares @ (1 / gaussian.direction_taps[:, :1]))
+        return np.asarray(total.take(places) + np.maximum(added.take(places), 0))
+
+    def _pull(self, table: Array, noise: Array | None = None) -> Array:
+        """The precision times `table`, less its root times `noise`."""
+        ordered = self._gaussian.ordered
+        series = self._unmixing @ table
+        waves = dct(series, norm="ortho", overwrite_x=True) if ordered else series
+        waves *= self._precisions
+        if noise is not None:
+            waves -= noise * np.sqrt(self._precisions)
+        return np.asarray(self._unmixing.T @ (from_waves(waves) if ordered else waves))
+
+    def _precondition(self, residual: Array) -> Array:
+        step = self._by_column.solve(residual[: self._split])
+        if self._split == len(residual):
+            return step
+        mixing = self._gaussian.mixing
+        along = mixing.T @ residual[self._split :].reshape(len(mixing), -1)
+        return np.append(step, mixing @ self._by_direction.solve(along.ravel()).reshape(along.shape))
+
+
+def _whole_rows(chosen: Array, width: int) -> Array:
+    return np.asarray(np.arange(width)[:, None] * len(chosen) + np.flatnonzero(chosen)).ravel()
+
+
+@kernel
+def _added_by_row(precision: Array, gaps: Array, times: Array, added: Array) -> None:
+    """Each gap's variance given the rest of its row, over what it would be as the only one."""
+    width = len(precision)
+    columns, lower, solved = np.empty(width, np.int64), np.empty((width, width)), np.empty(width)
+    for time in times:
+        count = 0
+        for column in range(width):
+            columns[count] = column
+            count += gaps[column, time]
+        for i in range(count):
+            own = lower[i]
+            for j in range(i + 1):
+                entry, other = precision[columns[i], columns[j]], lower[j]
+                for k in range(j):
+                    entry -= own[k] * other[k]
+                if j < i:
+                    own[j] = entry * other[j]
+                else:
+                    own[i] = 1 / np.sqrt(max(entry, 1e-14 * precision[columns[i], columns[i]]))
+        for j in range(count):
+            variance = 0.0
+            for i in range(j, count):
+                entry, own, before = (1.0 if i == j else 0.0), lower[i, j:], solved[j:]
+                for k in range(i - j):
+                    entry -= own[k] * before[k]
+                solved[i] = entry * lower[i, i]
+                variance += solved[i] ** 2
+            added[columns[j], time] = variance - 1 / precision[columns[j], columns[j]]

@@ -1,0 +1,122 @@
+"""What was learned to be normal, how a table is cut to apply it, and its stored form."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.engine.blocks import Array
+from lrcore.normal.errors import ErrorLaw
+from lrcore.normal.factors import Factors, OwnSeries
+from lrcore.normal.gaussian import Gaussian
+from lrcore.normal.joint import Joint
+
+MOST_COLUMNS = 512  # That get a covariance.
+TURNED_SPAN = 2048
+
+
+class Spans(NamedTuple):
+    """An axis is mended in fixed spans, each with a halo, so that the answer for a line does not
+    depend on how the work is cut. With a `core` of 0, lines do not depend on each other."""
+
+    core: int = 0
+    halo: int = 0
+
+    @classmethod
+    def of_rows(cls, width: int) -> "Spans":
+        """Each length transforms quickly, and with few columns stays in cache."""
+        if width > MOST_COLUMNS:
+            return cls(256, 32)
+        return cls(8192, 224) if width <= 32 else cls(2048 if width <= 128 else 1024, 128)
+
+    @property
+    def length(self) -> int:
+        return self.core + 2 * self.halo
+
+    def over(self, wanted: slice, total: int) -> list[tuple[slice, slice]]:
+        """The spans that hold the `wanted` lines: what each gives of them, and what it reads."""
+        if not self.core or total < 2 * self.length:
+            return [(wanted, slice(0, total) if self.core else wanted)]
+        spans = []
+        for start in range(wanted.start - wanted.start % self.core, wanted.stop, self.core):
+            first = min(max(start - self.halo, 0), total - self.length)
+            own = slice(max(start, wanted.start), min(start + self.core, wanted.stop))
+            spans.append((own, slice(first, first + self.length)))
+        return spans
+
+    def reach(self, wanted: slice, total: int) -> slice:
+        spans = self.over(wanted, total)
+        return slice(spans[0][1].start, spans[-1][1].stop)
+
+
+class Normal(NamedTuple):
+    """`factors` is the first stage's answer, and at most one of the others improves on it."""
+
+    ordered: bool
+    factors: Factors
+    joint: Joint | None = None  # A covariance of the columns.
+    turned: Joint | None = None  # A covariance of the rows, which are few.
+    own_series: OwnSeries | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether fills and outliers are the first stage's, but for empty rows."""
+        return not (self.joint or self.turned or self.own_series)
+
+    @property
+    def spans(self) -> tuple[Spans, Spans]:
+        """Of the rows and of the columns."""
+        whole, rows = Spans(MOST_COLUMNS), Spans.of_rows(self.factors.width)
+        if self.joint:
+            return rows if self.joint.gaussian.ordered else rows._replace(halo=0), whole
+        if self.turned:
+            return whole, Spans(TURNED_SPAN)
+        return rows if self.own_series else Spans(), Spans()
+
+    def reach(self, rows: slice, columns: slice, height: int) -> tuple[slice, slice]:
+        """The window that mending this tile reads, in a table of so many rows."""
+        along, across = self.spans
+        return along.reach(rows, height), across.reach(columns, self.factors.width)
+
+    def to_arrays(self) -> dict[str, Array]:
+        return _flattened(self, "")
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Normal":
+        normal = _rebuilt(cls, arrays, "")
+        assert isinstance(normal, cls)
+        return normal
+
+
+_PARTS: dict[str, type] = {
+    "factors": Factors,
+    "joint": Joint,
+    "turned": Joint,
+    "scores": Joint,
+    "own_series": OwnSeries,
+    "gaussian": Gaussian,
+    "errors": ErrorLaw,
+}
+
+
+def _flattened(record: NamedTuple, prefix: str) -> dict[str, Array]:
+    arrays = {}
+    for name, value in record._asdict().items():
+        if name not in _PARTS:
+            arrays[prefix + name] = np.asarray(value)
+        elif value is not None:
+            arrays |= _flattened(value, f"{prefix}{name}.")
+    return arrays
+
+
+def _rebuilt(kind: type, arrays: Mapping[str, Array], prefix: str) -> object:
+    if not any(key.startswith(prefix) for key in arrays):
+        return None
+    fields = {}
+    for name in kind.__annotations__:
+        if name in _PARTS:
+            fields[name] = _rebuilt(_PARTS[name], arrays, f"{prefix}{name}.")
+        else:
+            array = np.asarray(arrays[prefix + name])
+            fields[name] = array if array.ndim else array.item()
+    return kind(**fields)
