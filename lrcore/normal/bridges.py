@@ -7,7 +7,7 @@ import numpy as np
 from lrcore.engine.blocks import Array
 from lrcore.engine.compiled import kernel
 
-ORDER = 4
+ORDER = 6
 
 
 def taps_of(spectra: Array) -> Array:

@@ -10,10 +10,11 @@ from lrcore.engine.blocks import Array
 from lrcore.normal.gaussian import Conditional, Gaussian, from_waves, to_waves
 from lrcore.normal.spectra import FLOOR, pooled, spectrum, unbiased
 
+TEMP=.7
 MOST_ROUNDS = 8
 SETTLED = 0.05  # The fall in a round of the fills' log variance.
 ROUGHLY = 2e-2  # The tolerance of a draw.
-STORMY = 2.0  # A row with more than so many times the usual energy counts for no more.
+STORMY = 0.1  # A row with more than so many times the usual energy counts for no more.
 ALIKE = 4  # Series rise and fall together, so their mean is worth no more samples than this.
 ROWS_TO_TURN = 60  # For each column, before directions are told apart by their pace.
 
@@ -24,9 +25,9 @@ def estimate(
     """Stochastic EM. The tables are of one shape, hold a first guess in their gaps, and are left
     with a draw there. Means would teach the model that the data is smoother than it is."""
     gaussian = measure(tables, ordered)
-    for _ in range(MOST_ROUNDS if rounds is None else rounds):
+    for _ in range(min(MOST_ROUNDS, 1 + len(tables) * tables[0].shape[1] // len(tables[0])) if rounds is None else rounds):
         for table, own in zip(tables, gaps, strict=True):
-            noise = random.standard_normal(table.shape, np.float32)
+            noise = random.standard_normal(table.shape, np.float32) * np.float32(TEMP)
             Conditional(gaussian, own).fill(table, noise, ROUGHLY)
         gaussian, last = measure(tables, ordered), gaussian
         gains = np.diag(gaussian.row_precision) / np.diag(last.row_precision)

@@ -14,7 +14,7 @@ from lrcore.engine.blocks import Array
 from lrcore.engine.compiled import kernel
 from lrcore.normal.bridges import Bridges, taps_of
 
-MOST_STEPS = 60
+MOST_STEPS = 300
 TOLERANCE = 1e-3  # Of the fills' variance: what a solve may leave.
 
 
@@ -71,11 +71,10 @@ class Conditional:
         self.missing = gaps.sum(axis=0, dtype=np.int16)
         # The preconditioner bridges each column's gaps, and in empty rows each direction's.
         empty = self.missing == width
-        in_columns = np.flatnonzero(gaps & ~empty if empty.any() else gaps)
-        in_directions = _whole_rows(empty, width)
-        self._by_column = Bridges.of(gaussian.column_taps, in_columns, length)
-        self._by_direction = Bridges.of(gaussian.direction_taps, in_directions, length)
-        self._places, self._split = np.append(in_columns, in_directions), len(in_columns)
+        self._places, in_empty_rows = np.flatnonzero(gaps), _whole_rows(empty, width)
+        self._by_column = Bridges.of(gaussian.column_taps, self._places, length)
+        self._by_direction = Bridges.of(gaussian.direction_taps, in_empty_rows, length)
+        self._in_empty_rows = np.searchsorted(self._places, in_empty_rows)
 
     def fill(self, table: Array, noise: Array | None = None, tolerance: float = TOLERANCE) -> None:
         """Move the gaps of `table` to their mean, or with standard normal `noise` to a draw."""
@@ -108,9 +107,8 @@ class Conditional:
         """Of the gaps at these flat positions: what the gaps in its own column leave unknown of
         each, and what those in its row add, more so amid other rows that are mostly gaps."""
         gaussian, (width, length) = self._gaussian, self._gaps.shape
-        every = np.flatnonzero(self._gaps)
         total, added = np.zeros((2, width, length), np.float32)
-        total.put(every, Bridges.of(gaussian.column_taps, every, length).variances())
+        total.put(self._places, self._by_column.variances())
         alone = np.diag(gaussian.row_precision)
         total *= (gaussian.column_taps[:, :1] / alone[:, None]).astype(np.float32)
         wanted = np.zeros(length, bool)
@@ -137,12 +135,12 @@ class Conditional:
         return np.asarray(self._unmixing.T @ (from_waves(waves) if ordered else waves))
 
     def _precondition(self, residual: Array) -> Array:
-        step = self._by_column.solve(residual[: self._split])
-        if self._split == len(residual):
-            return step
-        mixing = self._gaussian.mixing
-        along = mixing.T @ residual[self._split :].reshape(len(mixing), -1)
-        return np.append(step, mixing @ self._by_direction.solve(along.ravel()).reshape(along.shape))
+        step, mixing = self._by_column.solve(residual), self._gaussian.mixing
+        if self._in_empty_rows.size:
+            along = mixing.T @ residual[self._in_empty_rows].reshape(len(mixing), -1)
+            bridged = self._by_direction.solve(along.ravel()).reshape(along.shape)
+            step[self._in_empty_rows] += (mixing @ bridged).ravel()
+        return step
 
 
 def _whole_rows(chosen: Array, width: int) -> Array:

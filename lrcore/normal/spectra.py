@@ -8,7 +8,7 @@ from lrcore.engine.blocks import Array
 
 FLOOR = 1e-13  # Of a variance, where the data's is 1. Single precision resolves no less.
 PEAK_WIDTH = 3
-FALSE_PEAKS = 0.05  # To be expected in each spectrum.
+FALSE_PEAKS = 0.5  # To be expected in each spectrum.
 
 
 def spectrum(power: Array, samples: int | Array = 1) -> Array:
