@@ -13,6 +13,7 @@ from lrcore.engine.run import Progress, Run
 from lrcore.engine.sources import View
 from lrcore.result import Result
 from lrcore.solver.request import Reading, make_request, parse_params, whole_number
+from lrcore.solver.second_stage import check_ordered, with_normal
 from lrcore.solver.solve import solve
 from lrcore.uses import clustering, tracking
 
@@ -29,6 +30,7 @@ def decompose(
     progress: Callable[[Progress], object] | None = None,
     sample_axis: SampleAxis = None,
     unstored: str | None = None,
+    ordered: bool | None = None,
     **params: Any,
 ) -> Result:
     """Split a matrix into a low-rank part and sparse outliers.
@@ -48,6 +50,8 @@ def decompose(
             first, with a warning where another seems meant.
         unstored: What a sparse matrix's absent entries are: "missing" or "zero". If left out they
             are missing, with a warning where zeros seem meant.
+        ordered: Whether the samples are consecutive times, so that cleaning may use their
+            neighbours. If left out the data decides, and `notes` says how.
         **params: The method's own parameters, and `scale_columns`.
 
     Raises:
@@ -56,8 +60,11 @@ def decompose(
     source, layout, observed, reading = _read(data, mask, sample_axis, unstored)
     params = {"max_iter": max_iter, "tol": tol, **params}
     request = make_request(layout.stacked, source.entries, method, rank, seed, params, reading)
+    ordered, run = check_ordered(ordered), Run(request.seed, progress)
     matrix = MemoryMatrix(View(source, request.turned(source.shape)), available_threads())
-    found = solve(matrix, layout, request, Run(request.seed, progress))
+    found = solve(matrix, layout, request, run)
+    if source.stored_entries is None:
+        found = with_normal(found, matrix, layout, ordered, run)
     if progress:
         progress(Progress("done", found.iterations, 1.0))
     return Result._of(found, layout, observed, reading.unstored)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +18,11 @@ from lrcore.engine.memory_backend import MemoryMatrix, available_threads, serial
 from lrcore.engine.run import Run
 from lrcore.engine.sources import View
 from lrcore.errors import InputError
+from lrcore.solver.cleaning import Cleaner
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.decomposition import Subspace as Subspace  # Pickles look for it here.
-from lrcore.solver.request import parse_params
+from lrcore.solver.request import parse_params, whole_number
+from lrcore.solver.second_stage import plain_normal, with_inherited_normal
 from lrcore.solver.small_parts import FORMAT_VERSION, small_arrays, summarise
 from lrcore.solver.splitting import Splitter
 from lrcore.uses import projection
@@ -60,24 +62,33 @@ class Result(Decomposition):
         where = tuple(self._layout.positions(found.rows, found.columns))
         return sparse.coo_array((found.value - found.expected, where), shape=self.shape)
 
-    def cleaned(self, data: Any) -> Any:
-        """The data with its outliers and gaps replaced by the fit, in the same kind of container.
+    def cleaned(self, data: Any, max_gap: int = 0) -> Any:
+        """The data with its gaps filled and its outliers replaced, in the same kind of container.
 
-        A row or column that was never observed stays NaN. A column whose sound entries are never
-        negative gets no negative fills. A sparse matrix stays sparse, so its gaps stay too.
+        Runs of up to `max_gap` wholly empty samples are filled too; longer ones stay NaN, as does
+        a column that was never observed. A column whose sound entries are never negative gets no
+        negative fills. A sparse matrix stays sparse, so its gaps stay too.
         """
-        with self._splitting(data) as (splitter, _):
-            if splitter.view.stored_entries is None:
-                return like(data, self._layout.fold(splitter.whole("cleaned")), self._layout)
-            rows, columns, values = splitter.cleaned_entries()
-        where = tuple(self._layout.positions(rows, columns))
-        return type(data)(sparse.coo_array((values, where), shape=self.shape))
+        return self._answer(data, "cleaned", max_gap)
+
+    def uncertainty(self, data: Any) -> Any:
+        """The deviation of each fill and replacement, in the same kind of container; 0 where the
+        data is kept. The truth is within 1.645 of them nine times in ten."""
+        return self._answer(data, "uncertainty", 0)
+
+    def changes(self, data: Any, max_gap: int = 0) -> Any:
+        """What `cleaned` does to each entry, in the same kind of container: 0 where it is kept,
+        1 where it is filled, and 2 where it is replaced."""
+        return self._answer(data, "changes", max_gap)
 
     def anomalies(self, data: Any) -> Any:
-        """A DataFrame of the outliers, strongest first: each one's labels on every axis, then
-        `value`, `expected`, and `score`, their distance in deviations of that entry's noise."""
+        """A DataFrame of the entries that `cleaned` replaces, strongest first: each one's labels on
+        every axis, then `value`, `expected`, and `score`, their distance in deviations."""
         with self._splitting(data) as (splitter, layout):
-            return anomaly_table(splitter.anomalies().strongest(), layout)
+            normal, finder = self._normal, cast(Splitter | Cleaner, splitter)
+            if normal and not normal.plain and splitter.view.stored_entries is None:
+                finder = Cleaner(self, normal, splitter, self._layout)
+            return anomaly_table(finder.anomalies().strongest(), layout)
 
     def foreground(self, data: Any) -> Array:
         """`scene` only: true on the objects, in the input's shape but for its channels."""
@@ -146,6 +157,8 @@ class Result(Decomposition):
         if projection.is_turned(matrix.shape, checked):
             matrix = matrix.transposed()
         found = projection.project(matrix, layout, self._subspace(), checked, Run())
+        if not sparse.issparse(new_rows):
+            found = with_inherited_normal(found, self, matrix, layout, checked.update, Run())
         return self._of(found, layout, observed, self._unstored)
 
     def __repr__(self) -> str:
@@ -166,6 +179,35 @@ class Result(Decomposition):
     @property
     def _sample_shape(self) -> tuple[int, ...]:
         return self._layout.features
+
+    def _answer(self, data: Any, part: str, max_gap: int) -> Any:
+        max_gap, normal, layout = whole_number("max_gap", max_gap, 0), self._normal, self._layout
+        with self._splitting(data) as (splitter, _):
+            if splitter.view.stored_entries is not None:
+                return self._sparse_answer(data, splitter, part, max_gap)
+            if max_gap and not normal:
+                raise InputError(
+                    "This result cannot fill empty samples: it is of a scene or a sparse matrix, or "
+                    "from an earlier release. Decompose the dense data again, with `video=False`."
+                )
+            if part == "uncertainty" and not normal:
+                normal = plain_normal(self, MemoryMatrix(splitter.view), layout)
+            if normal and (max_gap or part == "uncertainty" or not normal.plain):
+                values = Cleaner(self, normal, splitter, layout).whole(part, max_gap)
+            else:
+                values = splitter.whole(part)
+            return like(data, layout.fold(values), layout)
+
+    def _sparse_answer(self, data: Any, splitter: Splitter, part: str, max_gap: int) -> Any:
+        if max_gap or part == "uncertainty":
+            raise InputError(
+                f"`{'max_gap' if max_gap else part}` needs dense data, with NaN for gaps: "
+                "a sparse matrix keeps its gaps."
+            )
+        entries = splitter.cleaned_entries if part == "cleaned" else splitter.changed_entries
+        rows, columns, values = entries()
+        where = tuple(self._layout.positions(rows, columns))
+        return type(data)(sparse.coo_array((values, where), shape=self.shape))
 
     @contextlib.contextmanager
     def _splitting(self, data: Any) -> Iterator[tuple[Splitter, Layout]]:

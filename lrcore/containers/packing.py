@@ -51,7 +51,7 @@ def _like_frame(frame: Any, values: Array) -> Any:
 
     made = pandas.DataFrame(values, frame.index, frame.columns)
     for position, kind in enumerate(frame.dtypes):
-        if kind.kind == "f" and kind != values.dtype:
+        if kind.kind == values.dtype.kind == "f" and kind != values.dtype:
             made.isetitem(position, made.iloc[:, position].astype(kind))
     made.attrs = frame.attrs
     return made

@@ -72,6 +72,8 @@ def step_of(times: Sequence[Array | None]) -> float:
     if not all(own is not None and runs_one_way(own) for own in times):
         return 0.0
     steps = np.concatenate([np.abs(np.diff(own)) for own in times if own is not None])
+    if np.mean(steps == 0) > 0.25:  # Such as dates alone, for readings by the hour.
+        return 0.0
     steps = steps[steps > 0]
     short = max(np.quantile(steps, 0.1, method="lower"), np.median(steps) / 3)
     return float(np.median(np.append(steps[np.abs(steps / short - 1) < 0.4], short)))

@@ -10,24 +10,25 @@ from lrcore.engine.blocks import Array
 from lrcore.normal.gaussian import Conditional, Gaussian, from_waves, to_waves
 from lrcore.normal.spectra import FLOOR, pooled, spectrum, unbiased
 
-TEMP=.7
+DAMPING = 0.8  # Of a draw's noise. Part of the round before's stays, through the covariance.
 MOST_ROUNDS = 8
 SETTLED = 0.05  # The fall in a round of the fills' log variance.
 ROUGHLY = 2e-2  # The tolerance of a draw.
-STORMY = 0.1  # A row with more than so many times the usual energy counts for no more.
+CALM = 0.1  # Of the usual energy. Rows with more all count alike.
 ALIKE = 4  # Series rise and fall together, so their mean is worth no more samples than this.
 ROWS_TO_TURN = 60  # For each column, before directions are told apart by their pace.
 
 
 def estimate(
-    tables: Sequence[Array], gaps: Sequence[Array], ordered: bool, random: np.random.Generator, rounds: int|None=None
+    tables: Sequence[Array], gaps: Sequence[Array], ordered: bool, random: np.random.Generator
 ) -> Gaussian:
     """Stochastic EM. The tables are of one shape, hold a first guess in their gaps, and are left
     with a draw there. Means would teach the model that the data is smoother than it is."""
-    gaussian = measure(tables, ordered)
-    for _ in range(min(MOST_ROUNDS, 1 + len(tables) * tables[0].shape[1] // len(tables[0])) if rounds is None else rounds):
+    gaussian, (width, length) = measure(tables, ordered), tables[0].shape
+    # With few rows for the columns, further rounds would mostly learn their own guesses.
+    for _ in range(min(MOST_ROUNDS, 1 + len(tables) * length // width)):
         for table, own in zip(tables, gaps, strict=True):
-            noise = random.standard_normal(table.shape, np.float32) * np.float32(TEMP)
+            noise = random.standard_normal(table.shape, np.float32) * np.float32(DAMPING)
             Conditional(gaussian, own).fill(table, noise, ROUGHLY)
         gaussian, last = measure(tables, ordered), gaussian
         gains = np.diag(gaussian.row_precision) / np.diag(last.row_precision)
@@ -103,7 +104,7 @@ def _calmed(white: Array, unmixing: Array, windows: int) -> Array:
     energy = np.mean((unmixing.astype(np.float32) @ rows) ** 2, axis=0)
     if windows:
         energy = uniform_filter1d(energy, 5)
-    weights = 1 / np.maximum(energy / (STORMY * np.median(energy) + FLOOR), 1)
+    weights = 1 / np.maximum(energy / (CALM * np.median(energy) + FLOOR), 1)
     calm = rows * np.sqrt(weights * (energy.sum() + FLOOR) / (weights @ energy + FLOOR))
     return to_waves(calm.reshape(len(white), windows, -1)).reshape(white.shape) if windows else calm
 

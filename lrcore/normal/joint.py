@@ -8,7 +8,7 @@ import numpy as np
 from lrcore.engine.blocks import Array
 from lrcore.normal import neighbours
 from lrcore.normal.errors import ErrorLaw, Misses, fit_errors
-from lrcore.normal.estimation import estimate
+from lrcore.normal.estimation import estimate, measure
 from lrcore.normal.gaussian import Conditional, Gaussian
 from lrcore.normal.patch import Mended
 from lrcore.normal.table import MEAN_SIZE, Rows, Table
@@ -45,7 +45,9 @@ class Joint(NamedTuple):
             table.follow()
         table.hedge(self.trust)
         centre, unit = (own[self.unit > 0].astype(rows.data.dtype) for own in self[:2])
-        values, outliers, deviations = map(table.grid.gather, (table.filled, table.suspects, deviations))
+        values, outliers, deviations = map(
+            table.grid.gather, (table.filled, table.suspects, deviations)
+        )
         return Mended(values * unit + centre, outliers, deviations * unit)
 
     def unordered(self) -> "Joint":
@@ -71,7 +73,9 @@ class Joint(NamedTuple):
             table.suspects.put(real, False)
             if len(real) <= WORTH_A_SOLVE * table.data.size:
                 break
-            table.absent.put(real[table.sizes(real) ** 2 < STRANGE**2 * given.variances(real)], False)
+            table.absent.put(
+                real[table.sizes(real) ** 2 < STRANGE**2 * given.variances(real)], False
+            )
             np.copyto(table.filled, table.data, where=~table.absent)
             given = table.solve(self.gaussian)
         return given
@@ -104,11 +108,9 @@ def learn_joint(
     usual, trust, errors = _validated(gaussian, tables, hidden)
     for table, drawn, places in zip(tables, draws, hidden, strict=True):
         drawn.put(places, table.data.take(places))
-        table.absent.put(places, False)
-    gaussian = estimate(draws, gaps, ordered, random, LAST[0])
+    gaussian = measure(draws, ordered)
     return Joint(centre, unit, step, limits, gaussian, usual, trust, errors)
 
-LAST=[0]
 
 def _standards(windows: Sequence[Rows]) -> tuple[Array, Array]:
     data = np.vstack([np.where(rows.outliers, np.nan, rows.data) for rows in windows])

@@ -44,7 +44,7 @@ def learn(
     (height, width), factors = shape, learn_factors(patches, shape)
     ordered, step, note = _order(patches, ordered)
     normal = Normal(ordered, factors)
-    if min(shape) < 2 and not ordered or height < FEWEST_ROWS and width < FEWEST_ROWS:
+    if not ordered and (min(shape) < 2 or max(shape) < 4 * FEWEST_ROWS):
         return normal, note
     exact, narrow = _is_exact(factors, patches[0]), width <= MOST_COLUMNS
     thin = ordered and any((patch.coverage < factors.thin).any() for patch in patches)
@@ -63,10 +63,10 @@ def learn(
     return normal, note
 
 
-def for_new_rows(normal: Normal, patches: Sequence[Patch], ordered: bool | None = None) -> Normal:
+def for_new_rows(normal: Normal, patches: Sequence[Patch]) -> Normal:
     """The model for other rows than it was learned from, given the windows of their `sample`.
     They are taken as times only if they look it too."""
-    ordered, step, _ = _order(patches, ordered) if normal.ordered else (False, 0.0, "")
+    ordered, step, _ = _order(patches, None) if normal.ordered else (False, 0.0, "")
     joint, series = normal.joint, normal.own_series if ordered else None
     if joint and joint.gaussian.ordered:
         joint = joint._replace(step=joint.step if step else 0.0) if ordered else joint.unordered()
@@ -85,9 +85,13 @@ def _order(patches: Sequence[Patch], asked: bool | None) -> tuple[bool, float, s
         return True, step, f"The rows were taken as times{spacing}, since `ordered` is true."
     # Labels that are times make an order likely, so less evidence is needed.
     if clock.memory([_glance(patch) for patch in patches], 0.0 if step else 3.5):
-        return True, step, (
-            f"The rows were taken as times{spacing}, since each resembles the next. "
-            "Set `ordered` to false to prevent that."
+        return (
+            True,
+            step,
+            (
+                f"The rows were taken as times{spacing}, since each resembles the next. "
+                "Set `ordered` to false to prevent that."
+            ),
         )
     return False, 0.0, "The rows were taken as unordered, since none resembles the next."
 

@@ -44,6 +44,10 @@ class Spans(NamedTuple):
             spans.append((own, slice(first, first + self.length)))
         return spans
 
+    def whole(self, total: int) -> int:
+        """How many lines a span gives."""
+        return total if total < 2 * self.length else self.core
+
     def reach(self, wanted: slice, total: int) -> slice:
         spans = self.over(wanted, total)
         return slice(spans[0][1].start, spans[-1][1].stop)
@@ -77,6 +81,13 @@ class Normal(NamedTuple):
         """The window that mending this tile reads, in a table of so many rows."""
         along, across = self.spans
         return along.reach(rows, height), across.reach(columns, self.factors.width)
+
+    def tile_shape(self, height: int, entries: int) -> tuple[int, int]:
+        """Tiles that waste no work: of whole spans, and otherwise of about so many entries."""
+        (along, across), width = self.spans, self.factors.width
+        tall, wide = along.whole(height), across.whole(width)
+        wide = wide or min(width, max(entries // (tall or min(height, 64)), 1))
+        return tall or min(height, max(entries // wide, 1)), wide
 
     def to_arrays(self) -> dict[str, Array]:
         return _flattened(self, "")

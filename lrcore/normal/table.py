@@ -110,7 +110,9 @@ class Table:
         in_row = (relative.sum(axis=0) + ROW_PRIOR) / (len(usual) - given.missing + ROW_PRIOR)
         columns, slots = np.divmod(places, length)
         scales = nearby[columns, slots] * in_row[slots] / MEAN_SIZE
-        return Misses(self.sizes(places), np.sqrt(given.variances(places)) * scales, self.far(places))
+        return Misses(
+            self.sizes(places), np.sqrt(given.variances(places)) * scales, self.far(places)
+        )
 
     def far(self, places: Array) -> Array:
         if not self.ordered:

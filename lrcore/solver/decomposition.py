@@ -9,6 +9,7 @@ from lrcore.engine.blocks import Array, Index, Sliceable
 from lrcore.engine.sources import Turned
 from lrcore.methods.base import Weighting
 from lrcore.model.outlier_rule import Threshold
+from lrcore.normal.model import Normal
 from lrcore.scene.split import Objects
 from lrcore.solver.judge import Census, Judge
 
@@ -79,6 +80,9 @@ class Decomposition:
     _unseen: Array | None = None  # The features that were never observed.
     _followed: Subspace | None = None  # Where an updating projection got to.
     _census: Census | None = None  # Of a long matrix, whose check takes it on the way.
+    _normal: Normal | None = None  # The second stage.
+    # If `_normal` is an earlier result's: from `u * s` to scores in the basis of `_followed`.
+    _inherited: Array | None = None
 
     @property
     def rank(self) -> int:

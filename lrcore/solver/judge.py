@@ -10,6 +10,9 @@ from lrcore.engine.linalg import entries_of
 from lrcore.methods.base import Weighting
 from lrcore.methods.route import weights_of
 from lrcore.model.outlier_rule import Threshold
+from lrcore.normal.patch import Mended
+
+KEPT, FILLED, REPLACED = range(3)
 
 
 class Judge(NamedTuple):
@@ -39,6 +42,14 @@ def anomalies_in(
     return _scored(threshold, i, j, data[i, j], low_rank[i, j], corner)
 
 
+def anomalies_of(data: Array, mended: Mended, corner: tuple[int, int]) -> Anomalies:
+    """As the second stage judges them."""
+    i, j = np.nonzero(mended.outliers)
+    value, expected = data[i, j], mended.values[i, j]
+    score = _score(value, expected, mended.deviations[i, j].astype(float))
+    return Anomalies(i + corner[0], j + corner[1], value, expected, score)
+
+
 def anomalies_among(
     threshold: Threshold, entries: Any, u: Array, vt: Array, corner: tuple[int, int] = (0, 0)
 ) -> Anomalies:
@@ -52,12 +63,16 @@ def anomalies_among(
 def _scored(
     threshold: Threshold, i: Array, j: Array, value: Array, expected: Array, corner: tuple[int, int]
 ) -> Anomalies:
-    noise = np.maximum(threshold.at(i, j, expected) / (threshold.deviations or 1), 1e-300)
-    with np.errstate(over="ignore"):
-        score = np.minimum(np.abs(value.astype(float) - expected) / noise, 1e300)
+    score = _score(value, expected, threshold.at(i, j, expected) / (threshold.deviations or 1))
     return Anomalies(
         i.astype(np.int64) + corner[0], j.astype(np.int64) + corner[1], value, expected, score
     )
+
+
+def _score(value: Array, expected: Array, deviation: Array) -> Array:
+    with np.errstate(over="ignore"):
+        score = np.abs(value.astype(float) - expected) / np.maximum(deviation, 1e-300)
+    return np.asarray(np.minimum(score, 1e300))
 
 
 class Census(NamedTuple):
@@ -84,6 +99,24 @@ class Census(NamedTuple):
         return Census(
             self.seen_rows[rows], self.seen_columns[columns], self.signed_columns[columns]
         )
+
+    def bridged(self, max_gap: int) -> "Census":
+        """With each run of up to so many empty rows counted as seen, so that it is filled."""
+        if not max_gap:
+            return self
+        edges = np.concatenate([[-1], np.flatnonzero(self.seen_rows), [len(self.seen_rows)]])
+        apart = np.diff(edges)
+        return self._replace(seen_rows=self.seen_rows | np.repeat(apart <= max_gap + 1, apart)[:-1])
+
+    def changes(self, data: Array, outliers: Array) -> Array:
+        filled = np.isnan(data) & self.seen_rows[:, None] & self.seen_columns
+        return np.where(outliers, REPLACED, np.where(filled, FILLED, KEPT)).astype(np.uint8)
+
+    def uncertainty(self, data: Array, mended: Mended) -> Array:
+        """Empty rows get theirs, whether or not they are filled."""
+        deviations = np.where(np.isnan(data) | mended.outliers, mended.deviations, 0)
+        deviations[:, ~self.seen_columns] = np.nan
+        return deviations
 
     def cleaned(self, data: Array, low_rank: Array, sparse: Array) -> Array:
         fills = np.where(self.signed_columns, low_rank, np.maximum(low_rank, 0))

@@ -12,7 +12,7 @@ from lrcore.engine.memory_backend import available_threads, in_threads, serial_b
 from lrcore.engine.sources import View
 from lrcore.scene.split import Objects, on_objects, with_halo, within
 from lrcore.solver.decomposition import Decomposition
-from lrcore.solver.judge import Census, anomalies_among, anomalies_in
+from lrcore.solver.judge import FILLED, REPLACED, Census, anomalies_among, anomalies_in
 
 TILE_PIXELS = 1 << 20
 
@@ -44,11 +44,13 @@ class Splitter:
             yield Tile(rows, data, low_rank, sparse)
 
     def whole(self, part: str) -> Array:
-        """`sparse`, `weights` or `cleaned`, unfolded."""
-        out = np.empty(self.view.shape, self._result.u.dtype)
-        census = self.census() if part == "cleaned" else None
+        """`sparse`, `weights`, or the first stage's `cleaned` or `changes`, unfolded."""
+        out = np.empty(self.view.shape, np.uint8 if part == "changes" else self._result.u.dtype)
+        census = self.census() if part in ("cleaned", "changes") else None
         for rows, data, low_rank, sparse in self.tiles():
-            if census:
+            if census and part == "changes":
+                out[rows] = census.part(rows, self._columns).changes(data, sparse != 0)
+            elif census:
                 out[rows] = census.part(rows, self._columns).cleaned(data, low_rank, sparse)
             elif part == "weights":
                 out[rows] = self._judge.part(rows, self._columns).weights(data, low_rank)
@@ -88,6 +90,17 @@ class Splitter:
         fills = np.where(signed[j], fills, np.maximum(fills, 0))
         kept = (stored.row[sound], stored.col[sound], stored.data[sound])
         return np.append(kept[0], i), np.append(kept[1], j), np.append(kept[2], fills)
+
+    def changed_entries(self) -> tuple[Array, Array, Array]:
+        """For a sparse matrix: the rows, columns and codes of the entries that cleaning changes."""
+        stored, found = self.view.read_stored(slice(None), self._columns).tocoo(), self.anomalies()
+        gaps = np.isnan(stored.data)
+        codes = np.repeat(np.uint8([REPLACED, FILLED]), [len(found.rows), np.count_nonzero(gaps)])
+        return (
+            np.append(found.rows, stored.row[gaps]),
+            np.append(found.columns, stored.col[gaps]),
+            codes,
+        )
 
     def foreground(self, objects: Objects) -> Array:
         count, width = self.view.shape

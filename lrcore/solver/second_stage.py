@@ -1,0 +1,157 @@
+"""Hands a decomposition to `lrcore.normal`: learns what is normal, and mends windows by it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.containers.layout import Layout, labelled_errors
+from lrcore.containers.times import times_of
+from lrcore.engine.blocks import Array, Index, Matrix, Window
+from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.run import Run
+from lrcore.errors import InputError
+from lrcore.model.outlier_rule import Threshold
+from lrcore.normal.factors import learn_factors
+from lrcore.normal.learning import for_new_rows, learn, sample
+from lrcore.normal.mending import mend
+from lrcore.normal.model import Normal
+from lrcore.normal.patch import Mended, Patch
+from lrcore.solver.decomposition import Decomposition
+
+SAFE_SIZES = 1e-9, 1e9  # Of the noise. Other data is brought to 1 first, since it is squared.
+
+
+class FirstStage(NamedTuple):
+    """A decomposition's part in one window: small enough to send along with it."""
+
+    scores: Array
+    vt: Array
+    threshold: Threshold
+    noise_scale: float
+    times: Array | None
+    coverage: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        result: Decomposition,
+        layout: Layout,
+        rows: slice,
+        columns: Index,
+        coverage: Array | None = None,
+    ) -> "FirstStage":
+        """`coverage` is the observed share of each of these rows, if the window has only some of
+        their columns. Factors that are in storage are read only there."""
+        used = int(np.count_nonzero(result.s))
+        scores, vt = result.u[rows][:, :used] * result.s[:used], result.vt[:, columns][:used]
+        if result._followed and result._inherited is not None:
+            scores = (scores @ result._inherited[:used]).astype(scores.dtype)
+            vt = np.asarray(result._followed.basis[columns]).T.astype(scores.dtype)
+        threshold = result._judge().threshold.part(rows, columns)
+        return cls(scores, vt, threshold, result.noise_scale, times_of(layout, rows), coverage)
+
+    @property
+    def unit(self) -> float:
+        safe = SAFE_SIZES[0] < self.noise_scale < SAFE_SIZES[1]
+        return 1.0 if safe or not self.noise_scale else 2.0 ** round(np.log2(self.noise_scale))
+
+    def patch(self, data: Array) -> Patch:
+        threshold, unit, usual = self.threshold, self.unit, self.noise_scale or 1.0
+        outliers = threshold.sparse(data, self.scores @ self.vt) != 0
+        coverage = self.coverage
+        if coverage is None:
+            coverage = 1 - np.count_nonzero(np.isnan(data), axis=1) / data.shape[1]
+        noise = np.maximum(threshold.columns * (usual / unit), 1e-30)
+        row_noise = np.maximum(threshold.rows / usual / (threshold.deviations or 1), 1e-3)
+        scores = self.scores
+        if unit != 1:
+            with np.errstate(over="ignore"):
+                data, scores = (
+                    (own / np.float64(unit)).astype(own.dtype) for own in (data, scores)
+                )
+        return Patch(data, outliers, scores, self.vt, noise, row_noise, coverage, self.times)
+
+
+def mend_window(
+    data: Array,
+    first: FirstStage,
+    normal: Normal,
+    rows: slice,
+    columns: slice,
+    height: int,
+    bars: bool = False,
+) -> Mended:
+    """`data` and `first` are of the window `normal.reach(rows, columns, height)`."""
+    values, outliers, deviations = mend(normal, first.patch(data), rows, columns, height, bars)
+    if first.unit != 1:
+        values, deviations = (
+            (own * np.float64(first.unit)).astype(own.dtype) for own in (values, deviations)
+        )
+    return Mended(values, outliers, deviations)
+
+
+def check_ordered(ordered: object) -> bool | None:
+    if ordered is not None and not isinstance(ordered, bool | np.bool_):
+        raise InputError(f"`ordered` is {ordered!r}. Give true or false, or leave it out.")
+    return None if ordered is None else bool(ordered)
+
+
+def with_normal(
+    result: Decomposition, matrix: Matrix, layout: Layout, ordered: bool | None, run: Run
+) -> Decomposition:
+    """With the second stage learned, for dense data that is not a scene."""
+    if result._objects:
+        return result
+    run.report("normal")
+    with serial_blas():
+        patches = _patches(result, matrix, layout, run.random(25))
+        normal, note = learn(patches, layout.unfolded, ordered, run.random(26))
+    return replace(result, _normal=normal, notes=[*result.notes, note])
+
+
+def with_inherited_normal(
+    result: Decomposition,
+    earlier: Decomposition,
+    matrix: Matrix,
+    layout: Layout,
+    update: bool,
+    run: Run,
+) -> Decomposition:
+    """For a projection. Where the subspace has moved, what was normal has too, and is learned anew."""
+    if not earlier._normal:
+        return result
+    if update or (earlier._followed and earlier._inherited is None):
+        return with_normal(result, matrix, layout, None if earlier._normal.ordered else False, run)
+    assert result._followed
+    basis, turn = result._followed.basis, np.zeros((result.rank, len(result._followed.sizes)))
+    for start in range(0, layout.unfolded[1], 1 << 16):
+        features = slice(start, start + (1 << 16))
+        turn += result.vt[:, features] @ basis[features]
+    result = replace(result, _inherited=turn)
+    with serial_blas():
+        patches = (
+            _patches(result, matrix, layout, run.random(25)) if earlier._normal.ordered else []
+        )
+        return replace(result, _normal=for_new_rows(earlier._normal, patches))
+
+
+def plain_normal(result: Decomposition, matrix: Matrix, layout: Layout) -> Normal:
+    """For a result that has no second stage: it gives the first stage's fills their deviations."""
+    patches = _patches(result, matrix, layout, np.random.default_rng(0))
+    return Normal(False, learn_factors(patches, layout.unfolded))
+
+
+def _patches(
+    result: Decomposition, matrix: Matrix, layout: Layout, random: np.random.Generator
+) -> list[Patch]:
+    windows = [
+        Window(rows, columns, _patch, (FirstStage.of(result, layout, rows, columns),))
+        for rows, columns in sample(layout.unfolded, random)
+    ]
+    with labelled_errors(layout):
+        return matrix.original().map(windows)
+
+
+def _patch(data: Array, first: FirstStage) -> Patch:
+    return first.patch(data)
