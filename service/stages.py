@@ -13,6 +13,7 @@ _WORDS = {
     "Following the object": ("track",),
     "Grouping the rows": ("clean", "cluster"),
     "Checking every entry": ("check", "assess", "inspect"),
+    "Learning what is normal": ("normal",),
     "Writing the result": ("write", "publish"),
     "Done": ("done",),
     "Failed": ("failed",),

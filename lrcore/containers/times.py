@@ -1,6 +1,7 @@
 """The samples' labels as numbers, where they are times."""
 
 import datetime
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,8 @@ def times_of(layout: Layout, rows: slice) -> Array | None:
 
 def _as_numbers(name: str, labels: object, alone: bool) -> Array | None:
     if hasattr(labels, "asi8"):  # A pandas index of dates, in any zone, of periods or of durations.
-        labels = getattr(labels, "to_timestamp", lambda: labels)().values
+        index: Any = getattr(labels, "to_timestamp", lambda: labels)()
+        labels = index.tz_convert(None) if getattr(index, "tz", None) else index
     values = np.asarray(labels)
     if values.dtype.kind in "mM":
         origin = np.zeros((), values.dtype) if values.dtype.kind == "M" else np.timedelta64(0, "s")

@@ -8,11 +8,13 @@ from scipy.ndimage import uniform_filter1d
 
 from lrcore.engine.blocks import Array
 from lrcore.normal.gaussian import Conditional, Gaussian, from_waves, to_waves
+from lrcore.normal.neighbours import lines
 from lrcore.normal.spectra import FLOOR, pooled, spectrum, unbiased
 
 DAMPING = 0.8  # Of a draw's noise. Part of the round before's stays, through the covariance.
 MOST_ROUNDS = 8
-SETTLED = 0.05  # The fall in a round of the fills' log variance.
+SETTLED = 0.05  # The change in a round of the fills' log variance.
+OFTEN_EMPTY = 0.2  # A share of the rows, as where times are uneven.
 ROUGHLY = 2e-2  # The tolerance of a draw.
 CALM = 0.1  # Of the usual energy. Rows with more all count alike.
 ALIKE = 4  # Series rise and fall together, so their mean is worth no more samples than this.
@@ -24,17 +26,38 @@ def estimate(
 ) -> Gaussian:
     """Stochastic EM. The tables are of one shape, hold a first guess in their gaps, and are left
     with a draw there. Means would teach the model that the data is smoother than it is."""
+    empties = [own.all(axis=0) for own in gaps]
+    empty = float(np.mean(empties))
+    if ordered and empty > OFTEN_EMPTY:
+        for table, rows in zip(tables, empties, strict=True):
+            _roughen(table, rows, random)
+    # Nothing pulls back on empty rows, so there damping would add up from round to round.
+    damping = min(DAMPING + empty / 3, 1)
     gaussian, (width, length) = measure(tables, ordered), tables[0].shape
     # With few rows for the columns, further rounds would mostly learn their own guesses.
     for _ in range(min(MOST_ROUNDS, 1 + len(tables) * length // width)):
+        # Turned from the columns, the noise does not depend on the signs that directions came with.
+        left, _, right = np.linalg.svd(gaussian.unmixing / np.linalg.norm(gaussian.unmixing, axis=0))
+        turn = (damping * left @ right).astype(np.float32)
         for table, own in zip(tables, gaps, strict=True):
-            noise = random.standard_normal(table.shape, np.float32) * np.float32(DAMPING)
+            noise = turn @ random.standard_normal(table.shape, np.float32)
             Conditional(gaussian, own).fill(table, noise, ROUGHLY)
         gaussian, last = measure(tables, ordered), gaussian
         gains = np.diag(gaussian.row_precision) / np.diag(last.row_precision)
-        if np.mean(np.log(gains)) < SETTLED:
+        if abs(np.mean(np.log(gains))) < SETTLED:
             break
     return gaussian
+
+
+def _roughen(table: Array, empty: Array, random: np.random.Generator) -> None:
+    """Add a random walk's bridges, made of the table's own steps, across the empty rows. From a
+    guess that is too rough the rounds come down fast; from straight lines they hardly rise."""
+    seen = np.flatnonzero(~empty)
+    if empty.any() and len(seen) > 1:
+        steps = np.diff(table[:, seen]) / np.sqrt(np.diff(seen), dtype=np.float32)
+        taken = steps[:, random.integers(steps.shape[1], size=len(empty))]
+        walk = np.cumsum(taken * random.choice(np.float32([-1, 1]), len(empty)), axis=1)
+        table += walk - lines(np.where(empty, np.nan, walk), np.arange(len(empty), dtype=float))
 
 
 def measure(tables: Sequence[Array], ordered: bool) -> Gaussian:

@@ -17,9 +17,8 @@ from lrcore.normal.clock import Grid
 from lrcore.normal.errors import NINE_IN_TEN, ErrorLaw, Misses, fit_errors
 from lrcore.normal.joint import Joint, learn_joint
 from lrcore.normal.patch import Mended, Patch
-from lrcore.normal.table import MEAN_SIZE, Rows
+from lrcore.normal.table import MEAN_SIZE, THIN, Rows
 
-THIN = 0.25  # Of the usual coverage. A row with less needs its neighbours.
 INFLATIONS = 4.0 ** np.arange(16)  # By which a thin row's scores may be worse than they claim.
 
 

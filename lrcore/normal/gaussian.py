@@ -44,11 +44,16 @@ class Gaussian(NamedTuple):
         count = self.spectra.shape[1]
         if count in (1, length):
             return np.asarray(1 / self.spectra)
-        place = np.minimum(np.arange(length) * (count / length), count - 1)
-        below = np.minimum(place.astype(int), count - 2)
-        share = (place - below).astype(np.float32)
-        lower, upper = self.spectra.take(below, axis=1), self.spectra.take(below + 1, axis=1)
-        return np.asarray(1 / (lower + share * (upper - lower)))
+        # Each new frequency takes the mean over its band, so that no peak falls between two.
+        middles, half = np.arange(length) * (count / length) + 0.5, max(count / length, 0.5)
+        low, high = (np.clip(middles + side, 0, count) for side in (-half, half))
+        above = np.cumsum(self.spectra[:, ::-1], axis=1, dtype=np.float64)[:, ::-1]
+
+        def power_above(edges: Array) -> Array:
+            bins = np.minimum(edges.astype(int), count - 1)
+            return np.asarray(above.take(bins, 1) - (edges - bins) * self.spectra.take(bins, 1))
+
+        return np.asarray((high - low) / (power_above(low) - power_above(high)), np.float32)
 
 
 def to_waves(table: Array) -> Array:

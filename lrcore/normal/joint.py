@@ -34,6 +34,9 @@ class Joint(NamedTuple):
         """The answer for the columns that take part."""
         table = Table.of(rows, self.centre, self.unit, self.step, self.gaussian.ordered)
         table.start(self.jump_limits)
+        if not table.absent.any():
+            data = rows.data[:, self.unit > 0]
+            return Mended(data, np.zeros(data.shape, bool), np.zeros_like(data))
         deviations = np.zeros(table.data.shape, np.float32)
         given = self._heard(table, deviations)
         unknown = np.isnan(table.data) | table.suspects
@@ -49,16 +52,6 @@ class Joint(NamedTuple):
             table.grid.gather, (table.filled, table.suspects, deviations)
         )
         return Mended(values * unit + centre, outliers, deviations * unit)
-
-    def unordered(self) -> "Joint":
-        """For rows that come one by one."""
-        unmixing, mixing, spectra = self.gaussian[:3]
-        return self._replace(
-            step=0.0,
-            gaussian=Gaussian.of(unmixing, mixing, spectra.mean(axis=1, keepdims=True)),
-            usual=np.full_like(self.usual, MEAN_SIZE),
-            trust=np.ones_like(self.trust),
-        )
 
     def _heard(self, table: Table, deviations: Array) -> Conditional:
         """Judge each suspect by what is expected without it, and take back those that are real."""

@@ -69,7 +69,7 @@ def for_new_rows(normal: Normal, patches: Sequence[Patch]) -> Normal:
     ordered, step, _ = _order(patches, None) if normal.ordered else (False, 0.0, "")
     joint, series = normal.joint, normal.own_series if ordered else None
     if joint and joint.gaussian.ordered:
-        joint = joint._replace(step=joint.step if step else 0.0) if ordered else joint.unordered()
+        joint = joint._replace(step=joint.step if step else 0.0) if ordered else None
     return Normal(ordered, normal.factors, joint, None, series)
 
 

@@ -20,9 +20,12 @@ def spectrum(power: Array, samples: int | Array = 1) -> Array:
         return np.maximum(power, FLOOR)
     half = PEAK_WIDTH * np.asarray(samples) / 2
     chance = gammainccinv(half, FALSE_PEAKS / power.shape[1]) / half
-    narrow = uniform_filter1d(power / _smoothed(power), PEAK_WIDTH, axis=1)
-    peaks = np.where(narrow > chance, narrow, np.float32(1))
-    return np.asarray(_smoothed(power / peaks) * peaks)
+    narrow, base = uniform_filter1d(power, PEAK_WIDTH, axis=1), _smoothed(power)
+    peaks = narrow > chance * base
+    if not peaks.any():
+        return base
+    base = _smoothed(np.where(peaks, base, power))
+    return np.where(peaks, np.maximum(narrow, base), base)
 
 
 def _smoothed(power: Array) -> Array:

@@ -12,6 +12,7 @@ from lrcore.normal.gaussian import Conditional, Gaussian
 
 FARTHEST = 1e6  # Deviations. Beyond, single precision would overflow in squares.
 ROW_PRIOR = 8  # Entries' worth of belief that a row is no noisier than its neighbours.
+THIN = 0.25  # Of the usual coverage. A row with less needs its neighbours.
 MEAN_SIZE = 0.8  # Of a standard normal value.
 
 
@@ -44,9 +45,10 @@ class Table:
             grid.standardised(own, varies, centre[varies], unit[varies], FARTHEST)
             for own in (rows.data, rows.low_rank)
         )
-        empty = np.isnan(data).all(axis=0)
-        if empty.any():
-            fit[:, empty] = np.nan if ordered else 0
+        seen = len(data) - np.isnan(data).sum(axis=0, dtype=np.int16)
+        unsure = seen < (THIN * seen.max() if ordered else 1)
+        if unsure.any():
+            fit[:, unsure] = np.nan if ordered else 0
             fit = neighbours.lines(fit, grid.clock)
         outliers = rows.outliers if unit.all() else rows.outliers[:, varies]
         return cls(grid, data, grid.spread(outliers, False), fit, ordered)
