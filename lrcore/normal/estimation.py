@@ -37,7 +37,9 @@ def estimate(
     # With few rows for the columns, further rounds would mostly learn their own guesses.
     for _ in range(min(MOST_ROUNDS, 1 + len(tables) * length // width)):
         # Turned from the columns, the noise does not depend on the signs that directions came with.
-        left, _, right = np.linalg.svd(gaussian.unmixing / np.linalg.norm(gaussian.unmixing, axis=0))
+        left, _, right = np.linalg.svd(
+            gaussian.unmixing / np.linalg.norm(gaussian.unmixing, axis=0)
+        )
         turn = (damping * left @ right).astype(np.float32)
         for table, own in zip(tables, gaps, strict=True):
             noise = turn @ random.standard_normal(table.shape, np.float32)

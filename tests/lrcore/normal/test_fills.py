@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from scipy.sparse.linalg import spsolve
 
@@ -31,7 +32,9 @@ class Series(NamedTuple):
     def best(self):
         """The mean of the gaps under the true model, which is told the season and the noise."""
         rows, rank = len(self.data), len(self.memories)
-        steps = sparse.eye(rows * rank) - sparse.kron(sparse.eye(rows, k=-1), np.diag(self.memories))
+        steps = sparse.eye(rows * rank) - sparse.kron(
+            sparse.eye(rows, k=-1), np.diag(self.memories)
+        )
         prior = steps.T @ sparse.diags(np.tile(1 / (1 - self.memories**2), rows)) @ steps
         seen = sparse.kron(sparse.eye(rows), self.loadings.T)
         weights = sparse.diags((~self.gaps / self.noise**2).ravel())
@@ -48,7 +51,9 @@ def series(seed, rows=2000, columns=12, rank=3, noise=0.3):
     random, time = np.random.default_rng(seed), np.arange(rows)[:, None]
     memories = random.uniform(0.8, 0.98, rank)
     shocks = random.normal(size=(rank, rows)) * np.sqrt(1 - memories[:, None] ** 2)
-    factors = np.stack([lfilter([1], [1, -m], own) for m, own in zip(memories, shocks, strict=True)])
+    factors = np.stack(
+        [lfilter([1], [1, -m], own) for m, own in zip(memories, shocks, strict=True)]
+    )
     loadings = random.normal(size=(rank, columns))
     season = np.sin(2 * np.pi * time / random.uniform(15, 60) + random.uniform(0, 6, columns))
     sizes = noise * random.uniform(0.5, 1.5, columns) * np.exp(0.7 * np.sin(time / 90))
@@ -212,7 +217,7 @@ def test_uneven_time_stamps_are_respected(kept):
     made, random = series(12, 4800, 4, noise=0.02), np.random.default_rng(0)
     rows = np.arange(4800) % 24 < 9 if kept == "days" else random.random(4800) < 0.4
     stamps = pd.date_range("2024-01-01", periods=4800, freq="h", tz="Europe/Paris")
-    frame = pd.DataFrame(made.truth, stamps)[rows]
+    frame = pd.DataFrame(gaussian_filter1d(made.truth, 2, axis=0), stamps)[rows]
     gaps = np.broadcast_to(random.random((len(frame), 1)) < 0.1, frame.shape)
     data = frame.mask(gaps)
     timed, even, lines = (
@@ -292,7 +297,9 @@ def test_a_sparse_matrix_says_what_changed_and_has_no_error_bars():
     data, spikes = spiked(series(18, 300, 30, noise=0.05).truth, 0.01)
     matrix = sparse.csr_array(data)
     result = lrcore.decompose(matrix, unstored="missing")
-    assert np.array_equal(result.changes(matrix).toarray() == 2, result.sparse(matrix).toarray() != 0)
+    assert np.array_equal(
+        result.changes(matrix).toarray() == 2, result.sparse(matrix).toarray() != 0
+    )
     assert (result.changes(matrix).toarray()[spikes] == 2).all()
     with pytest.raises(lrcore.InputError, match="needs dense data"):
         result.uncertainty(matrix)
