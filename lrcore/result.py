@@ -187,8 +187,8 @@ class Result(Decomposition):
                 return self._sparse_answer(data, splitter, part, max_gap)
             if max_gap and not normal:
                 raise InputError(
-                    "This result cannot fill empty samples: it is of a scene or a sparse matrix, or "
-                    "from an earlier release. Decompose the dense data again, with `video=False`."
+                    "This result cannot fill empty samples: it is of a scene or a sparse matrix, "
+                    "or from an earlier release. Decompose the dense data again, with video=False."
                 )
             if part == "uncertainty" and not normal:
                 normal = plain_normal(self, MemoryMatrix(splitter.view), layout)

@@ -26,7 +26,7 @@ def estimate(
 ) -> Gaussian:
     """Stochastic EM. The tables are of one shape, hold a first guess in their gaps, and are left
     with a draw there. Means would teach the model that the data is smoother than it is."""
-    empties = [own.all(axis=0) for own in gaps]
+    empties = [np.asarray(own.all(axis=0)) for own in gaps]
     empty = float(np.mean(empties))
     if ordered and empty > OFTEN_EMPTY:
         for table, rows in zip(tables, empties, strict=True):
@@ -58,7 +58,7 @@ def _roughen(table: Array, empty: Array, random: np.random.Generator) -> None:
     if empty.any() and len(seen) > 1:
         steps = np.diff(table[:, seen]) / np.sqrt(np.diff(seen), dtype=np.float32)
         taken = steps[:, random.integers(steps.shape[1], size=len(empty))]
-        walk = np.cumsum(taken * random.choice(np.float32([-1, 1]), len(empty)), axis=1)
+        walk = np.cumsum(taken * random.choice(np.array([-1, 1], np.float32), len(empty)), axis=1)
         table += walk - lines(np.where(empty, np.nan, walk), np.arange(len(empty), dtype=float))
 
 

@@ -19,6 +19,7 @@ from lrcore.normal.joint import Joint, learn_joint
 from lrcore.normal.patch import Mended, Patch
 from lrcore.normal.table import MEAN_SIZE, THIN, Rows
 
+MOST_SCORES = 2048
 INFLATIONS = 4.0 ** np.arange(16)  # By which a thin row's scores may be worse than they claim.
 
 
@@ -67,10 +68,12 @@ def learn_factors(patches: Sequence[Patch], shape: tuple[int, int]) -> Factors:
     coverage = np.concatenate([patch.coverage for patch in patches])
     scores = np.vstack([patch.scores for patch in patches]).astype(np.float64)[coverage > 0]
     mean = scores.sum(axis=0) / max(len(scores), 1)
-    _, sizes, turn = np.linalg.svd(np.linalg.qr(scores - mean, "r"), full_matrices=False)
-    axes = turn.T * sizes / np.sqrt(max(len(scores), 1))
+    left, sizes, turn = np.linalg.svd(
+        scores[:: 1 + len(scores) // MOST_SCORES] - mean, full_matrices=False
+    )
+    axes = turn.T * sizes / np.sqrt(max(len(left), 1))
     weighed = axes.T @ first.vt / first.noise * np.sqrt(shape[1] / len(first.noise))
-    turn, roots, _ = np.linalg.svd(np.linalg.qr(weighed.T, "r").T, full_matrices=False)
+    turn, roots, _ = np.linalg.svd(weighed, full_matrices=False)
     thin = max(THIN * np.quantile(coverage, 0.75), min(len(mean), shape[1] - 1) / shape[1])
     factors = Factors(mean, axes @ turn, roots**2, shape[1], float(thin), 1.0)
     few = first.part(slice(0, None, 1 + first.data.size // 8192), slice(None))

@@ -119,7 +119,7 @@ def _median(few: Array) -> float:
     for i in range(1, len(few)):
         for k in range(i, 0, -1):
             few[k - 1], few[k] = min(few[k - 1], few[k]), max(few[k - 1], few[k])
-    return few[len(few) // 2]  # type: ignore[no-any-return]
+    return few[len(few) // 2]
 
 
 @kernel

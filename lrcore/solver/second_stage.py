@@ -118,7 +118,7 @@ def with_inherited_normal(
     update: bool,
     run: Run,
 ) -> Decomposition:
-    """For a projection. Where the subspace has moved, what was normal has too, and is learned anew."""
+    """For a projection. Where the subspace has moved, what is normal is learned anew."""
     if not earlier._normal:
         return result
     if update or (earlier._followed and earlier._inherited is None):

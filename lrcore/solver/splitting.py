@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
+from scipy.sparse import coo_array
 
 from lrcore.containers.answers import Anomalies
 from lrcore.engine.blocks import Array, cut, tiles
@@ -93,14 +94,18 @@ class Splitter:
 
     def changed_entries(self) -> tuple[Array, Array, Array]:
         """For a sparse matrix: the rows, columns and codes of the entries that cleaning changes."""
-        stored, found = self.view.read_stored(slice(None), self._columns).tocoo(), self.anomalies()
+        stored, found = self._stored(), self.anomalies()
         gaps = np.isnan(stored.data)
-        codes = np.repeat(np.uint8([REPLACED, FILLED]), [len(found.rows), np.count_nonzero(gaps)])
+        counts = np.array([len(found.rows), gaps.sum()])
+        codes = np.array([REPLACED, FILLED], np.uint8).repeat(counts)
         return (
             np.append(found.rows, stored.row[gaps]),
             np.append(found.columns, stored.col[gaps]),
             codes,
         )
+
+    def _stored(self) -> coo_array:
+        return coo_array(self.view.read_stored(slice(None), self._columns))
 
     def foreground(self, objects: Objects) -> Array:
         count, width = self.view.shape
