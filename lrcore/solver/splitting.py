@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse import coo_array
 
 from lrcore.containers.answers import Anomalies
 from lrcore.engine.blocks import Array, cut, tiles
