@@ -158,7 +158,8 @@ class Result(Decomposition):
             matrix = matrix.transposed()
         found = projection.project(matrix, layout, self._subspace(), checked, Run())
         if not sparse.issparse(new_rows):
-            found = with_inherited_normal(found, self, matrix, layout, checked.update, Run())
+            moved = checked.update or bool(self._followed and self._inherited is None)
+            found = with_inherited_normal(found, self._normal, matrix, layout, moved)
         return self._of(found, layout, observed, self._unstored)
 
     def __repr__(self) -> str:

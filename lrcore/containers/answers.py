@@ -9,6 +9,8 @@ from lrcore.containers.layout import Layout, free_name
 from lrcore.engine.blocks import Array
 
 FULL_SIZE = ("low_rank", "sparse", "cleaned", "weights", "foreground")
+# Outputs that take no name from an input: a job that asks for one refuses an axis of that name.
+CLEANING = ("uncertainty", "changes")
 OWN_NAMES = {
     "u", "s", "vt", "row_score", "feature_noise", "labels", "boxes", "misfit", "followed_vt",
     "component", "components", "followed_component", "box_field", "preview", "lrcore_details",
@@ -19,6 +21,7 @@ _ENCODING = {
     "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "dtype",
     "valid_range", "valid_min", "valid_max", "actual_range", "coordinates", "_ARRAY_DIMENSIONS",
 }  # fmt: skip
+_FLAGS = {"flag_values": [0, 1, 2], "flag_meanings": "kept filled replaced"}
 
 
 class Anomalies(NamedTuple):
@@ -98,8 +101,14 @@ def attrs_for(part: str, attrs: Mapping[str, Any]) -> dict[str, Any]:
         return {
             k: v for k, v in attrs.items() if k not in _ENCODING and not str(k).startswith("lrcore")
         }
+    if part == "changes":
+        return attrs_for("foreground", attrs) | _FLAGS
     is_date = " since " in str(attrs.get("units"))
-    wanted = ("units", "grid_mapping") if part == "sparse" and not is_date else ("grid_mapping",)
+    wanted = (
+        ("units", "grid_mapping")
+        if part in ("sparse", "uncertainty") and not is_date
+        else ("grid_mapping",)
+    )
     return {key: attrs[key] for key in wanted if key in attrs}
 
 

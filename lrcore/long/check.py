@@ -1,7 +1,7 @@
 """The pass that fits each row of a long matrix, and holds each entry against that fit.
 
 It leaves these in a block's state: `u`; `noise`, the rows' scale, size and step; and for the final
-form, each row's `score`, and whether it is `seen` and `signed`. Only small sums come back.
+form, each row's `score`, its entries `observed`, and whether it is `signed`. Only small sums come back.
 """
 
 from collections.abc import Callable, Iterator
@@ -101,14 +101,15 @@ def fit_rows_step(block: Block, fit: Fitter, checker: Checker) -> Checked:
 
 
 def check_rows_step(block: Block, checker: Checker) -> Checked:
-    score, flags = np.empty(block.height), np.empty((2, block.height), bool)
+    score, signed_rows = np.empty(block.height), np.zeros(block.height, bool)
+    counts = np.empty(block.height, np.min_scalar_type(len(checker.v)))
     parts: list[Checked] = []
     for own, rows, u, lines in checker.runs(block):
         threshold = checker.rule.threshold(u, lines)
         totals, columns, signed = _totals(block.data[own], u, checker, threshold)
         observed, white = totals[:, OBSERVED], checker.white(u, rows)
-        score[own], flags[0, own] = row_scores(totals), observed > 0
-        flags[1, own] = signed if checker.turned else False
+        score[own], counts[own] = row_scores(totals), observed
+        signed_rows[own] = signed if checker.turned else False
         by_chance = checker.share * observed
         excess = (totals[:, OUTLIERS] - by_chance) / np.sqrt(by_chance + 1)
         misfit = (excess > MISFIT_EXCESS) | (checker.rule.lag(lines) > MISFIT_LAG)
@@ -121,7 +122,7 @@ def check_rows_step(block: Block, checker: Checker) -> Checked:
             Picks.of(misfits, MOST_MISFITS, lottery(misfits, 0)),
         )
         parts = [combine([*parts, part])]
-    block.state.update(score=score, flags=flags)
+    block.state.update(score=score, observed=counts, signed=signed_rows)
     return parts[0]
 
 

@@ -1,7 +1,7 @@
-"""Goes through dense data in memory by tiles, and gives the answers of the second stage."""
+"""The second stage's answers: for one window, and for dense data in memory, tile by tile."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,13 +11,54 @@ from lrcore.engine.blocks import Array, cut
 from lrcore.engine.memory_backend import available_threads, in_threads, serial_blas
 from lrcore.normal.model import Normal
 from lrcore.normal.patch import Mended
+from lrcore.scene.split import within
 from lrcore.solver.decomposition import Decomposition
-from lrcore.solver.judge import anomalies_of
+from lrcore.solver.judge import Census, anomalies_of
 from lrcore.solver.second_stage import FirstStage, mend_window
 from lrcore.solver.splitting import Splitter
 
 T = TypeVar("T")
+Tile = tuple[slice, slice]
 TILE_ENTRIES = 1 << 18
+
+
+class Cleaned(NamedTuple):
+    """A tile of the data, and what is made of it."""
+
+    tile: Tile
+    data: Array
+    mended: Mended
+    census: Callable[[], Census]  # Of the tile's rows and columns. It may cost a pass.
+
+    @property
+    def cleaned(self) -> Array:
+        return self.census().cleaned(self.data, self.mended.values, self.mended.outliers)
+
+    @property
+    def changes(self) -> Array:
+        return self.census().changes(self.data, self.mended.outliers)
+
+    @property
+    def uncertainty(self) -> Array:
+        return self.census().uncertainty(self.data, self.mended)
+
+    @property
+    def anomalies(self) -> Anomalies:
+        return anomalies_of(self.data, self.mended, (self.tile[0].start, self.tile[1].start))
+
+
+def mended_tile(
+    read: Callable[[slice, slice], tuple[Array, FirstStage]],
+    normal: Normal,
+    tile: Tile,
+    height: int,
+    bars: bool,
+) -> tuple[Array, Mended]:
+    """`read` gives a window of the data, with the first stage's answer there."""
+    rows, columns = normal.reach(*tile, height)
+    data, first = read(rows, columns)
+    mended = mend_window(data, first, normal, *tile, height, bars)
+    return data[within(tile[0], rows), within(tile[1], columns)], mended
 
 
 class Cleaner:
@@ -30,25 +71,19 @@ class Cleaner:
         out = np.empty(self._view.shape, np.uint8 if part == "changes" else self._result.u.dtype)
         census = self._splitter.census().bridged(max_gap)
 
-        def write(rows: slice, columns: slice, data: Array, mended: Mended) -> None:
-            own = census.part(rows, columns)
-            if part == "cleaned":
-                out[rows, columns] = own.cleaned(data, mended.values, mended.outliers)
-            elif part == "changes":
-                out[rows, columns] = own.changes(data, mended.outliers)
-            else:
-                out[rows, columns] = own.uncertainty(data, mended)
+        def write(tile: Tile, data: Array, mended: Mended) -> None:
+            out[tile] = getattr(Cleaned(tile, data, mended, lambda: census.part(*tile)), part)
 
         self._over_tiles(write, bars=part == "uncertainty")
         return out
 
     def anomalies(self) -> Anomalies:
-        def find(rows: slice, columns: slice, data: Array, mended: Mended) -> Anomalies:
-            return anomalies_of(data, mended, (rows.start, columns.start))
+        def find(tile: Tile, data: Array, mended: Mended) -> Anomalies:
+            return anomalies_of(data, mended, (tile[0].start, tile[1].start))
 
         return Anomalies.joined(self._over_tiles(find, bars=False))
 
-    def _over_tiles(self, use: Callable[[slice, slice, Array, Mended], T], bars: bool) -> list[T]:
+    def _over_tiles(self, use: Callable[[Tile, Array, Mended], T], bars: bool) -> list[T]:
         normal, view, (height, width) = self._normal, self._view, self._view.shape
         tall, wide = normal.tile_shape(height, TILE_ENTRIES)
         coverage = None
@@ -56,17 +91,13 @@ class Cleaner:
             gaps = [np.isnan(tile.data).mean(axis=1) for tile in self._splitter.tiles()]
             coverage = 1 - np.concatenate(gaps)
 
-        def one(tile: tuple[slice, slice]) -> T:
-            rows, columns = normal.reach(*tile, height)
+        def read(rows: slice, columns: slice) -> tuple[Array, FirstStage]:
             seen = None if coverage is None else coverage[rows]
             first = FirstStage.of(self._result, self._layout, rows, columns, seen)
-            data = view.read(rows, columns)
-            mended = mend_window(data, first, normal, *tile, height, bars)
-            inner = tuple(
-                slice(own.start - read.start, own.stop - read.start)
-                for own, read in zip(tile, (rows, columns), strict=True)
-            )
-            return use(*tile, data[inner], mended)
+            return view.read(rows, columns), first
+
+        def one(tile: Tile) -> T:
+            return use(tile, *mended_tile(read, normal, tile, height, bars))
 
         tiles = [(rows, columns) for rows in cut(height, tall) for columns in cut(width, wide)]
         with serial_blas():

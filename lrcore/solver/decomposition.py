@@ -80,6 +80,7 @@ class Decomposition:
     _unseen: Array | None = None  # The features that were never observed.
     _followed: Subspace | None = None  # Where an updating projection got to.
     _census: Census | None = None  # Of a long matrix, whose check takes it on the way.
+    _observed: Array | None = None  # How many entries each sample has.
     _normal: Normal | None = None  # The second stage.
     # If `_normal` is an earlier result's: from `u * s` to scores in the basis of `_followed`.
     _inherited: Array | None = None

@@ -28,6 +28,7 @@ class FinalForm(NamedTuple):
     threshold: Threshold
     units: Array
     unseen: Array | None
+    observed: Array
     census: Census | None = None
 
 
@@ -55,6 +56,7 @@ def finish(
         _units=form.units,
         _unseen=form.unseen,
         _census=form.census,
+        _observed=form.observed,
     )
 
 
@@ -79,6 +81,7 @@ def final_form(
         threshold=in_units(threshold, units, float(np.median(threshold.columns * units))),
         units=units,
         unseen=np.flatnonzero(features[:, OBSERVED] == 0) if features.size else None,
+        observed=samples[:, OBSERVED].astype(np.int64),
     )
 
 

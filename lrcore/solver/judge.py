@@ -108,6 +108,12 @@ class Census(NamedTuple):
         apart = np.diff(edges)
         return self._replace(seen_rows=self.seen_rows | np.repeat(apart <= max_gap + 1, apart)[:-1])
 
+    def around(self, rows: slice, columns: slice, max_gap: int) -> "Census":
+        """As `bridged(max_gap).part(rows, columns)`, but reading only the rows near those."""
+        first = max(rows.start - max_gap - 1, 0)
+        near = self.part(slice(first, rows.stop + max_gap + 1), columns).bridged(max_gap)
+        return near.part(slice(rows.start - first, rows.stop - first), slice(None))
+
     def changes(self, data: Array, outliers: Array) -> Array:
         filled = np.isnan(data) & self.seen_rows[:, None] & self.seen_columns
         return np.where(outliers, REPLACED, np.where(filled, FILLED, KEPT)).astype(np.uint8)

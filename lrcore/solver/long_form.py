@@ -59,6 +59,8 @@ def long_form(matrix: Matrix, fit: LongFit, units: Sliceable) -> FinalForm:
     vectors = ["limit", *["level"] * bool(sampled.per_level), *["score"] * (not turned)]
     long |= {name: matrix.store((height,), np.float64) for name in vectors}
     long |= {name: matrix.store((height,), bool) for name in ("seen", "signed")[: 1 + turned]}
+    if not turned:
+        long["observed"] = matrix.store((height,), np.min_scalar_type(width))
     matrix.sum(write_rows_step, orientation, long)
 
     shared, seen = orientation.threshold(sampled, rows), checked.columns[:, OBSERVED] > 0
@@ -88,6 +90,7 @@ def long_form(matrix: Matrix, fit: LongFit, units: Sliceable) -> FinalForm:
         threshold=threshold,
         units=cast(Array, units),
         unseen=np.flatnonzero(~census.seen_columns) if held else None,
+        observed=checked.columns[:, OBSERVED].astype(np.int64) if turned else long["observed"],
         census=census,
     )
 
@@ -101,8 +104,9 @@ def write_rows_step(block: Block, orientation: Orientation, long: dict[str, Slic
         threshold = orientation.threshold(checker.rule.threshold(u, lines), rows)
         limit[own] = threshold[checker.turned]
         level[own] = threshold.per_level[checker.turned] if threshold.per_level else 0
-    score, (seen, signed) = state["score"] * orientation.unit, state["flags"]
-    vectors = {"limit": limit, "level": level, "score": score, "seen": seen, "signed": signed}
+    vectors = {"limit": limit, "level": level, "score": state["score"] * orientation.unit}
+    vectors |= {"observed": state["observed"], "seen": state["observed"] > 0}
+    vectors["signed"] = state["signed"]
     for name in vectors.keys() & long.keys():
         long[name][block.rows] = vectors[name]
     if checker.turned:

@@ -1,6 +1,8 @@
 """Hands a decomposition to `lrcore.normal`: learns what is normal, and mends windows by it."""
 
+import time
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -104,25 +106,24 @@ def with_normal(
     if result._objects:
         return result
     run.report("normal")
+    began = time.perf_counter()
     with serial_blas():
         patches = _patches(result, matrix, layout, run.random(25))
-        normal, note = learn(patches, layout.unfolded, ordered, run.random(26))
-    return replace(result, _normal=normal, notes=[*result.notes, note])
+        call = partial(learn, patches, layout.unfolded, ordered, run.random(26))
+        ((normal, note),) = matrix.call([call])
+    timings = result.timings | {"normal": time.perf_counter() - began}
+    return replace(result, _normal=normal, notes=[*result.notes, note], timings=timings)
 
 
 def with_inherited_normal(
-    result: Decomposition,
-    earlier: Decomposition,
-    matrix: Matrix,
-    layout: Layout,
-    update: bool,
-    run: Run,
+    result: Decomposition, earlier: Normal | None, matrix: Matrix, layout: Layout, moved: bool
 ) -> Decomposition:
-    """For a projection. Where the subspace has moved, what is normal is learned anew."""
-    if not earlier._normal:
+    """For a projection. If the subspace has `moved`, what was normal has too, and is learned anew."""
+    if not earlier:
         return result
-    if update or (earlier._followed and earlier._inherited is None):
-        return with_normal(result, matrix, layout, None if earlier._normal.ordered else False, run)
+    run = Run()
+    if moved:
+        return with_normal(result, matrix, layout, None if earlier.ordered else False, run)
     assert result._followed
     basis, turn = result._followed.basis, np.zeros((result.rank, len(result._followed.sizes)))
     for start in range(0, layout.unfolded[1], 1 << 16):
@@ -130,10 +131,8 @@ def with_inherited_normal(
         turn += result.vt[:, features] @ basis[features]
     result = replace(result, _inherited=turn)
     with serial_blas():
-        patches = (
-            _patches(result, matrix, layout, run.random(25)) if earlier._normal.ordered else []
-        )
-        return replace(result, _normal=for_new_rows(earlier._normal, patches))
+        patches = _patches(result, matrix, layout, run.random(25)) if earlier.ordered else []
+        return replace(result, _normal=for_new_rows(earlier, patches))
 
 
 def plain_normal(result: Decomposition, matrix: Matrix, layout: Layout) -> Normal:

@@ -23,7 +23,7 @@ from workers.storage.locations import Roots
 from workers.storage.stored_result import StoredResult
 
 router = APIRouter()
-Part = Literal["cleaned", "low_rank", "sparse", "anomalies", "foreground"]
+Part = Literal["cleaned", "low_rank", "sparse", "anomalies", "foreground", "uncertainty", "changes"]
 Format = Literal[
     "csv", "tsv", "parquet", "xlsx", "nc", "npy", "tif", "tiff", "mp4", "mkv", "avi", "mov"
 ]
@@ -78,10 +78,11 @@ async def download(
     id: str,
     part: Part = "cleaned",
     format: Annotated[Format | None, Query(description="Default: like the input.")] = None,
+    max_gap: Annotated[int | None, Query(ge=0, lt=2**62, description="Default: the job's.")] = None,
 ) -> StreamingResponse:
     def write() -> tuple[str, str]:
         record = _standing(parts, id)
-        result = StoredResult(record.output, parts.settings.roots)
+        result = StoredResult(record.output, parts.settings.roots, max_gap)
         suffix = format or formats_for(result, part)[0]
         os.makedirs(parts.settings.downloads, exist_ok=True)
         path = os.path.join(parts.settings.downloads, f"{secrets.token_hex(8)}.{suffix}")

@@ -18,7 +18,8 @@ FAILED, BAD_INPUT, UNREACHABLE, CANCELLED, INTERRUPTED, TERMINATED = 1, 2, 3, 4,
 METHODS = "auto (default), l1_filter, pcp, arg_a, arg_d, arg_ad, facten, cwm, route or scene"
 FILES = "Zarr, CSV, Excel, Parquet, NetCDF, HDF5, AnnData, NumPy, MATLAB, .mtx, a video or images"
 EXPORTS = ".csv, .tsv, .parquet, .xlsx, .nc, .npy, .tif, .mp4, .mov, .mkv or .avi"
-PARTS = "cleaned (default), low_rank, sparse, anomalies or foreground"
+PARTS = "cleaned (default), uncertainty, changes, anomalies, low_rank, sparse or foreground"
+MAX_GAP = "fill runs of up to N wholly empty rows too"
 
 
 class Parser(argparse.ArgumentParser):
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT if refused or isinstance(error, lrcore.InputError) else FAILED
 
 
-def _terminate(*_: Any) -> NoReturn:
+def _terminate(*_: object) -> NoReturn:
     """This is how batch schedulers end a job, so its checkpoint is kept."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     raise SystemExit(TERMINATED)
@@ -70,7 +71,7 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
     parser.add_argument("--version", action="version", version=f"lrcore {lrcore.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: str, summary: str, **defaults: Any) -> Any:
+    def command(name: str, run: str, summary: str, **defaults: str) -> argparse.ArgumentParser:
         made = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         made.set_defaults(run=run, **defaults)
         return made
@@ -107,6 +108,7 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
     export.add_argument("result", help="a job's output")
     export.add_argument("file", help=EXPORTS)
     export.add_argument("--part", default="cleaned", help=PARTS)
+    export.add_argument("--max-gap", type=int, metavar="N", help=f"{MAX_GAP}; default: the job's")
     export.add_argument("--overwrite", action="store_true", help="replace the file")
 
     serve = command("serve", "local_commands:serve", "start the REST service and its web page")
@@ -132,7 +134,7 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
     return parser
 
 
-def _job_arguments(parser: Any, kind: str | None) -> None:
+def _job_arguments(parser: argparse.ArgumentParser, kind: str | None) -> None:
     add = parser.add_argument
     add("output", help="the Zarr group to write")
     if kind in (None, "decompose", "cluster"):
@@ -141,6 +143,9 @@ def _job_arguments(parser: Any, kind: str | None) -> None:
         add("--max-iter", type=int, metavar="N", help="most iterations")
         add("--tol", type=float, metavar="X", help="when to stop")
         add("--scale-columns", action="store_const", const=True, help="for columns in mixed units")
+        add("--ordered", action=argparse.BooleanOptionalAction, help="whether the rows are times")
+    if kind in (None, "decompose", "project"):
+        add("--max-gap", type=int, metavar="N", help=MAX_GAP)
     if kind in (None, "project"):
         add("--basis", required=bool(kind), metavar="RESULT", help="the result to project onto")
         add(
@@ -167,7 +172,7 @@ def _job_arguments(parser: Any, kind: str | None) -> None:
     _reading_arguments(parser)
 
 
-def _reading_arguments(parser: Any) -> None:
+def _reading_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the input").add_argument
     add(
         "--variable",
@@ -187,7 +192,7 @@ def _reading_arguments(parser: Any) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
 
 
-def _serve_arguments(parser: Any) -> None:
+def _serve_arguments(parser: argparse.ArgumentParser) -> None:
     from service.settings import Settings
 
     parser.epilog = "Each flag is also a variable, such as LRCORE_DATA_ROOT; lists take commas."

@@ -46,12 +46,12 @@ def convert(input: str, output: str, overwrite: bool, **options: Any) -> None:
     _remark("warning", made.warnings)
 
 
-def export(result: str, file: str, part: str, overwrite: bool) -> None:
+def export(result: str, file: str, part: str, max_gap: int | None, overwrite: bool) -> None:
     from workers.exporting.export import export
     from workers.storage import locations
     from workers.storage.stored_result import StoredResult
 
-    stored = StoredResult(locations.resolve(result))
+    stored = StoredResult(locations.resolve(result), max_gap=max_gap)
     export(stored, file, part, overwrite)
     print(f"{part}: {file}")
     _remark("warning", stored.summary["warnings"])

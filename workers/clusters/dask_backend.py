@@ -29,6 +29,7 @@ from workers.clusters.session import Session
 from workers.clusters.tasks import Kept, Partition, Sealed
 from workers.storage import locations
 from workers.storage.patience import patiently
+from workers.storage.scratch_copy import Copy
 
 T = TypeVar("T")
 
@@ -167,10 +168,10 @@ class DaskMatrix:
             mode="resident" if is_slight else "streaming",
             block_rows=math.ceil(each / math.ceil(each * row_bytes / plan.block_bytes)),
         )
-        copy = restage.Copy(self._session.attempt, shape, (plan.block_rows, shape[1]), self.dtype)
+        copy = Copy(self._session.attempt, shape, (plan.block_rows, shape[1]), self.dtype)
         parts = cut(len(rows), plan.block_rows)
         self.map([Window(rows[part], everything, copy.keep, (part,)) for part in parts])
-        sample = DaskMatrix(self._session, copy.view, plan, self._resources)
+        sample = DaskMatrix(self._session, View(copy.source), plan, self._resources)
         sample._sampling = False
         return sample
 

@@ -4,20 +4,12 @@ A video stored frame by frame is cut by pixels, so every block would decode ever
 """
 
 import math
-import secrets
 from typing import cast
 
-import numpy as np
-
-from lrcore.engine.blocks import Array, cut
-from lrcore.engine.run import check_interruption
+from lrcore.engine.blocks import cut
 from lrcore.engine.sources import View
 from workers.clusters.session import Session
-from workers.storage.decoding import Decoding
-from workers.storage.small_arrays import plain_array
-from workers.storage.stored import Stored
-from workers.storage.unfolding import Grid
-from workers.storage.workspace import Attempt
+from workers.storage.scratch_copy import Copy
 from workers.storage.zarr_sources import ZarrSource
 
 WASTE_LIMIT = 2.5
@@ -46,26 +38,4 @@ def restage(session: Session, view: View, block_rows: int, tile_bytes: int) -> V
     tiles = [(down, across) for down in cut(height, rows) for across in cut(width, columns)]
     batches = cut(len(tiles), min(8, math.ceil(len(tiles) / session.resources().total_threads)))
     session.run([session.task("restage", copy.fill, view, tiles[batch]) for batch in batches])
-    return copy.view
-
-
-class Copy:
-    """Uncompressed, in the job's working folder."""
-
-    def __init__(
-        self, attempt: Attempt, shape: tuple[int, int], chunks: tuple[int, int], dtype: np.dtype
-    ):
-        location = attempt.scratch(f"copy-{secrets.token_hex(4)}")
-        self._array = plain_array(location, shape, chunks, dtype)
-        stored, size = Stored(location, "", None), math.prod(chunks) * dtype.itemsize
-        grid, names = Grid(shape, chunks=chunks), (None, None)
-        self.view = View(ZarrSource(stored, grid, Decoding(dtype), names, size))
-
-    def keep(self, values: Array, rows: slice) -> None:
-        self._array[rows] = values
-
-    def fill(self, view: View, tiles: list[tuple[slice, slice]]) -> None:
-        for rows, columns in tiles:
-            values = view.read(rows, columns)
-            check_interruption()
-            self._array[rows, columns] = values
+    return View(copy.source)

@@ -115,7 +115,7 @@ def _create(file: Any, variable: Variable, coordinates: Any, part: Part) -> Any:
         variable.name,
         variable.dims,
         np.int8 if masks else part.dtype,
-        fillvalue=None if masks else np.nan,
+        fillvalue=np.nan if part.dtype.kind == "f" else None,
     )
     attrs = attrs_for(part.name, variable.attrs) | ({"dtype": "bool"} if masks else {})
     others = [

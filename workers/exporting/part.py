@@ -14,7 +14,7 @@ from lrcore.engine.blocks import Array, cut
 from workers.storage.stored_result import StoredResult
 from workers.storage.unfolding import Box
 
-PARTS = ("cleaned", "low_rank", "sparse", "anomalies", "foreground")
+PARTS = ("cleaned", "low_rank", "sparse", "anomalies", "foreground", "uncertainty", "changes")
 PATCHED_ENTRIES = 1 << 20
 SHORT_LINE = 512  # Up to this, it is quicker to rewrite whole lines than to seek within each.
 
@@ -25,7 +25,9 @@ class Part:
         masks = name == "foreground"
         layout = result.layout.without_channels() if masks else result.layout
         self.layout = replace(layout, attrs=attrs_for(name, layout.attrs))
-        self.dtype: np.dtype = np.dtype(bool) if masks else result.factors[1].dtype
+        self.dtype: np.dtype = np.dtype(
+            bool if masks else np.uint8 if name == "changes" else result.factors[1].dtype
+        )
 
     def boxes(self) -> Iterator[tuple[Box, Array]]:
         """In the order that is quickest to read, each with where it lies."""

@@ -29,7 +29,11 @@ def write_video(part: Part, path: str) -> None:
         )
     colour, lossless = image[2:] == [3], path.endswith((".mkv", ".avi"))
     bits = part.origin.get("bits", 0)
-    if bits in DEPTHS and part.name != "foreground" and (lossless or "rate" in part.origin):
+    if (
+        bits in DEPTHS
+        and part.name not in ("foreground", "changes")
+        and (lossless or "rate" in part.origin)
+    ):
         low, high = 0.0, 2.0**bits - 1
     else:
         (low, high), bits = levels_of(part.result, part.name), 8
@@ -72,8 +76,8 @@ def _in_bits(values: Array, low: float, high: float, bits: int) -> Array:
 
 def levels_of(result: StoredResult, part: str) -> tuple[float, float]:
     """What is black and what is white: 8-bit data keeps its levels, and other data is stretched."""
-    if part == "foreground":
-        return 0, 1
+    if part in ("foreground", "changes"):
+        return 0, 1 + (part == "changes")
     u, vt = result.factors
     sample = u[:: 1 + len(u) // 200] @ vt[:, :: 1 + vt.shape[1] // 20_000]
     low, high = map(float, np.quantile(sample, [0.001, 0.999]))
@@ -81,4 +85,8 @@ def levels_of(result: StoredResult, part: str) -> tuple[float, float]:
         low > -8 and 32 < high < 270
     ):
         return 0, 255
-    return (0, high - low or 1) if part == "sparse" else (low, high if high > low else low + 1)
+    return (
+        (0, high - low or 1)
+        if part in ("sparse", "uncertainty")
+        else (low, high if high > low else low + 1)
+    )

@@ -1,7 +1,9 @@
 """Carries a job out on any matrix, and writes what it yields to the staging folder."""
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -9,7 +11,9 @@ import lrcore
 from lrcore.containers.layout import labelled_errors
 from lrcore.engine.blocks import Matrix
 from lrcore.engine.run import Run
+from lrcore.errors import InputError
 from lrcore.solver.decomposition import Decomposition
+from lrcore.solver.second_stage import with_inherited_normal, with_normal
 from lrcore.solver.small_parts import FORMAT_VERSION, summarise
 from lrcore.solver.solve import Write, solve
 from lrcore.uses import clustering, projection, tracking
@@ -20,6 +24,7 @@ from workers.storage import locations, results
 from workers.storage.fingerprints import fingerprint
 from workers.storage.inputs import describe_origin
 from workers.storage.patience import patiently
+from workers.storage.stored_result import StoredResult
 from workers.storage.workspace import Attempt
 
 MOST_COUNTING_TILES = 4096
@@ -40,7 +45,7 @@ def carry_out(job: Job, matrix: Matrix, run: Run, setting: Setting) -> dict[str,
     """Returns the summary."""
     name, attempt, memory, tile_bytes, streaming = setting
     writer = Writer(job.source, job.layout, job.outputs, attempt)
-    subspace = data = None
+    result = subspace = data = None
     _pass_on_remarks(job, run)
     if job.spec.kind == "track":
         summary = _track(job, matrix, run, writer)
@@ -51,6 +56,7 @@ def carry_out(job: Job, matrix: Matrix, run: Run, setting: Setting) -> dict[str,
         write = partial(_write_counting, matrix, writer, tile_bytes) if at_once else None
         result = _decompose(job, matrix, run, writer, memory, write)
         matrix = matrix.original()
+        result = _with_second_stage(job, result, matrix, run)
         with labelled_errors(job.layout):
             subspace, summary = _write(result, matrix, run, writer, tile_bytes)
         data = _way_to_data(job, matrix, writer)
@@ -63,7 +69,12 @@ def carry_out(job: Job, matrix: Matrix, run: Run, setting: Setting) -> dict[str,
         "summary": summary,
         "subspace": subspace,
     }
-    patiently(writer.finish, description, data)
+    patiently(writer.describe, description, data)
+    if result:
+        with _timed(summary, "write"), labelled_errors(job.layout):
+            run.report("write: cleaned", gain=0.3)
+            writer.add_cleaned(matrix, result, tile_bytes)
+    patiently(writer.finish, description)
     return summary
 
 
@@ -132,6 +143,26 @@ def _decompose(
     return solve(matrix, layout, request, run, memory, write)
 
 
+def _with_second_stage(job: Job, result: Decomposition, matrix: Matrix, run: Run) -> Decomposition:
+    spec, layout = job.spec, job.layout
+    if job.source.stored_entries is not None:
+        return result
+    if job.basis:
+        earlier = StoredResult(job.basis, job.roots)
+        moved = bool(spec.params.get("update")) or earlier.has_moved
+        result = with_inherited_normal(result, earlier.normal, matrix, layout, moved)
+    else:
+        result = with_normal(result, matrix, layout, spec.ordered, run)
+    if not result._normal and (spec.max_gap or "uncertainty" in job.outputs):
+        cause = "The basis is an earlier release's, or a video's" if job.basis else "This is video"
+        remedy = "Decompose its data again" if job.basis else "Set `video` to false"
+        raise InputError(
+            f"{cause}, so there is no model of normal data, which `uncertainty` and `max_gap` "
+            f"need. {remedy}, or leave them out."
+        )
+    return result
+
+
 def _write_counting(matrix: Matrix, writer: Writer, tile_bytes: int, result: Decomposition) -> Any:
     writer.add_factors(matrix, result)
     return writer.add_full_size(matrix.original(), result, tile_bytes, counting=True)
@@ -142,9 +173,16 @@ def _write(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Returns the subspace's description, and the summary."""
     run.report("write", gain=0.5)
-    began = time.perf_counter()
-    subspace = writer.add_factors(matrix, result)
-    writer.add_full_size(matrix, result, tile_bytes)
     summary = summarise(result)
-    summary["timings"]["write"] = result.timings.get("write", 0) + time.perf_counter() - began
+    with _timed(summary, "write"):
+        subspace = writer.add_factors(matrix, result)
+        writer.add_full_size(matrix, result, tile_bytes)
+        writer.add_census(result)
     return subspace, summary
+
+
+@contextlib.contextmanager
+def _timed(summary: dict[str, Any], stage: str) -> Iterator[None]:
+    timings, began = summary["timings"], time.perf_counter()
+    yield
+    timings[stage] = timings.get(stage, 0) + time.perf_counter() - began

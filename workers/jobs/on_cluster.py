@@ -93,7 +93,9 @@ def _resume(job: Job, workspace: Workspace, fingerprint: str) -> tuple[Checkpoin
 
 def _essence(spec: Spec) -> str:
     """What a checkpoint depends on. Fields that a release did not have are at their defaults."""
-    return spec.model_dump_json(exclude={"overwrite", "outputs"}, warnings=False)
+    return spec.model_dump_json(
+        exclude={"overwrite", "outputs", "ordered", "max_gap"}, warnings=False
+    )
 
 
 def _check_cluster(session: Session) -> list[str]:

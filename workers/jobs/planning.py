@@ -104,7 +104,12 @@ def check_disk(job: Job) -> None:
     """Refuses what could not be written however well it compressed."""
     source, size = job.source, job.source.dtype.itemsize
     short, long = sorted(source.shape)
-    full = short * long * size * len({"low_rank", "sparse", "cleaned"} & set(job.outputs))
+    full = (
+        short
+        * long
+        * size
+        * len({"low_rank", "sparse", "cleaned", "uncertainty"} & set(job.outputs))
+    )
     # A long matrix's rows are first kept uncompressed.
     kept = long * (LEAST_KEPT + size) * is_long((long, short), source.entries)
     needed = max(full // BEST_COMPRESSION, kept)

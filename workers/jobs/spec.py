@@ -9,7 +9,7 @@ from lrcore.errors import InputError
 Kind = Literal["decompose", "project", "cluster", "track"]
 Output = Literal[
     "factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights", "foreground",
-    "cleaned", "components",
+    "cleaned", "components", "uncertainty", "changes",
 ]  # fmt: skip
 
 
@@ -57,8 +57,14 @@ class Spec(BaseModel):
     decimal: Literal[".", ","] | None = Field(None, description="A table's decimal mark.")
     encoding: str | None = Field(None, description="Of a table's text, such as cp1252.")
     header: StrictBool | None = Field(None, description="Whether a table's first row is names.")
+    ordered: StrictBool | None = Field(
+        None, description="Whether the samples are consecutive times. Default: the data decides."
+    )
+    max_gap: StrictInt = Field(
+        0, ge=0, description="Runs of up to so many wholly empty samples are filled too."
+    )
     outputs: list[Output] | None = Field(
-        None, description="What to write besides the factors. Default: all but `cleaned`."
+        None, description="What to write besides the factors. Default: all but the cleaning's."
     )
     overwrite: StrictBool = Field(False, description="Replace an earlier result at `output`.")
     basis: str | None = Field(None, description="For `project`: the result to project onto.")

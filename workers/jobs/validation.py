@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from lrcore.containers.alignment import check_features, check_mask
-from lrcore.containers.answers import FULL_SIZE
+from lrcore.containers.answers import CLEANING, FULL_SIZE
 from lrcore.containers.layout import Layout
 from lrcore.engine.sampling import is_long
 from lrcore.errors import InputError, TooLargeError
@@ -67,6 +67,8 @@ def unread(spec: Spec, convert: Convert, bounds: Bounds, data: str | None = None
     for kind, field in _OWN_FIELD.items():
         if (spec.kind == kind) != (getattr(spec, field) is not None):
             raise InputError(f"`{field}` is needed by `{kind}` jobs, and is only for them.")
+    if spec.ordered is not None and spec.kind not in ("decompose", "cluster"):
+        raise InputError(f"A `{spec.kind}` job takes no `ordered`. Leave it out.")
     output = locations.resolve(spec.output, roots)
     mask, basis = (place and locations.resolve(place, roots) for place in (spec.mask, spec.basis))
     reads = tuple(place for place in (data, mask, basis) if place)
@@ -96,7 +98,7 @@ def opened(job: UnreadJob, location: str, conversion: str | None) -> Job:
     layout = layout_of(source)
     if mask:
         check_mask(layout_of(open_input(mask, roots)), layout)
-    request, outputs = _request(spec, source, layout, basis, roots), _outputs(spec, source)
+    request, outputs = _request(spec, source, layout, basis, roots), _outputs(spec, source, layout)
     return Job(
         spec, source, layout, job.output, basis, job.reads, request, outputs, roots, conversion
     )
@@ -134,10 +136,12 @@ def _request(spec: Spec, source: Input, layout: Layout, basis: str | None, roots
     return Request(spec.kind, rank or None, spec.seed, _params(spec))
 
 
-def _outputs(spec: Spec, source: Input) -> tuple[str, ...]:
+def _outputs(spec: Spec, source: Input, layout: Layout) -> tuple[str, ...]:
     weighs, dense = spec.method == "route", source.stored_entries is None
     if spec.kind == "track" and spec.outputs:
         raise InputError("A `track` job writes boxes alone. Leave `outputs` out.")
+    if spec.max_gap and (not dense or spec.kind == "track"):
+        raise InputError("`max_gap` is for cleaning dense data, with NaN for gaps. Leave it out.")
     if spec.outputs is None:
         if spec.kind not in ("decompose", "project") or not dense:
             return ("row_score",)
@@ -149,9 +153,15 @@ def _outputs(spec: Spec, source: Input) -> tuple[str, ...]:
         raise InputError("Only `scene` gives a `foreground`. Choose that method, or leave it out.")
     if "weights" in spec.outputs and not weighs:
         raise InputError("Only `route` gives `weights`. Choose that method, or leave them out.")
-    if not dense and set(spec.outputs) & set(FULL_SIZE):
+    if not dense and set(spec.outputs) & {*FULL_SIZE, *CLEANING}:
         raise InputError("A sparse matrix is never made dense. Ask for `factors` or `row_score`.")
-    return tuple(name for name in ("row_score", "components", *FULL_SIZE) if name in spec.outputs)
+    if taken := {*layout.dims, *layout.coordinates} & set(CLEANING) & set(spec.outputs):
+        raise InputError(
+            f"The input has an axis or a coordinate named `{min(taken)}`, as that output would be. "
+            "Rename it; or leave the output out, and export it afterwards."
+        )
+    known = "row_score", "components", *FULL_SIZE, *CLEANING
+    return tuple(name for name in known if name in spec.outputs)
 
 
 def _check_limits(spec: Spec, source: Input, limits: Limits) -> None:

@@ -42,6 +42,7 @@ class Listing(NamedTuple):
     found: Anomalies
     bar: float
     totals: tuple[Array, Array] | None = None  # Of a `Tally`, if the entries were counted.
+    signed: Array | bool = False  # Which columns have a negative entry that is no outlier.
 
     @classmethod
     def of(cls, found: Anomalies, most: int, bar: float = -1.0) -> "Listing":
@@ -62,22 +63,25 @@ def write_tiles(
     few = len(tiles.rows) * len(tiles.columns) < math.prod(tiles.together) * matrix.threads
     groups = list((tiles._replace(together=(1, 1)) if few else tiles).groups())
     places = [place for group in groups for place in group]
-    listed = int(np.clip(GATHERED // len(places), 8, LISTED))
+    listed = listed_of(len(places))
     outputs = Outputs(
         attempt, tiles.grid, _sendable(result._judge(), attempt), names, listed, counting
     )
-    if "cleaned" in names:
-        census = result._census or _census(matrix, outputs, places)
+    if {"cleaned", "changes"} & set(names):  # Of a scene. Other data gets a pass for them.
+        census = _census(matrix, outputs, places)
         outputs = outputs._replace(census=Census(*map(attempt.sendable, census)))
     if result._objects:
         windows = _scene_windows(tiles, outputs, result._objects)
     else:
         windows = [Window(*_around(group), write_output, (outputs, group)) for group in groups]
     listings = [one for several in matrix.map(windows) for one in several]
-    if not listings:
-        return None
-    found = Anomalies.joined([one.found for one in listings])
-    listing = Listing.of(found, LISTED, max(one.bar for one in listings))
+    if not (listing := merged_listing(listings)) or result._objects:
+        return listing
+    if not result._census:
+        signed = np.zeros(matrix.shape[1], bool)
+        for (_, columns), one in zip(places, listings, strict=True):
+            signed[columns] |= one.signed
+        listing = listing._replace(signed=signed)
     if not counting:
         return listing
     by_row, by_column = (np.zeros((side, 3)) for side in matrix.shape)
@@ -85,6 +89,18 @@ def write_tiles(
         by_row[rows] += one.totals[0]
         by_column[columns] += one.totals[1]
     return listing._replace(totals=(by_row, by_column))
+
+
+def listed_of(tiles: int) -> int:
+    """How many anomalies each of so many tiles hands in."""
+    return int(np.clip(GATHERED // tiles, 8, LISTED))
+
+
+def merged_listing(listings: list[Listing]) -> Listing | None:
+    if not listings:
+        return None
+    found = Anomalies.joined([one.found for one in listings])
+    return Listing.of(found, LISTED, max(one.bar for one in listings))
 
 
 def _census(matrix: Matrix, outputs: Outputs, places: list[tuple[slice, slice]]) -> Census:
@@ -145,7 +161,7 @@ def write_scene(
     mask, columns = objects.find(values, own), slice(0, values.shape[1])
     if "foreground" in outputs.names:
         grid = outputs.grid.without_channels()
-        _store(outputs._replace(grid=grid), "foreground", mask, rows, slice(0, mask[0].size))
+        store(outputs.attempt, grid, "foreground", mask, (rows, slice(0, mask[0].size)))
     if outputs.names == ["foreground"]:
         return []
     (u, vt), listings = _factors(outputs, rows, columns), []
@@ -179,15 +195,29 @@ def _write(
     if "weights" in outputs.names:
         made["weights"] = judge.weights(values, low_rank)
     if outputs.census:
-        made["cleaned"] = outputs.census.part(rows, columns).cleaned(values, low_rank, sparse)
+        census = outputs.census.part(rows, columns)
+        made["cleaned"] = census.cleaned(values, low_rank, sparse)
+        made["changes"] = census.changes(values, sparse != 0)
     for name in made.keys() & outputs.names:
-        _store(outputs, name, made[name], rows, columns)
+        store(outputs.attempt, outputs.grid, name, made[name], (rows, columns))
     found = anomalies_in(judge.threshold, values, low_rank, sparse, (rows.start, columns.start))
     totals = judge.threshold.totals(values, low_rank) if outputs.counting else None
-    return Listing.of(found, outputs.listed)._replace(totals=totals)
+    return Listing.of(found, outputs.listed)._replace(totals=totals, signed=_signed(values, sparse))
 
 
-def _store(outputs: Outputs, name: str, window: Array, rows: slice, columns: slice) -> None:
-    outputs.attempt.check()
-    array = zarr.open_array(zarr_store(outputs.attempt.staging), path=name, mode="r+")
-    outputs.grid.write(array.with_config({"write_empty_chunks": True}), window, rows, columns)
+def _signed(values: Array, sparse: Array) -> Array | bool:
+    """A few rows most often settle it for every column."""
+    for rows in slice(64), slice(None):
+        if (signed := ((values[rows] < 0) & (sparse[rows] == 0)).any(axis=0)).all():
+            return True
+        if not (values < 0).any():
+            return False
+    return np.asarray(signed)
+
+
+def store(
+    attempt: Attempt, grid: Grid, name: str, window: Array, tile: tuple[slice, slice]
+) -> None:
+    attempt.check()
+    array = zarr.open_array(zarr_store(attempt.staging), path=name, mode="r+")
+    grid.write(array.with_config({"write_empty_chunks": True}), window, *tile)

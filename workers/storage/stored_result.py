@@ -1,34 +1,31 @@
 """Reads a stored result by windows, and works out the parts that it does not hold."""
 
-import contextlib
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cache, cached_property
+from typing import cast
 
 import numpy as np
 
-from lrcore.containers.answers import FULL_SIZE, Anomalies, stored_name
+from lrcore.containers.answers import CLEANING, FULL_SIZE, Anomalies
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Index, cut
-from lrcore.engine.sources import View, densify, indices
-from lrcore.errors import InputError
-from lrcore.model.outlier_rule import Threshold
+from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.sources import View, densify, indices, take
+from lrcore.normal.patch import Mended
 from lrcore.scene.split import on_objects
+from lrcore.solver.cleaning import Cleaned, mended_tile
 from lrcore.solver.judge import Census, anomalies_among, anomalies_in
-from workers.errors import NotFound
-from workers.storage import locations, results
-from workers.storage.coordinates import StoredCoordinates
+from lrcore.solver.request import whole_number
+from lrcore.solver.second_stage import FirstStage
+from workers.storage import results
 from workers.storage.decoding import Decoding
-from workers.storage.fingerprints import is_unchanged
-from workers.storage.first_results import first_layout, requested_input
-from workers.storage.inputs import Selection, open_input, variables_of
 from workers.storage.locations import Roots
-from workers.storage.long_arrays import LongArray, Values, stored_values
 from workers.storage.stored import Stored
-from workers.storage.unfolding import Box, Grid, boxes
+from workers.storage.stored_fit import StoredFit
+from workers.storage.stored_fit import Unavailable as Unavailable
+from workers.storage.unfolding import Box, Grid, boxes, spans
 from workers.storage.windows import windows
 from workers.storage.zarr_sources import Input, ZarrSource
 
@@ -37,101 +34,20 @@ LARGEST_SLAB = 1 << 22  # Slabs grow to this, rather than decode a tall chunk ma
 PAGE = 1 << 18  # Anomalies that one reading of the result finds.
 
 
-class Unavailable(InputError):
-    """The result does not hold that part, and it cannot be worked out."""
+class StoredResult(StoredFit):
+    """`max_gap` is the job's unless it is given."""
 
-
-class StoredResult:
-    def __init__(self, location: str, roots: Roots = None):
-        described = results.describe(location)
-        if not described:
-            raise NotFound(f"There is no lrcore result at {location}. Give a job's output.")
-        self.location, self.roots, self.root = location, roots, Stored(location, "", roots)
-        self.described, self.summary = described, described["summary"]
-        self.details: dict[str, Any] = {}  # The first release stored none.
-        if self.holds(results.DETAILS):
-            self.details = dict(self.root.open(results.DETAILS).attrs)
-        self.origin: dict[str, Any] = self.details.get("origin", {})
-
-    def holds(self, name: str) -> bool:
-        return locations.exists(f"{self.location}/{name}/zarr.json")
-
-    def array(self, name: str) -> Array:
-        return np.asarray(self.root.open(name)[...])
-
-    def values(self, name: str) -> Values:
-        """For an array that has an entry for each row or column."""
-        return stored_values(self.root, name)
-
-    @cached_property
-    def layout(self) -> Layout:
-        shape, details = tuple(self.summary["shape"]), self.details or first_layout(self)
-        names, own = details["names"] and tuple(details["names"]), details["coordinates_of_input"]
-        aliases = {stored_name(name): name for name in (*(names or ()), *own)}
-        sizes = dict(zip(map(stored_name, names or ()), shape, strict=False))
-        coordinates = StoredCoordinates(self.root, sizes, list(map(stored_name, own)), aliases)
-        return Layout(
-            shape,
-            tuple(details["sample_axes"]),
-            names,
-            coordinates,
-            details.get("attrs", {}),
-            variables_of(self.origin),
-        )
-
-    @cached_property
-    def factors(self) -> tuple[Values, Values]:
-        """Their product is the low-rank part."""
-        if not self.holds("u"):
-            raise Unavailable("A `track` result holds boxes alone. Open it with xarray.")
-        u, s, vt = self.values("u"), self.array("s"), self.values("vt")
-        if isinstance(u, LongArray):
-            return u.converted(partial(np.multiply, s), np.result_type(u.dtype, s)), vt
-        return u * s, vt
-
-    def threshold(self, rows: Index, columns: Index) -> Threshold:
-        rule = self.details.get("threshold")
-        limits, *levels = ((own[0][rows], own[1][columns]) for own in self._limits)
-        if not rule:  # Good for scores alone.
-            return Threshold(*limits, 0.0, deviations=1.0)
-        return Threshold(*limits, rule["relative"], next(iter(levels), None), rule["deviations"])
-
-    @cached_property
-    def _limits(self) -> list[tuple[Values, Values]]:
-        """For the rows and the columns; and then their levels, if the data are counts."""
-        if not (rule := self.details.get("threshold")):
-            rows = np.broadcast_to(float(self.summary["noise_scale"]), self.layout.unfolded[0])
-            return [(rows, self.values("feature_noise"))]
-        return [
-            (self._detail(f"row_{name}"), self._detail(f"column_{name}"))
-            for name in ("limit", "level")[: 1 + rule["levels"]]
-        ]
-
-    def _detail(self, name: str) -> Values:
-        return self.values(f"{results.DETAILS}/{name}")
-
-    @cached_property
-    def input(self) -> Input | None:
-        """The data that was decomposed, if it is still as it was."""
-        with contextlib.suppress(InputError, FileNotFoundError):
-            return self._recorded_input() if self.details else requested_input(self)
-        return None
-
-    def _recorded_input(self) -> Input | None:
-        if not (data := self.details["data"]):
-            return None
-        places = {key: self._resolve(place) for key, place in data["places"].items()}
-        axes, mask = self.layout.sample_axes, places.get("mask")
-        selection = Selection(data["variable"], axes, data["missing_value"], mask, data["unstored"])
-        source = open_input(places["input"], self.roots, selection)
-        watched = {"input": source.stored.own_location, "mask": places.get("mask", "")}
-        same = (is_unchanged(watched[key], self.roots, one) for key, one in data["stamps"].items())
-        return source if all(same) else None
-
-    def _resolve(self, place: str) -> str:
-        if "://" in place or os.path.isabs(place):
-            return locations.resolve(place, self.roots)
-        return locations.resolve(f"{self.location}/{place}", self.roots)
+    def __init__(
+        self,
+        location: str,
+        roots: Roots = None,
+        max_gap: int | None = None,
+        source: Input | None = None,
+    ):
+        super().__init__(location, roots, source)
+        own = self.described["request"].get("max_gap", 0)
+        self.max_gap = own if max_gap is None else whole_number("max_gap", max_gap, 0)
+        self._outdated = ("cleaned", "changes") if self.max_gap != own else ()
 
     def read(self, part: str, rows: Index, columns: Index) -> Array:
         """A window of the unfolded `data`, or of a full-size part."""
@@ -142,21 +58,64 @@ class StoredResult:
             return values if isinstance(values, np.ndarray) else densify(values)
         if stored := self._source(part):
             return stored.read(rows, columns)
-        if part not in ("sparse", "cleaned"):
+        if part in ("cleaned", *CLEANING):
+            return self._cleaned(part, rows, columns)
+        if part != "sparse":
             maker = "scene" if part == "foreground" else "route"
             raise Unavailable(f"This result has no `{part}`. Only the method `{maker}` gives that.")
         data, low_rank = (self.read(name, rows, columns) for name in ("data", "low_rank"))
-        sparse = self._sparse(data, low_rank, rows, columns)
-        if part == "sparse":
-            return sparse
-        seen_rows, seen_columns, signed = self._census
-        census = Census(seen_rows[rows], seen_columns[columns], signed[columns])
-        return census.cleaned(data, low_rank, sparse)
+        return self._sparse(data, low_rank, rows, columns)
+
+    def cleaning(self, rows: slice, columns: slice, bars: bool = True) -> Cleaned:
+        """`cleaned`, `changes` and `anomalies` of a window; and with `bars`, `uncertainty`."""
+        tile, normal, height = (rows, columns), self.normal, self.layout.unfolded[0]
+        if not normal and (bars or self.max_gap):
+            raise Unavailable(
+                f"`{'uncertainty' if bars else 'max_gap'}` needs the model of normal data, which a "
+                "video, a sparse matrix and an earlier release's result lack. Run the job again, "
+                "on dense data and with `video` false."
+            )
+        if normal and (bars or self.max_gap or not normal.plain):
+            with serial_blas():
+                found = mended_tile(self._with_first_stage, normal, tile, height, bars)
+        else:
+            data, low_rank = (self.read(name, rows, columns) for name in ("data", "low_rank"))
+            outliers = self._sparse(data, low_rank, rows, columns) != 0
+            found = data, Mended(low_rank, outliers, np.empty((0, 0)))
+        census = cache(lambda: self._census.around(rows, columns, self.max_gap))
+        return Cleaned(tile, *found, census)
+
+    def _cleaned(self, part: str, rows: Index, columns: Index) -> Array:
+        """Scattered rows and columns are picked from the windows that they lie in."""
+        bars = part == "uncertainty"
+        if isinstance(rows, slice) and isinstance(columns, slice):
+            return np.asarray(getattr(self.cleaning(rows, columns, bars), part))
+        tall, wide = self._tile_shape
+        return np.block(
+            [
+                [
+                    take(self._cleaned(part, down.stored, across.stored), down.picks, across.picks)
+                    for across in spans(columns, wide, wide)
+                ]
+                for down in spans(rows, tall, tall)
+            ]
+        )
+
+    @property
+    def _tile_shape(self) -> tuple[int, int]:
+        height, width = self.layout.unfolded
+        if self.normal:
+            return self.normal.tile_shape(height, SLAB_ENTRIES)
+        return max(SLAB_ENTRIES // width, 1), min(width, SLAB_ENTRIES)
+
+    def _with_first_stage(self, rows: slice, columns: slice) -> tuple[Array, FirstStage]:
+        return self.read("data", rows, columns), self.first_stage(rows, columns)
 
     def boxes(self, part: str) -> Iterator[tuple[Box, Array]]:
         """The part in the input's own shape, in pieces that suit its chunks."""
         layout = self.layout.without_channels() if part == "foreground" else self.layout
-        for rows, columns in self._windows(layout):
+        mends = part in ("cleaned", *CLEANING) and not self._source(part)
+        for rows, columns in self._windows(layout, mends):
             (down,), (across,) = (
                 boxes(run.start, run.stop, side)
                 for run, side in ((rows, layout.samples), (columns, layout.features))
@@ -199,6 +158,10 @@ class StoredResult:
                         limits, entries[:, columns], u[rows], vt[:, columns], corner
                     )
             return
+        if source and self.normal and not self.normal.plain:
+            for rows, columns in self._windows(self.layout, mends=True):
+                yield self.cleaning(rows, columns, bars=False).anomalies
+            return
         for rows, columns in self._windows(self.layout):
             low_rank = self.read("low_rank", rows, columns)
             if source:
@@ -226,9 +189,9 @@ class StoredResult:
         return self.threshold(rows, columns).sparse(data, low_rank)
 
     @cached_property
-    def _census(self) -> tuple[Values, ...]:
+    def _census(self) -> Census:
         if self.details.get("census"):
-            return tuple(self._detail(f"census_{name}") for name in Census._fields)
+            return Census(*(cast(Array, self._detail(f"census_{k}")) for k in Census._fields))
         census = Census.empty(self.layout.unfolded)
         for rows, columns in self._windows(self.layout):
             data = sparse = self.read("data", rows, columns)
@@ -251,7 +214,8 @@ class StoredResult:
     @cached_property
     def _stored_parts(self) -> dict[str, ZarrSource]:
         found = {}
-        for part in filter(self.holds, FULL_SIZE):
+        own = [*filter(self.holds, FULL_SIZE), *self.details.get("cleaning", ())]
+        for part in set(own) - set(self._outdated):
             stored = Stored(self.location, part, self.roots)
             layout = self.layout.without_channels() if part == "foreground" else self.layout
             array = stored.open()
@@ -259,10 +223,12 @@ class StoredResult:
             found[part] = ZarrSource(stored, grid, Decoding(array.dtype), layout.dims, 0)
         return found
 
-    def _windows(self, layout: Layout) -> Iterator[tuple[slice, slice]]:
+    def _windows(self, layout: Layout, mends: bool = False) -> Iterator[tuple[slice, slice]]:
+        """A window that `mends` is no shorter than the spans that the second stage works in."""
         sources = [*self._stored_parts.values(), *([self.input] if self.input else [])]
         grids = [one.grid for one in sources if one.grid.shape == layout.shape]
         chunks = np.max([(1,) * len(layout.shape), *(one.chunks for one in grids)], axis=0)
         usual = LARGEST_SLAB if self.input and self.input.stored_entries else SLAB_ENTRIES
         grid = Grid(layout.shape, layout.sample_axes, chunks=tuple(chunks.tolist()))
-        return windows(grid, usual, LARGEST_SLAB, self.summary["rank"])
+        span = self.normal.spans[0].whole(layout.unfolded[0]) if mends and self.normal else 0
+        return windows(grid, usual, LARGEST_SLAB, max(self.summary["rank"], span))

@@ -164,12 +164,12 @@ def test_views_are_the_same_in_pieces(tmp_path, monkeypatch, turned):
 
 
 def lengthened(result, target, times, axis):
-    """The same data many times over along an axis, with a census as long results have."""
+    """The same data many times over along an axis, with a row that its census calls unseen."""
     old = zarr.open_group(result.location, mode="r", use_consolidated=False)
     length, described = result.layout.shape[axis], dict(old.attrs)
     described["lrcore"]["summary"]["shape"][axis] *= times
     new = zarr.create_group(target, attributes=described)
-    details = dict(old["lrcore_details"].attrs) | {"census": True, "listed": None}
+    details = dict(old["lrcore_details"].attrs) | {"listed": None}
     details["data"] |= {"stamps": {}}
     new.create_group("lrcore_details", attributes=details)
     arrays = {name: one for name, one in old.members(9) if isinstance(one, zarr.Array)}
@@ -182,10 +182,7 @@ def lengthened(result, target, times, axis):
             attributes=dict(one.attrs),
             dimension_names=one.metadata.dimension_names,
         )
-    height, width = described["lrcore"]["summary"]["shape"]
-    for name, side in (("seen_rows", height), ("seen_columns", width), ("signed_columns", width)):
-        seen = np.arange(side) != (5 if name == "seen_rows" else -1)
-        new.create_array(f"lrcore_details/census_{name}", data=seen, chunks=(4000,))
+    new["lrcore_details/census_seen_rows"][5] = False
     return StoredResult(str(target))
 
 
