@@ -1,7 +1,7 @@
 """The pass that fits each row of a long matrix, and holds each entry against that fit.
 
 It leaves these in a block's state: `u`; `noise`, the rows' scale, size and step; and for the final
-form, each row's `score`, its entries `observed`, and whether it is `signed`. Only small sums come back.
+form, each row's `score`, `observed` entries and whether it is `signed`. Small sums come back.
 """
 
 from collections.abc import Callable, Iterator

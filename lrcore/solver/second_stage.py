@@ -118,7 +118,7 @@ def with_normal(
 def with_inherited_normal(
     result: Decomposition, earlier: Normal | None, matrix: Matrix, layout: Layout, moved: bool
 ) -> Decomposition:
-    """For a projection. If the subspace has `moved`, what was normal has too, and is learned anew."""
+    """For a projection. If the subspace has `moved`, what is normal is learned anew."""
     if not earlier:
         return result
     run = Run()
