@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from lrcore.errors import InputError, TooLargeError
 
 
-def extra(module: str) -> Any:
+def extra(module: str) -> ModuleType:
     """Imports a library that only some file formats need."""
     try:
         return import_module(module)

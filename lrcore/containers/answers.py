@@ -1,12 +1,15 @@
 """Labelled answers: the table of anomalies, and the names that a result's Dataset uses."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lrcore.containers.layout import Layout, free_name
 from lrcore.engine.blocks import Array
+
+if TYPE_CHECKING:
+    import pandas
 
 FULL_SIZE = ("low_rank", "sparse", "cleaned", "weights", "foreground")
 # Outputs that take no name from an input: a job that asks for one refuses an axis of that name.
@@ -33,7 +36,7 @@ class Anomalies(NamedTuple):
     expected: Array
     score: Array
 
-    def part(self, index: Any) -> "Anomalies":
+    def part(self, index: int | slice | Array) -> "Anomalies":
         return Anomalies(*(field[index] for field in self))
 
     def strongest(self, count: int | None = None) -> "Anomalies":
@@ -53,7 +56,7 @@ class Anomalies(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def anomaly_table(found: Anomalies, layout: Layout) -> Any:
+def anomaly_table(found: Anomalies, layout: Layout) -> "pandas.DataFrame":
     import pandas
 
     numbers = {"value": found.value, "expected": found.expected, "score": found.score}

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -99,7 +99,7 @@ def labelled_errors(layout: Layout) -> Iterator[None]:
         raise InputError(error.at(place)) from None
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
     if isinstance(label, float | np.floating):
         return "" if np.isnan(label) else f"{label:.{7 if isinstance(label, np.float32) else 12}g}"
     if isinstance(label, np.datetime64):
@@ -107,17 +107,17 @@ def label_text(label: Any) -> str:
     return str(label).removesuffix(" 00:00:00") if hasattr(label, "hour") else str(label)
 
 
-def joined_text(labels: Sequence[Any]) -> str:
+def joined_text(labels: Sequence[object]) -> str:
     """The labels of one position, such as its date and its time."""
     return " ".join(filter(None, map(label_text, labels)))
 
 
-def usable_names(names: Sequence[Any]) -> tuple[str, ...] | None:
+def usable_names(names: Sequence[object]) -> tuple[str, ...] | None:
     text = tuple(map(str, names))
     return text if len(set(text)) == len(text) and not {None, ""} & set(names) else None
 
 
-def free_name(name: str, taken: Any) -> str:
+def free_name(name: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
     return name

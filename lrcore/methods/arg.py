@@ -233,9 +233,14 @@ def sign_step(block: Block, move: Move, v: Array, moves_u: bool, gamma: float) -
 
 
 def dual_step(
-    block: Block, move: Move | None, v: Array, shift: Array | None, moves_u: bool, eta: float,
+    block: Block,
+    move: Move | None,
+    v: Array,
+    shift: Array | None,
+    moves_u: bool,
+    eta: float,
     bound: float,
-) -> tuple[float, float, Array | None]:  # fmt: skip
+) -> tuple[float, float, Array | None]:
     """One proximal step from the last direction. A `move` starts a new search.
 
     Returns the product of the dual variables and the residual; and the new direction for v, or the

@@ -19,6 +19,7 @@ from lrcore.engine.linalg import inverse
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams
 from lrcore.methods.shared.long_factor import InBlocks, fetched_rows, first_u, own_rows, take_u
+from lrcore.methods.shared.penalty import Penalty
 from lrcore.methods.shared.robust_start import starting_point
 
 
@@ -32,9 +33,11 @@ class FactenParams(StartParams):
     )
     rho: float = Field(1.2, ge=1, description="Growth of the penalty in each iteration.")
     inner_steps: int | None = Field(
-        None, ge=1, le=1000, description="Steps between multiplier updates. Default: 1; 10 from a "
-        "random start.",
-    )  # fmt: skip
+        None,
+        ge=1,
+        le=1000,
+        description="Steps between multiplier updates. Default: 1; 10 from a random start.",
+    )
 
 
 class State(NamedTuple):
@@ -68,13 +71,13 @@ def solve(problem: Problem, params: FactenParams) -> Fit:
 
     def advance(state: State, iteration: int) -> Advance:
         for inner in range(inner_steps):
-            outer = inner == inner_steps - 1
             v = state.product @ ridged(state.gram, state.beta)
-            after = min(params.rho * state.beta, most) if outer else state.beta
+            grown = min(params.rho * state.beta, most)
+            beta = Penalty.of_step(state.beta, grown, outer=inner == inner_steps - 1)
             product, gram, gaps = matrix.sum(
-                elastic_step, v, v @ ridged(v.T @ v, after), lambda2, state.beta, after, outer
+                elastic_step, v, v @ ridged(v.T @ v, beta.after), lambda2, beta
             )
-            state = State(v, product, gram, after)
+            state = State(v, product, gram, beta.after)
         # The paper divides by ||Y||_1, which one outlier can set; and it checks D = P X alone,
         # which a good start satisfies before anything has happened.
         gap = max(gaps[:2]) / max(gaps[2], survey.magnitude)
@@ -100,7 +103,7 @@ def start_step(
 
 
 def elastic_step(
-    block: Block, v: Array, solver: Array, lambda2: float, beta: float, after: float, outer: bool
+    block: Block, v: Array, solver: Array, lambda2: float, beta: Penalty
 ) -> tuple[Array, Array, Array]:
     data = frozen(block.data)
     u, estimate, first, second = map(block.edit, ("u", "estimate", "first", "second"))
@@ -108,10 +111,7 @@ def elastic_step(
     product, gaps = np.zeros(vt.shape), np.zeros(3)
     for tile in block.tiles(len(vt)):
         work = u[tile].astype(first.dtype) @ vt
-        gaps += _update(
-            data[tile], work, estimate[tile], first[tile], second[tile],
-            lambda2, beta, after, beta * outer,
-        )  # fmt: skip
+        gaps += _update(data[tile], work, estimate[tile], first[tile], second[tile], lambda2, beta)
         u[tile] = solved = work @ solver
         product += solved.T @ work
     return product.T, u.T @ u, gaps
@@ -119,10 +119,16 @@ def elastic_step(
 
 @kernel
 def _update(
-    data: Array, work: Array, estimate: Array, first: Array, second: Array, lambda2: float,
-    beta: float, after: float, ascent: float,
-) -> tuple[float, float, float]:  # fmt: skip
-    """`work` comes in as P X and leaves as D + first / after."""
+    data: Array,
+    work: Array,
+    estimate: Array,
+    first: Array,
+    second: Array,
+    lambda2: float,
+    penalty: Penalty,
+) -> tuple[float, float, float]:
+    """`work` comes in as P X and leaves as D + first / beta, with the next beta."""
+    beta, after, ascent = penalty
     first_gap = second_gap = size = 0.0
     share, level, next_level = 1 / (lambda2 + 2 * beta), 1 / beta, 1 / after
     for i in range(len(data)):

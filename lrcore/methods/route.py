@@ -20,6 +20,7 @@ from lrcore.engine.linalg import inverse
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Problem, StartParams, Weighting
 from lrcore.methods.shared.long_factor import InBlocks, fetched_rows, first_u, own_rows, take_u
+from lrcore.methods.shared.penalty import Penalty
 from lrcore.methods.shared.robust_start import starting_point
 from lrcore.methods.shared.thresholding import shrink
 
@@ -35,9 +36,11 @@ class RouteParams(StartParams):
     )
     rho: float = Field(1.1, ge=1, description="Growth of the penalty in each iteration.")
     inner_steps: int | None = Field(
-        None, ge=1, le=1000, description="Steps between multiplier updates. Default: 1; 50 from a "
-        "random start.",
-    )  # fmt: skip
+        None,
+        ge=1,
+        le=1000,
+        description="Steps between multiplier updates. Default: 1; 50 from a random start.",
+    )
     weights: Literal["entropy", "hard"] = Field("entropy", description="Soft, or 0 and 1.")
     mode: Literal["bilinear", "nuclear"] = Field(
         "bilinear", description="Update two factors, or threshold the singular values."
@@ -83,8 +86,8 @@ def solve(problem: Problem, params: RouteParams) -> Fit:
 
     def advance(state: State, iteration: int) -> Advance:
         for inner in range(inner_steps):
-            outer = inner == inner_steps - 1
-            after = min(params.rho * state.mu, 1e12 * alpha) if outer else state.mu
+            grown = min(params.rho * state.mu, 1e12 * alpha)
+            mu = Penalty.of_step(state.mu, grown, outer=inner == inner_steps - 1)
             if nuclear:
                 random = run.random(7, iteration, inner)
                 v, solver, _, basis = shrink(
@@ -92,11 +95,11 @@ def solve(problem: Problem, params: RouteParams) -> Fit:
                 )
             else:
                 v = state.product @ ridged(state.gram, state.mu)
-                solver = v @ ridged(v.T @ v, after)
+                solver = v @ ridged(v.T @ v, mu.after)
             product, gram, squares = matrix.sum(
-                weighted_step, v, solver, rule, state.mu, after, outer, problem.sample_shape
+                weighted_step, v, solver, rule, mu, problem.sample_shape
             )
-            state = State(v, basis if nuclear else product, gram, after)
+            state = State(v, basis if nuclear else product, gram, mu.after)
         gap = np.sqrt(squares[0]) / max(np.sqrt(squares[1]), survey.magnitude)
         return Advance(state, gap, gap < params.tol_or(1e-6 if matrix.dtype == "f4" else 1e-7))
 
@@ -118,9 +121,13 @@ def weights_of(data: Array, low_rank: Array, rule: Weighting, shape: tuple[int, 
 
 
 def start_step(
-    block: Block, u: Array | InBlocks, v: Array, solver: Array | None, rule: Weighting | None,
+    block: Block,
+    u: Array | InBlocks,
+    v: Array,
+    solver: Array | None,
+    rule: Weighting | None,
     shape: tuple[int, ...],
-) -> tuple[Array, Array]:  # fmt: skip
+) -> tuple[Array, Array]:
     data, u = block.data, own_rows(block, u)
     fit = u.astype(data.dtype) @ v.T.astype(data.dtype)
     weights = weights_of(data, fit, rule, shape) if rule else (~np.isnan(data)).astype(data.dtype)
@@ -132,9 +139,8 @@ def start_step(
 
 
 def weighted_step(
-    block: Block, v: Array, solver: Array, rule: Weighting, mu: float, after: float, outer: bool,
-    shape: tuple[int, ...],
-) -> tuple[Array, Array, Array]:  # fmt: skip
+    block: Block, v: Array, solver: Array, rule: Weighting, mu: Penalty, shape: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
     data, nuclear = frozen(block.data), "target" in block.state
     weights, multiplier = block.edit("weights"), block.edit("multiplier")
     vt, solver = np.ascontiguousarray(v.T, data.dtype), solver.astype(data.dtype)
@@ -144,9 +150,8 @@ def weighted_step(
         work = u[tile].astype(data.dtype) @ vt
         low_rank = np.empty_like(work)
         squares += _update(
-            data[tile], work, low_rank, weights[tile], multiplier[tile],
-            rule.alpha / mu, mu, after, mu * outer,
-        )  # fmt: skip
+            data[tile], work, low_rank, weights[tile], multiplier[tile], rule.alpha, mu
+        )
         weights[tile] = weights_of(data[tile], low_rank, rule, shape)
         if nuclear:
             block.edit("target")[tile] = work
@@ -159,12 +164,17 @@ def weighted_step(
 
 @kernel
 def _update(
-    data: Array, work: Array, low_rank: Array, weights: Array, multiplier: Array, trust: float,
-    mu: float, after: float, ascent: float,
-) -> tuple[float, float]:  # fmt: skip
-    """`work` comes in as U V and leaves as L + Z / after. `trust` is alpha / mu."""
+    data: Array,
+    work: Array,
+    low_rank: Array,
+    weights: Array,
+    multiplier: Array,
+    alpha: float,
+    mu: Penalty,
+) -> tuple[float, float]:
+    """`work` comes in as U V and leaves as L + Z / mu, with the next mu."""
     gap = size = 0.0
-    level, next_level = 1 / mu, 1 / after
+    trust, level, next_level, ascent = alpha / mu.now, 1 / mu.now, 1 / mu.after, mu.ascent
     for i in range(len(data)):
         y, uv, low, w, z = data[i], work[i], low_rank[i], weights[i], multiplier[i]
         for j in range(len(y)):

@@ -33,9 +33,14 @@ class Request(NamedTuple):
 
 
 def make_request(
-    shape: tuple[int, ...], entries: int | None, method: str, rank: Any, seed: Any,
-    params: dict[str, Any], reading: Reading = Reading(),  # noqa: B008
-) -> Request:  # fmt: skip
+    shape: tuple[int, ...],
+    entries: int | None,
+    method: str,
+    rank: Any,
+    seed: Any,
+    params: dict[str, Any],
+    reading: Reading = Reading(),  # noqa: B008
+) -> Request:
     """`shape` has the samples first. `entries` is not None if only observed entries are stored."""
     checked = method_params(method, params)
     if reading.unstored == "zero" and METHODS[method].full_states:

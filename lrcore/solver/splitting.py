@@ -69,10 +69,11 @@ class Splitter:
         if self.view.entries is not None:
             entries = self.view.read(slice(None), self._columns)
             return anomalies_among(threshold, entries, result.u * result.s, result.vt)
-        return Anomalies.joined([
+        found = [
             anomalies_in(threshold.part(rows, self._columns), data, fit, sparse, (rows.start, 0))
             for rows, data, fit, sparse in self.tiles()
-        ])  # fmt: skip
+        ]
+        return Anomalies.joined(found)
 
     def cleaned_entries(self) -> tuple[Array, Array, Array]:
         """For a sparse matrix: the rows, columns and values of what it stores, or now must."""

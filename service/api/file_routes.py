@@ -42,9 +42,11 @@ def list_files(
 
 
 @router.put(
-    "/files/{name:path}", status_code=201, summary="Upload a file; it never replaces one",
+    "/files/{name:path}",
+    status_code=201,
+    summary="Upload a file; it never replaces one",
     openapi_extra={"requestBody": _BYTES},
-)  # fmt: skip
+)
 async def upload(parts: Given, name: str, request: Request, response: Response) -> File:
     """The body is the file itself. It appears whole, or not at all."""
     root, most, size = DataRoot(parts.settings), parts.settings.max_upload_bytes, 0

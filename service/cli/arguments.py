@@ -203,14 +203,14 @@ def _serve_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, action=action, default=None, help=f"{field.description}{shown}")
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     try:
         return json.loads(text)
     except ValueError:
         return text
 
 
-def _listed(text: str) -> list[Any]:
+def _listed(text: str) -> list[object]:
     return [_value(item.strip()) for item in text.split(",")]
 
 
@@ -218,7 +218,7 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text]), [])]
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"write {text!r} as NAME=VALUE")

@@ -170,7 +170,7 @@ class JobStore:
                 raise Refusal(409, "The job has not ended. Cancel it first.")
             self._db.execute("DELETE FROM jobs WHERE id = ?", (name,))
 
-    def _select(self, clause: str, *values: Any) -> list[Record]:
+    def _select(self, clause: str, *values: object) -> list[Record]:
         with self._lock:
             rows = self._db.execute(f"SELECT * FROM jobs {clause}", values).fetchall()
         records = (Record(*row) for row in rows)

@@ -123,7 +123,7 @@ def _check_codecs(array: zarr.Array, location: str) -> None:
             )
 
 
-def _codec_names(part: Any) -> Iterator[str]:
+def _codec_names(part: object) -> Iterator[str]:
     if isinstance(part, list | tuple):
         for item in part:
             yield from _codec_names(item)

@@ -86,8 +86,16 @@ def reweigh_step(block: Block, own: Array, other: Array, ridge: float, smooth: f
 
 
 @kernel
-def gather(starts: Array, columns: Array, values: Array, i: int, own: Array, other: Array,
-           basis: Array, residual: Array) -> int:  # fmt: skip
+def gather(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    i: int,
+    own: Array,
+    other: Array,
+    basis: Array,
+    residual: Array,
+) -> int:
     """Fill `basis` and `residual` for row i, and return how many entries it has."""
     for n in range(starts[i + 1] - starts[i]):
         row, fit = other[columns[starts[i] + n]], 0.0
@@ -100,9 +108,14 @@ def gather(starts: Array, columns: Array, values: Array, i: int, own: Array, oth
 
 @kernel
 def _normal_equations(
-    starts: Array, columns: Array, values: Array, own: Array, other: Array, ridge: float,
+    starts: Array,
+    columns: Array,
+    values: Array,
+    own: Array,
+    other: Array,
+    ridge: float,
     smooth: float,
-) -> tuple[Array, Array]:  # fmt: skip
+) -> tuple[Array, Array]:
     rank, longest = own.shape[1], np.diff(starts).max()
     grams, sides = np.empty((len(own), rank * (rank + 1) // 2)), np.empty(own.shape)
     basis, weights, weighted = np.empty((rank, longest)), np.empty(longest), np.empty(longest)

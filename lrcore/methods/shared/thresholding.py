@@ -21,9 +21,13 @@ class Shrunk(NamedTuple):
 
 
 def shrink(
-    matrix: Matrix, basis: Array, level: float, most: int | None, memory: float,
+    matrix: Matrix,
+    basis: Array,
+    level: float,
+    most: int | None,
+    memory: float,
     random: np.random.Generator,
-) -> Shrunk:  # fmt: skip
+) -> Shrunk:
     """Lower the singular values by `level`, keeping at `most` so many.
 
     A few power steps from the last basis do while few values survive; then the full SVD is cheaper.
