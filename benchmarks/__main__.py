@@ -2,7 +2,17 @@
 
 import sys
 
-from benchmarks import in_memory, long, long_table, network, noisy, on_cluster, peers, video
+from benchmarks import (
+    cleaning,
+    in_memory,
+    long,
+    long_table,
+    network,
+    noisy,
+    on_cluster,
+    peers,
+    video,
+)
 from benchmarks.measuring import publish
 from benchmarks.warm_up import warm_up
 
@@ -11,6 +21,7 @@ SECTIONS = {
     for section in (
         peers.against_peers,
         peers.largest_arg,
+        cleaning.filling,
         video.video,
         video.long_video,
         in_memory.machine,
@@ -24,6 +35,7 @@ SECTIONS = {
         noisy.past_memory,
         long.long_jobs,
         long.long_methods,
+        cleaning.cleaning_time,
         on_cluster.long_run,
         on_cluster.responsiveness,
         long_table.long_table,

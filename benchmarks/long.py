@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 import zarr
 from distributed import Client
+from scipy import signal
 
 import workers
 from benchmarks.measuring import peaks, scratch, table
@@ -33,6 +34,9 @@ class Long(NamedTuple):
     length: int
     width: int
     wide: bool = False
+    in_time: bool = (
+        False  # The scores are autoregressive, and a hundredth of the entries is missing.
+    )
 
     @property
     def title(self) -> str:
@@ -45,10 +49,15 @@ class Long(NamedTuple):
     def chunk(self, start: int) -> tuple[Array, Array, Array]:
         """The data, the truth, and which entries are outliers; with the long side first."""
         random = np.random.default_rng(start + 1)
-        truth = random.standard_normal((CHUNK, RANK), np.float32) @ self.v
+        scores = random.standard_normal((CHUNK, RANK), np.float32)
+        if self.in_time:
+            scores = signal.lfilter([0.2], [1, -0.98], scores, axis=0).astype(np.float32)
+        truth = scores @ self.v
         data = truth + NOISE * random.standard_normal(truth.shape, np.float32)
         spoiled = random.random(truth.shape, np.float32) < OUTLIERS
         data[spoiled] += random.uniform(-10, 10, np.count_nonzero(spoiled))
+        if self.in_time:
+            data[random.random(truth.shape, np.float32) < 0.01] = np.nan
         return data, truth, spoiled
 
     def store(self, path: Path) -> None:
@@ -112,7 +121,7 @@ def drive(folder: Path, jobs: list[dict[str, Any] | None]) -> list[Outcome]:
     return found
 
 
-def _prepared(folder: Path, data: Long) -> None:
+def prepare(folder: Path, data: Long) -> None:
     for name, one in ("in", data), ("small", data._replace(length=CHUNK)):
         shutil.rmtree(folder / name, ignore_errors=True)
         one.store(folder / name)
@@ -125,7 +134,7 @@ def long_jobs() -> str:
     tall, wide = sizes, [*sizes, (200_000, 200), (2_000_000, 200)]
     with scratch() as folder:
         for data in [Long(*size) for size in tall] + [Long(*size, wide=True) for size in wide]:
-            _prepared(folder, data)
+            prepare(folder, data)
             copy, job = in_a_new_process(drive, folder, [None, {}])
             times = [copy.seconds, job.seconds, job.seconds / copy.seconds]
             rows.append([data.title, *times, job.driver, job.worker, data.error_at(folder / "out")])
@@ -136,7 +145,7 @@ def long_jobs() -> str:
 def long_methods() -> str:
     rows, data = [], Long(12_000_000, 24)
     with scratch() as folder:
-        _prepared(folder, data)
+        prepare(folder, data)
         for method in ("l1_filter", *ITERATIVE):
             job = {"method": method, "outputs": ["factors"]}
             limit = {"max_iter": 2} if method in ITERATIVE else {}
