@@ -89,6 +89,17 @@ class TimeFormat(NamedTuple):
         return found
 
 
+def numbers_in(labels: Array) -> Array:
+    """Such as Unix times. NaN for what is not a number."""
+    try:
+        return np.asarray(labels).astype(np.float64)
+    except (TypeError, ValueError):
+        import pandas
+
+        text = np.strings.replace(_fixed_width(labels), ",", ".")
+        return np.asarray(pandas.to_numeric(text.astype(object), errors="coerce"), np.float64)
+
+
 def _faults(times: Array) -> tuple[int, int, float]:
     """Labels that were not read; steps against the run of time; and how long the long steps are."""
     steps = np.diff(times[np.isfinite(times)])
@@ -97,7 +108,10 @@ def _faults(times: Array) -> tuple[int, int, float]:
 
 
 def _fixed_width(labels: Array) -> Array:
-    text = np.asarray(labels).astype(f"U{LONGEST}")
+    try:
+        text = np.asarray(labels).astype(f"U{LONGEST}")
+    except ValueError:  # Such as tuples.
+        text = np.array([str(one)[:LONGEST] for one in labels])
     return text.astype(f"U{np.strings.str_len(text).max(initial=1)}")
 
 

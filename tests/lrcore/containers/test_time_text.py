@@ -2,7 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import lrcore
 from lrcore.containers.time_text import TimeFormat
+from lrcore.containers.times import times_of
+from lrcore.containers.unpacking import unpack
+from tests.workers.jobs.running import run_here
 from workers.storage.long_arrays import LongArray
 
 TEXT = np.dtypes.StringDType()
@@ -98,3 +102,46 @@ def test_a_stray_label_is_missing():
 )
 def test_other_labels_are_not_times(name):
     assert TimeFormat.of(np.array([name.format(k=k) for k in range(60)])) is None
+
+
+def working_hours(days=40):
+    """Five smooth columns with spikes and gaps, from 8 to 19 o'clock."""
+    random, times = np.random.default_rng(0), pd.date_range("2024-03-01", periods=24 * days, freq="h")
+    walks = random.normal(size=(len(times), 7)).cumsum(axis=0)
+    values = walks[:, :2] @ random.normal(size=(2, 5)) + 0.2 * walks[:, 2:]
+    values += 0.05 * random.normal(size=values.shape) + 30 * (random.random(values.shape) < 0.005)
+    values[random.random(values.shape) < 0.08] = np.nan
+    frame = pd.DataFrame(values.round(3), times.rename("time"), list("abcde"))
+    return frame.between_time("8:00", "19:00")
+
+
+LABELLINGS = {
+    "iso": lambda times: {"when": times.astype(str)},
+    "date and time": lambda times: {
+        "Date": times.strftime("%d/%m/%Y"),
+        "Time": times.strftime("%H.%M.%S"),
+    },
+    "unix": lambda times: {"unix_ts": since_1970(times).astype(int)},
+    "compact": lambda times: {"date": times.strftime("%Y%m%d%H%M").astype(int)},
+    "among others": lambda times: {"site": ["pier"] * len(times), "at": times.astype(str)},
+}
+
+
+@pytest.mark.parametrize("labels", LABELLINGS.values(), ids=LABELLINGS)
+def test_a_csv_with_nights_left_out_is_cleaned_as_with_real_dates(labels, tmp_path):
+    frame = working_hours()
+    written = frame.reset_index(drop=True).assign(**labels(frame.index))
+    written = written.set_index(list(labels(frame.index)))
+    written.to_csv(tmp_path / "in.csv")
+    stored = run_here(tmp_path / "in.csv", tmp_path / "out.zarr")
+    for layout in (stored.layout, unpack(written)[1]):
+        np.testing.assert_array_equal(times_of(layout, slice(5, 99)), since_1970(frame.index)[5:99])
+    found = stored.read("cleaned", slice(0, len(frame)), slice(0, 5))
+    np.testing.assert_allclose(found, lrcore.decompose(frame).cleaned(frame), atol=1e-3)
+    assert np.abs(found - lrcore.decompose(frame.values).cleaned(frame.values)).max() > 0.05
+
+
+def test_labels_that_are_no_times_give_none():
+    for labels in (["a", "b"], [(1, 2), (3, 4)], [b"\xff", b"a"], [None, None], [7, 8], ["7", "8"]):
+        frame = pd.DataFrame(np.eye(2), pd.Index(labels, name="site", tupleize_cols=False))
+        assert times_of(unpack(frame)[1], slice(0, 2)) is None
