@@ -24,6 +24,7 @@ from workers.storage.stored_result import StoredResult
 
 router = APIRouter()
 Part = Literal["cleaned", "low_rank", "sparse", "anomalies", "foreground", "uncertainty", "changes"]
+View = Literal["overview", "anomalies", "series", "map", "cleaned", "component", "frames"]
 Format = Literal[
     "csv", "tsv", "parquet", "xlsx", "nc", "npy", "tif", "tiff", "mp4", "mkv", "avi", "mov"
 ]
@@ -117,7 +118,7 @@ def _once(path: str) -> Iterator[bytes]:
 def get_preview(
     parts: Given,
     id: str,
-    view: Literal["overview", "anomalies", "series", "map", "component", "frames"] = "overview",
+    view: View = "overview",
     at: Position = 0,
     within: Position = 0,
 ) -> dict[str, Any]:

@@ -68,7 +68,10 @@ def _contents(views: Views) -> dict[str, Any]:
         spread = np.random.default_rng(0).permutation(views.height)[:120].tolist()
         maps = [(one["row"], one["layer"]) for one in found[:12]]
         maps += [(row, layer) for row in (0, *spread) for layer in range(layers)]
-        held |= _within_budget(views, "map", maps)
+        held |= _within_budget(views, "map", maps, BUDGET // 2)
+        for row, layer in sorted(set(maps), key=lambda one: one[::-1]):  # Neighbours share work.
+            if f"map {row} {layer}" in held:
+                held[f"cleaned {row} {layer}"] = views.cleaned(row, layer)
     if views.form == "video":
         step = -(-views.height // MOST_FRAMES)
         for start in range(0, views.height, step * BATCH):
@@ -77,10 +80,12 @@ def _contents(views: Views) -> dict[str, Any]:
     return held
 
 
-def _within_budget(views: Views, view: str, wanted: list[tuple[int, int]]) -> dict[str, Any]:
+def _within_budget(
+    views: Views, view: str, wanted: list[tuple[int, int]], budget: int = BUDGET
+) -> dict[str, Any]:
     held, size = {}, 0
     for at, within in dict.fromkeys(wanted):
         held[f"{view} {at} {within}"] = one = views.get(view, at, within)
-        if (size := size + len(json.dumps(one))) > BUDGET:
+        if (size := size + len(json.dumps(one))) > budget:
             break
     return held

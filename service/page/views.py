@@ -1,7 +1,6 @@
 """The data behind each view of a result. Every one is read by slices, and is of a bounded size."""
 
 import base64
-import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +8,15 @@ import numpy as np
 
 from lrcore.containers.answers import Anomalies, anomaly_table
 from lrcore.containers.layout import label_text
+from lrcore.containers.times import times_of
 from lrcore.engine.blocks import Array, cut
 from lrcore.engine.sampling import spread_out
 from lrcore.errors import InputError
 from service.page.arrangement import Plane, axis_title, form_of, labels_at
+from service.page.cleaning import Cleaning, parts_of
 from service.page.components import Components
 from service.page.frames import BATCH, Film
+from service.page.time_axis import Spacing
 from workers.exporting.export import TABLES
 from workers.storage.long_arrays import Values
 from workers.storage.stored_result import StoredResult, Unavailable
@@ -61,6 +63,7 @@ class Views:
         count, inner, draw = {
             "series": (self.width, self.height, self.series),
             "map": (self.height, layers, self.map),
+            "cleaned": (self.height, layers, self.cleaned),
             "component": (
                 view == "component" and len(self._pca.shares),
                 layers,
@@ -91,6 +94,8 @@ class Views:
             "anomalies",
             *(["foreground"] if result.holds("foreground") else []),
             "low_rank",
+            *(["uncertainty"] if result.normal else []),
+            *(["changes"] if self.form != "video" else []),
         ]
         found |= {
             "columns": {
@@ -100,6 +105,8 @@ class Views:
             },
             "units": str(layout.attrs.get("units", "")),
             "has_data": bool(result.input),
+            "has_cleaned": bool(result.input) or result.holds("cleaned"),
+            "has_bands": bool(result.normal and result.input) or result.holds("uncertainty"),
             "score": self._peaks(result.values("row_score")) if result.holds("row_score") else None,
             "span": self._span,
             "downloads": {part: formats_for(result, part) for part in parts},
@@ -140,26 +147,30 @@ class Views:
     def series(self, column: int, row: int) -> dict[str, Any]:
         """A column over the run of rows that holds `row`."""
         start = row // self._span * self._span
-        rows, at = slice(start, min(start + self._span, self.height)), np.array([column])
-        parts = {name: values[:, 0] for name, values in self._parts(rows, at).items()}
-        return {name: _packed(values, np.float64) for name, values in parts.items()} | {
+        rows = slice(start, min(start + self._span, self.height))
+        found = parts_of(self.result, rows, np.array([column]), "data", "low_rank")
+        lines = {name: values[:, 0] for name, values in found.items()}
+        axis = self._time_axis(np.arange(rows.start, rows.stop))
+        del axis["at"]
+        return {name: _packed(values, np.float64) for name, values in lines.items()} | {
+            **axis,
+            **_changed(lines | self._cleaning.column(rows, column)),
             "start": start,
-            "title": labels_at(self.layout, self.layout.feature_axes, at)[0],
-            "labels": self._row_labels(np.arange(rows.start, rows.stop)),
+            "title": labels_at(self.layout, self.layout.feature_axes, np.array([column]))[0],
         }
 
     def map(self, row: int, layer: int) -> dict[str, Any]:
-        assert self.plane
-        cells, at = self.plane.cells(layer), np.array([row])
-        columns, order = np.unique(cells, return_inverse=True)
-        parts = {name: values[0, order] for name, values in self._parts(at, columns).items()}
-        unseen = ~self.result.factors[1][:, cells].any(axis=0) & np.isnan(parts.get("data", np.nan))
-        maps = {name: _packed(np.where(unseen, np.nan, values)) for name, values in parts.items()}
-        return maps | {
+        columns, at = self._cells(layer)[0], np.array([row])
+        found = parts_of(self.result, at, columns, "data", "low_rank")
+        return self._maps({name: values[0] for name, values in found.items()}, layer) | {
             "title": self._row_labels(at)[0],
-            "corner": int(cells.min()),
+            "corner": int(columns[0]),
             "range": self._range(columns),
         }
+
+    def cleaned(self, row: int, layer: int) -> dict[str, Any]:
+        """The other two maps. They take longer, since the times around them are mended too."""
+        return self._maps(self._cleaning.row(row, self._cells(layer)[0]), layer)
 
     def component(self, number: int, layer: int) -> dict[str, Any]:
         turn, vt = self._pca.turn[number], self.result.factors[1]
@@ -186,7 +197,12 @@ class Views:
     def _span(self) -> int:
         """How many rows a column's plot has. Reading a column decodes its chunks whole."""
         across = self.result.input.grid.chunk_extent[1] if self.result.input else 1
-        return int(np.clip(SERIES_ENTRIES // across, 200, LONGEST_SERIES))
+        most = min(SERIES_ENTRIES // across, self._cleaning.most_rows)
+        return int(np.clip(most, 200, LONGEST_SERIES))
+
+    @cached_property
+    def _cleaning(self) -> Cleaning:
+        return Cleaning(self.result)
 
     @cached_property
     def _pca(self) -> Components:
@@ -196,8 +212,7 @@ class Views:
     def _plotted_rows(self) -> tuple[dict[str, Any], Array]:
         """Those that a component's scores are shown for, and their part of `u` about its mean."""
         at = _evenly(self.height)
-        axis = {"at": at.tolist(), "labels": self._row_labels(at)}
-        return axis, self.result.factors[0][at] - self._pca.centre
+        return self._time_axis(at), self.result.factors[0][at] - self._pca.centre
 
     def _found(self, offset: int, count: int) -> Anomalies:
         kept = []
@@ -208,12 +223,16 @@ class Views:
                 break
         return Anomalies.joined(kept)
 
-    def _parts(self, rows: Any, columns: Array) -> dict[str, Array]:
-        found = {}
-        for name in ("data", "low_rank", "sparse"):
-            with contextlib.suppress(Unavailable):
-                found[name] = self.result.read(name, rows, columns)
-        return found
+    def _cells(self, layer: int) -> tuple[Array, Array]:
+        """The columns that a map shows, and which of them each cell is."""
+        assert self.plane
+        return np.unique(self.plane.cells(layer), return_inverse=True)
+
+    def _maps(self, parts: dict[str, Array], layer: int) -> dict[str, Any]:
+        columns, order = self._cells(layer)
+        given = parts.get("data", parts.get("cleaned", np.nan))
+        unseen = ~self.result.factors[1][:, columns].any(axis=0) & np.isnan(given)
+        return {name: _packed(np.where(unseen, np.nan, own)[order]) for name, own in parts.items()}
 
     def _range(self, columns: Array) -> list[float]:
         """One for all times, so that maps can be compared."""
@@ -227,9 +246,8 @@ class Views:
         random = np.random.default_rng(0)
         columns = spread_out(self.width, 150, random)
         rows = spread_out(self.height, min(HEAT_CELLS // len(columns), 1200), random)
-        parts = {
-            name: _packed(values.T[::-1]) for name, values in self._parts(rows, columns).items()
-        }
+        found = parts_of(self.result, rows, columns, "data", "low_rank", "sparse")
+        parts = {name: _packed(values.T[::-1]) for name, values in found.items()}
         labels = labels_at(self.layout, self.layout.feature_axes, columns[::-1])
         return parts | {
             "x": {"positions": rows.tolist(), "labels": self._row_labels(rows)},
@@ -252,10 +270,39 @@ class Views:
             own = values[rows]
             found.append((rows.start + int(own.argmax()), own.max()))
         at, peaks = map(np.array, zip(*found, strict=True))
-        return {"at": at.tolist(), "labels": self._row_labels(at), "values": _packed(peaks)}
+        return self._time_axis(at) | {"values": _packed(peaks)}
+
+    def _time_axis(self, rows: Array) -> dict[str, Any]:
+        found: dict[str, Any] = {"at": rows.tolist(), "labels": self._row_labels(rows)}
+        if spacing := Spacing.of(rows, times_of(self.layout, rows)):
+            found |= {
+                "places": _packed(spacing.places, np.float64),
+                "holes": spacing.holes.tolist(),
+            }
+        return found
 
     def _row_labels(self, rows: Array) -> list[str]:
         return labels_at(self.layout, self.layout.sample_axes, rows)
+
+
+def _changed(parts: dict[str, Array]) -> dict[str, dict[str, Any]]:
+    """A column's outliers as they were given, and what took their place or filled a gap."""
+
+    def where(chosen: Array, **picked: Array) -> dict[str, Any]:
+        packed = {name: _packed(values[chosen], np.float64) for name, values in picked.items()}
+        return packed | {"at": _packed(np.flatnonzero(chosen))}
+
+    found = {}
+    if "data" in parts and "changes" in parts:
+        found["outliers"] = where(parts["changes"] == 2, values=parts["data"])
+    elif "sparse" in parts:
+        replaced = parts["changes"] == 2 if "changes" in parts else True
+        given = parts["low_rank"] + parts["sparse"]
+        found["outliers"] = where(replaced & (parts["sparse"] != 0), values=given)
+    if "cleaned" in parts and "changes" in parts:
+        bars = {"deviations": parts["uncertainty"]} if "uncertainty" in parts else {}
+        found["fills"] = where(parts["changes"] > 0, values=parts["cleaned"], **bars)
+    return found
 
 
 def _evenly(length: int) -> Array:

@@ -72,3 +72,13 @@ function latestOnly(fetcher, draw, fail) {
     }
   };
 }
+
+// Wraps a costly request: each waits for the one before, and is dropped if a newer one waits too.
+function oneAtATime(request) {
+  let [last, turn] = [Promise.resolve(), 0];
+  return () => {
+    const own = ++turn;
+    last = last.catch(() => {}).then(() => own === turn && request());
+    return last;
+  };
+}

@@ -116,8 +116,8 @@ async function upload(file) {
 function requestOf(form) {
   const given = [...new FormData(form)].filter(([, value]) => value !== "");
   const { others, scale_columns, ...request } = Object.fromEntries(given);
-  for (const name of ["rank", "missing_value"]) if (name in request) request[name] = Number(request[name]);
-  if (request.sample_axis) request.sample_axis = JSON.parse(request.sample_axis);
+  for (const name of ["rank", "missing_value", "max_gap"]) if (name in request) request[name] = Number(request[name]);
+  for (const name of ["sample_axis", "ordered"]) if (name in request) request[name] = JSON.parse(request[name]);
   if (request.pivot) request.pivot = request.pivot.split(",");
   Object.assign(request, { overwrite: Boolean(request.overwrite) }, JSON.parse(others ?? "{}"));
   if (scale_columns) request.params = { ...request.params, scale_columns: true };

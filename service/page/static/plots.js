@@ -6,8 +6,8 @@ const DARK = matchMedia("(prefers-color-scheme: dark)");
 
 function colours() {
   return DARK.matches
-    ? { ink: "#e6e8ec", faint: "#9aa2b1", line: "#363b46", card: "#1e2128", data: "#aab2c0", fit: "#6aa5ff", outlier: "#ff8a65", gap: "#4a4f5a" }
-    : { ink: "#1b1f27", faint: "#5d6574", line: "#e3e5ea", card: "#ffffff", data: "#6b7380", fit: "#1f5fd0", outlier: "#d9480f", gap: "#c9ccd3" };
+    ? { ink: "#e6e8ec", faint: "#9aa2b1", line: "#363b46", card: "#1e2128", data: "#aab2c0", fit: "#6aa5ff", fill: "#4fd1a5", outlier: "#ff8a65", gap: "#4a4f5a" }
+    : { ink: "#1b1f27", faint: "#5d6574", line: "#e3e5ea", card: "#ffffff", data: "#6b7380", fit: "#1f5fd0", fill: "#0b8a5f", outlier: "#d9480f", gap: "#c9ccd3" };
 }
 
 // Bokeh takes text between certain marks for TeX.
@@ -99,40 +99,79 @@ addEventListener("pointermove", ({ clientX, clientY }) => {
   TIP.style.top = `${clientY + 16}px`;
 });
 
-// `lines` are { name, values, colour, dots }, over the positions `at`, which have `labels`.
-function linePlot(stage, { at, labels, lines, title, units, height = 230, range, mark, tap, everyLabel }) {
-  const [first, last] = [at[0], at[at.length - 1]];
+// A tick names a sample, so it stands at one. There are none within a hole.
+function sampleTicks(axis, x, labels, count) {
+  labelTicks(axis, (place) => labels[nearest(x, place)], count);
+  const even = new Bokeh.AdaptiveTicker({ min_interval: 1 });
+  axis.ticker.get_ticks_no_defaults = (low, high, across) => {
+    const { major } = even.get_ticks_no_defaults(low, high, across, count);
+    return { major: [...new Set(major.map((place) => x[nearest(x, place)]))], minor: [] };
+  };
+  axis.major_label_policy = new Bokeh.NoOverlap({ min_distance: 12 });
+}
+
+// The runs of positions that have a value and no hole between them.
+function runsOf(values, holes) {
+  const runs = [];
+  values.forEach((value, n) => {
+    if (!Number.isFinite(value)) return;
+    if (runs.at(-1)?.at(-1) === n - 1 && !holes.has(n)) runs.at(-1).push(n);
+    else runs.push([n]);
+  });
+  return runs;
+}
+
+// Bokeh lifts its pen at NaN.
+const strung = (runs, valuesOf) => runs.flatMap((run) => [...valuesOf(run), NaN]);
+
+function drawLine(plot, x, holes, { name, values, colour, dots, width = 1.2, size = 3.5, spread }) {
+  const runs = runsOf(values, holes);
+  const [long, lone] = [runs.filter((run) => run.length > 1), runs.filter((run) => run.length === 1).flat()];
+  const pick = (from) => (run) => run.map((n) => from[n]);
+  if (spread) {
+    const [low, high] = [-1, 1].map((sign) => pick(values.map((value, n) => value + sign * spread[n])));
+    const outline = (forth, back) => strung(long, (run) => [...forth(run), ...back(run).reverse()]);
+    plot.patch({ x: outline(pick(x), pick(x)), y: outline(low, high), fill_color: colour, fill_alpha: 0.22, line_color: null }).name = "band";
+    plot.segment({ x0: pick(x)(lone), x1: pick(x)(lone), y0: low(lone), y1: high(lone), line_color: colour, line_alpha: 0.35, line_width: 4 }).name = "bars";
+  }
+  if (!dots) plot.line({ x: strung(long, pick(x)), y: strung(long, pick(values)), line_color: colour, line_width: width }).name = name;
+  const dotted = dots || x.length <= 80 ? runs.flat() : lone;
+  plot.scatter({ x: pick(x)(dotted), y: pick(values)(dotted), size, color: colour }).name = `${name} dots`;
+}
+
+// `lines` are { name, values, colour, dots, spread }, over the rows `at`, which have `labels`. Uneven times
+// put them at `places`. `around` is [position, reach], and `mark` [position, value], in those arrays.
+function linePlot(stage, { at, places, holes, labels, lines, title, units, height = 230, around, mark, tap, everyLabel }) {
+  const x = unpack(places) ?? at;
+  const [first, last] = [x[0], x.at(-1)];
   const margin = Math.max((last - first) / 100, 0.5);
-  const [start, end] = range ?? [first - margin, last + margin];
+  const reach = around?.[1];
+  const middle = around && Math.min(Math.max(x[around[0]], first + reach - 2), last - reach + 2);
+  const [start, end] = around ? [middle - reach, middle + reach] : [first - margin, last + margin];
   const plot = newPlot({
     width: stage.width, height, tools: "xpan,box_zoom,xwheel_zoom,reset",
     x_range: new Bokeh.Range1d({ start, end, bounds: [Math.min(start, first - margin), Math.max(end, last + margin)] }),
     x_axis_label: literal(title), y_axis_label: units ? literal(units) : null,
   });
-  labelTicks(plot.xaxes[0], (x) => (x < first - margin || x > last ? "" : labels[nearest(at, x)]), Math.max(Math.floor(stage.width / 170), 2));
+  sampleTicks(plot.xaxes[0], x, labels, Math.max(Math.floor(stage.width / 170), 2));
   if (everyLabel) {
-    plot.xaxes[0].setv({ ticker: new Bokeh.FixedTicker({ ticks: at }), major_label_orientation: 0.9 });
+    plot.xaxes[0].setv({ ticker: new Bokeh.FixedTicker({ ticks: at }), major_label_orientation: 0.9, major_label_policy: new Bokeh.AllLabels() });
   }
   plot.xgrids[0].ticker = plot.xaxes[0].ticker;
-  for (const { values, colour, dots, width = 1.2 } of lines) {
-    const source = new Bokeh.ColumnDataSource({ data: { x: at, y: values } });
-    const where = { x: { field: "x" }, y: { field: "y" }, source };
-    if (!dots) plot.line({ ...where, line_color: colour, line_width: width });
-    const gappy = !dots && values.filter(Number.isNaN).length > values.length / 2; // Lines would not join up.
-    if (dots || gappy || at.length <= 80) plot.scatter({ ...where, size: dots ? 7 : 3.5, color: colour });
-  }
-  if (range) { // The height suits what is in view, not the whole series.
-    const seen = lines.flatMap(({ values }) => [...values].filter((value, n) => at[n] >= start && at[n] <= end));
-    const [low, high] = quantiles(seen, 0, 1);
+  for (const line of lines) drawLine(plot, x, new Set(holes), line);
+  if (around) { // The height suits what is in view, not the whole series.
+    const ends = ({ values, spread }) => [...values].flatMap((value, n) => (
+      x[n] >= start && x[n] <= end ? [value - (spread?.[n] ?? 0), value + (spread?.[n] ?? 0)] : []));
+    const [low, high] = quantiles(lines.flatMap(ends), 0, 1);
     const room = (high - low || 1) / 10;
     plot.y_range = new Bokeh.Range1d({ start: low - room, end: high + room });
   }
-  if (mark) plot.scatter({ x: [mark[0]], y: [mark[1]], size: 17, fill_color: null, line_color: colours().outlier, line_width: 2 });
-  onPointer(plot, (x) => {
-    const n = nearest(at, x);
-    const shown = lines.filter(({ values, dots }) => !dots || Number.isFinite(values[n]));
-    return [labels[n], ...shown.map(({ name, values }) => `${name}: ${short(values[n])}`)];
-  }, tap && ((x) => tap(at[nearest(at, x)])));
+  if (mark) plot.scatter({ x: [x[mark[0]]], y: [mark[1]], size: 17, fill_color: null, line_color: colours().outlier, line_width: 2 }).name = "mark";
+  onPointer(plot, (place) => {
+    const n = nearest(x, place);
+    const shown = lines.filter(({ values, sometimes }) => !sometimes || Number.isFinite(values[n]));
+    return [labels[n], ...shown.map(({ name, values, spread }) => `${name}: ${short(values[n])}${spread ? ` ± ${short(+spread[n].toPrecision(2))}` : ""}`)];
+  }, tap && ((place) => tap(at[nearest(x, place)])));
   return stage.show(plot);
 }
 

@@ -1,8 +1,19 @@
 // The view of a result. `source.get(view, at, within)` gives its data, from the service or a report.
 "use strict";
 
-const PARTS = { data: "Data", low_rank: "Fit", sparse: "Outliers" };
-const DOWNLOADS = { cleaned: "Cleaned data", anomalies: "Anomalies", foreground: "Foreground", low_rank: "Fit" };
+const PARTS = { data: "Data", cleaned: "Cleaned", low_rank: "Fit", sparse: "Outliers" };
+const DOWNLOADS = {
+  cleaned: "Cleaned data", anomalies: "Anomalies", foreground: "Foreground", low_rank: "Fit", uncertainty: "Uncertainty", changes: "Changes",
+};
+const NINE_IN_TEN = 1.645; // Deviations.
+
+// A whole column, from the few of its entries that `part` lists.
+function scattered(part, name, length) {
+  const whole = new Float64Array(length).fill(NaN);
+  const values = unpack(part?.[name]);
+  if (values) unpack(part.at).forEach((n, k) => { whole[n] = values[k]; });
+  return whole;
+}
 
 class ResultView {
   constructor(target, source, overview) {
@@ -14,11 +25,13 @@ class ResultView {
 
   async show() {
     const { form, summary } = this.overview;
+    const order = summary.notes.find((text) => /^The rows (were taken as|are too few)/.test(text));
+    const others = summary.notes.filter((text) => text !== order);
     const notes = make("details", {}, make("summary", {}, "How it was done"),
-      make("ul", { class: "faint" }, ...summary.notes.map((text) => make("li", {}, text))));
-    const head = make("section", { "aria-label": "Summary" }, this.facts(),
+      make("ul", { class: "faint" }, ...others.map((text) => make("li", {}, text))));
+    const head = make("section", { "aria-label": "Summary" }, this.facts(), order && faint(order),
       ...summary.warnings.map((text) => make("p", { class: "warning" }, text)),
-      this.downloads(), summary.notes.length > 0 && notes, this.trouble);
+      this.downloads(), others.length > 0 && notes, this.trouble);
     if (form === "boxes") {
       this.target.replaceChildren(head, this.boxes());
       return this.redraw();
@@ -104,8 +117,8 @@ class ResultView {
   }
 
   series() {
-    const { columns, rows, span, units } = this.overview;
-    const [stage, caption] = [this.seriesStage = new Stage("The chosen column, with its fit and outliers"), make("h3", { role: "status" })];
+    const { columns, rows, span, units, has_data, has_cleaned, has_bands } = this.overview;
+    const [stage, caption] = [this.seriesStage = new Stage("The chosen column, with its fit, outliers and fills"), make("h3", { role: "status" })];
     const picker = columns.labels.length > 0 && choice("Column", columns.labels, (column) => this.choose({ column, row: this.chosen.row, whole: true }));
     const zoom = button("Whole series", () => {
       this.chosen.whole = !this.chosen.whole;
@@ -114,37 +127,39 @@ class ResultView {
     const fetcher = () => this.source.get("series", this.chosen.column, this.chosen.row - (this.chosen.row % span));
     this.drawSeries = latestOnly(fetcher, (series) => {
       const { row, column, numbers, whole } = this.chosen;
-      const [data, fit, sparse] = Object.keys(PARTS).map((part) => unpack(series[part]));
+      const [data, fit, { fills }] = [unpack(series.data), unpack(series.low_rank), series];
       const at = series.labels.map((_, n) => series.start + n);
-      const outliers = fit.map((value, n) => (sparse?.[n] ? value + sparse[n] : NaN));
+      const spread = fills?.deviations && scattered(fills, "deviations", at.length).map((value) => NINE_IN_TEN * value);
       const lines = [
         data && { name: "data", values: data, colour: colours().data, width: 2.2 },
         { name: "fit", values: fit, colour: colours().fit },
-        { name: "outlier", values: outliers, colour: colours().outlier, dots: true }].filter(Boolean);
+        { name: "fill", values: scattered(fills, "values", at.length), spread, colour: colours().fill, width: 2.2, size: 5, sometimes: true },
+        { name: "outlier", values: scattered(series.outliers, "values", at.length), colour: colours().outlier, dots: true, size: 7, sometimes: true },
+      ].filter(Boolean);
       const reach = Math.round(stage.width / 9);
-      const long = at.length > 3 * reach;
-      const middle = Math.min(Math.max(row, at[0] + reach - 2), at.at(-1) - reach + 2);
+      const long = (unpack(series.places)?.at(-1) ?? at.at(-1)) - at[0] > 3 * reach;
       const named = (title, label) => (isNaN(label) ? label : `${title} ${label}`);
       caption.textContent = named(columns.title, series.title) + (numbers ? `, at ${named(rows.title, series.labels[row - series.start])}` : "");
       Object.assign(zoom, { hidden: !long, textContent: whole ? "Zoom in" : at.length < rows.count ? "Zoom out" : "Whole series" });
       if (picker) picker.select.selectedIndex = column;
       return linePlot(stage, {
-        at, labels: series.labels, lines, title: rows.title, units, height: 290,
-        range: long && !whole ? [middle - reach, middle + reach] : null, mark: numbers && [row, numbers[0]],
+        ...series, at, lines, title: rows.title, units, height: 290,
+        around: long && !whole ? [row - series.start, reach] : null, mark: numbers && [row - series.start, numbers[0]],
       });
     }, (error) => {
       caption.textContent = "";
       stage.clear(error.message);
     });
     this.redraws.push(this.drawSeries);
-    const entries = [this.overview.has_data && ["data", "data"], ["fit", "fit"], ["outliers", "outlier"]].filter(Boolean);
+    const entries = [has_data && ["data", "data"], ["fit", "fit"], ["outliers", "outlier"],
+      has_cleaned && (has_bands ? ["fills, with 90% band", "fill band"] : ["fills", "fill"])].filter(Boolean);
     return section({ table: "Column", grid: "Point", video: "Pixel" }[this.overview.form] + this.overTime, caption, stage.node,
       make("div", { class: "controls" }, legend(...entries), picker, zoom));
   }
 
   maps() {
-    const { plane, rows, units, has_data } = this.overview;
-    const parts = Object.keys(PARTS).slice(has_data ? 0 : 1);
+    const { plane, rows, units, has_data, has_cleaned } = this.overview;
+    const parts = [has_data && "data", has_cleaned && "cleaned", "low_rank", "sparse"].filter(Boolean);
     const stages = (isStrip(plane) ? ["Map"] : parts.map((part) => PARTS[part])).map((title) => new Stage(title));
     const shown = isStrip(plane) && choice("Show", parts.map((part) => PARTS[part]), () => this.drawMaps());
     const layer = plane.layers.length > 1 && choice("Layer", plane.layers, (number) => {
@@ -160,24 +175,36 @@ class ResultView {
         this.drawMaps();
       },
     });
-    const fetcher = () => this.source.get("map", this.source.closest("map", this.chosen.row, this.chosen.layer), this.chosen.layer);
-    this.drawMaps = latestOnly(fetcher, (map) => {
+    const fetched = (view) => this.source.get(view, this.source.closest("map", this.chosen.row, this.chosen.layer), this.chosen.layer);
+    const showing = (wanted) => stages.map((stage, n) => [stage, parts[shown ? shown.select.selectedIndex : n]]).filter(([, part]) => wanted.includes(part));
+    const draw = (map, wanted) => {
       const { row, x } = this.chosen;
-      slider.value = row;
-      slider.setAttribute("aria-valuetext", map.title);
-      caption.textContent = map.title;
-      if (layer) layer.select.selectedIndex = this.chosen.layer;
       const tap = (i, j) => this.choose({
         row, x: i, y: j, whole: true,
         column: map.corner + plane.y.positions[j] * plane.strides[0] + plane.x.positions[i] * plane.strides[1],
       });
-      return Promise.all(stages.map((stage, n) => {
-        const part = parts[shown ? shown.select.selectedIndex : n];
+      return Promise.all(showing(wanted).map(([stage, part]) => {
         const values = unpack(map[part]);
+        stage.node.ariaBusy = null;
         if (!values) return stage.clear("This result does not hold that part.");
         const scale = part === "sparse" ? signedScale(values, 5 * this.overview.summary.noise_scale) : scaleOf(...map.range);
         return drawMap(stage, plane, { values, scale, units, name: PARTS[part], tap, mark: x === undefined ? null : this.chosen });
       }));
+    };
+    // Cleaning can take seconds, so its maps follow the others, and the slider does not wait for them.
+    const [quick, slow] = [["data", "low_rank"], ["cleaned", "sparse"]];
+    const cleaning = oneAtATime(() => fetched("cleaned"));
+    const drawCleaned = latestOnly((map) => map && showing(slow).length && cleaning(), (found, map) => found && draw({ ...map, ...found }, slow), this.fail);
+    this.drawMaps = latestOnly(() => {
+      drawCleaned(null); // Any that are on their way are of another time.
+      for (const [stage] of showing(slow)) stage.node.ariaBusy = "true";
+      return fetched("map");
+    }, (map) => {
+      slider.value = this.chosen.row;
+      slider.setAttribute("aria-valuetext", map.title);
+      caption.textContent = map.title;
+      if (layer) layer.select.selectedIndex = this.chosen.layer;
+      return Promise.all([draw(map, quick), drawCleaned(map)]);
     }, this.fail);
     this.redraws.push(this.drawMaps);
     const figures = stages.map((stage, n) => make("figure", {}, !shown && make("figcaption", {}, PARTS[parts[n]]), stage.node));

@@ -106,7 +106,10 @@ def test_other_labels_are_not_times(name):
 
 def working_hours(days=40):
     """Five smooth columns with spikes and gaps, from 8 to 19 o'clock."""
-    random, times = np.random.default_rng(0), pd.date_range("2024-03-01", periods=24 * days, freq="h")
+    random, times = (
+        np.random.default_rng(0),
+        pd.date_range("2024-03-01", periods=24 * days, freq="h"),
+    )
     walks = random.normal(size=(len(times), 7)).cumsum(axis=0)
     values = walks[:, :2] @ random.normal(size=(2, 5)) + 0.2 * walks[:, 2:]
     values += 0.05 * random.normal(size=values.shape) + 30 * (random.random(values.shape) < 0.005)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import av
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -18,10 +19,20 @@ from service.page.report import write_report
 from service.page.samples import climate_grid, sensor_table
 from service.page.views import Views
 from tests.lrcore.containers.test_answers import grid, table
+from tests.lrcore.containers.test_time_text import working_hours
 from tests.workers.jobs.running import run_here
+from workers.storage.stored_result import StoredResult
 
 HOSTILE = "<img src=x onerror=window.broken=1><script>$$x$$"
 PIXELS = "canvases => canvases.map(canvas => canvas.toDataURL())"
+GLYPHS = """stage => {
+  const holds = (view) => stage.contains(view.el);
+  const plot = [...Bokeh.index].find(holds).model;
+  const listed = ({ data }) => Object.entries(data).map(([name, values]) => [name, [...values]]);
+  const named = (one) => [one.name, Object.fromEntries(listed(one.data_source))];
+  const found = plot.renderers.map(named);
+  return { ...Object.fromEntries(found), range: [plot.x_range.start, plot.x_range.end] };
+}"""
 expect.set_options(timeout=90_000)
 
 
@@ -122,6 +133,75 @@ def test_a_table_from_upload_to_a_named_anomaly_and_back(service, page, tmp_path
     assert open_second_anomaly(page) == labels
 
 
+def glyphs(page, name):
+    return page.get_by_role("img", name=name).evaluate(GLYPHS)
+
+
+def test_plots_keep_to_the_clock_and_show_fills_with_their_band(service, page, tmp_path):
+    frame, file = working_hours(), tmp_path / "days.csv"
+    frame.iloc[100:102] = frame.iloc[200:203] = np.nan
+    frame.to_csv(file, date_format="%d/%m/%Y %H:%M")
+    hours = ((frame.index - frame.index[0]) / pd.Timedelta(hours=1)).to_numpy()
+    page.goto(service.url)
+    page.get_by_label("Drop a file").set_input_files(file)
+    page.get_by_text("More settings").click()
+    page.get_by_label("Rows are times").select_option("yes")
+    page.get_by_label("Empty rows to fill").fill("2")
+    page.get_by_role("button", name="Start").click()
+    drawn(page)
+    changes, deviations = (
+        pd.read_csv(download(page, part), index_col=0) for part in ("changes", "uncertainty")
+    )
+    assert (changes.iloc[100:102] == 1).all(axis=None) and not changes.iloc[200:203].any(axis=None)
+    result = StoredResult(str(service.root / "days-result.zarr"))
+    cleaned = pd.DataFrame(
+        result.read("cleaned", slice(0, 480), slice(0, 5)), columns=list("abcde")
+    )
+
+    def check():
+        expect(page.get_by_text("as their labels are, since `ordered` is true")).to_be_visible()
+        when, column = open_second_anomaly(page)
+        row, found = changes.index.get_loc(when), glyphs(page, "The chosen column")
+        assert found["mark"]["x"] == [hours[row]]
+        assert found["range"][0] < hours[row] < found["range"][1]
+        assert found["outlier dots"]["x"] == hours[changes[column] == 2].tolist()
+        for line in (
+            found["fit"],
+            glyphs(page, "The score of each sample")["score"],
+            glyphs(page, "The component over time")["score"],
+        ):
+            x = np.array(line["x"], float)
+            assert np.nanmax(np.diff(x)) == 1 and x[~np.isnan(x)].tolist() == hours.tolist()
+        band, bars = found["band"], found["bars"]
+        edges = pd.Series(band["y"] + bars["y0"] + bars["y1"], band["x"] + 2 * bars["x0"])
+        edges, changed = edges.dropna().groupby(level=0), changes[column].to_numpy() > 0
+        assert band["x"] and edges.max().index.tolist() == hours[changed].tolist()
+        middle, reach = cleaned[column][changed], 1.645 * deviations[column].to_numpy()[changed]
+        np.testing.assert_allclose(edges.max(), middle + reach, atol=1e-4)
+        np.testing.assert_allclose(edges.min(), middle - reach, atol=1e-4)
+
+    check()
+    open_report(page, service, file, tmp_path)
+    check()
+
+
+def test_maps_show_the_cleaned_values_and_a_result_outlives_its_input(tmp_path):
+    def values(packed):
+        return np.frombuffer(base64.b64decode(packed["bytes"]), f"<f{packed['size']}")
+
+    grid().sortby("lat").to_dataset().to_zarr(tmp_path / "in.zarr")
+    result = run_here(tmp_path / "in.zarr", tmp_path / "out.zarr", outputs=["sparse"])
+    first = Views(result).get("anomalies")["found"][0]
+    row, column, (given, expected, _) = first["row"], first["column"], first["numbers"]
+    shown = Views(result).get("map", row) | Views(result).get("cleaned", row)
+    data, cleaned, taken = (values(shown[name]) for name in ("data", "cleaned", "sparse"))
+    assert np.isnan(data).any() and np.isfinite(cleaned).all()
+    np.testing.assert_allclose([cleaned[column], taken[column]], [expected, given - expected], 1e-4)
+    shutil.rmtree(tmp_path / "in.zarr")
+    series = Views(StoredResult(result.location)).get("series", column)
+    assert row in values(series["outliers"]["at"]) and not {"data", "fills"} & set(series)
+
+
 def test_a_grid_on_a_phone_in_the_dark(service, page, tmp_path):
     page.set_viewport_size({"width": 390, "height": 800})
     page.emulate_media(color_scheme="dark")
@@ -132,6 +212,13 @@ def test_a_grid_on_a_phone_in_the_dark(service, page, tmp_path):
     expect(maps.locator("output")).to_have_text(when)
     maps.get_by_role("slider").press("Home")
     expect(maps.locator("output")).not_to_have_text(when)
+    if maps.get_by_label("Show").count():
+        maps.get_by_label("Show").select_option("Cleaned")
+    expect(maps.locator("[aria-busy]")).to_have_count(0)
+    maps.get_by_role("img", name=re.compile("Map|Cleaned")).locator("canvas").first.hover(
+        force=True
+    )
+    expect(page.locator(".tip")).to_contain_text("Cleaned: ")
     with xr.open_dataset(download(page, "cleaned data")) as found, xr.open_dataset(file) as given:
         name = max(given, key=lambda name: given[name].ndim)
         xr.testing.assert_equal(
