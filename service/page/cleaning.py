@@ -25,7 +25,7 @@ def parts_of(result: StoredResult, rows: Index, columns: Index, *names: str) -> 
 class Cleaning:
     def __init__(self, result: StoredResult):
         self._result, self._height = result, result.layout.unfolded[0]
-        self._mends = result.normal if result.input and result.normal else None
+        self._mends = result.normal if result.input else None
         self._window, self._maps = lru_cache(2)(self._read_window), lru_cache(2)(self._read_maps)
 
     @property

@@ -137,6 +137,7 @@ def glyphs(page, name):
     return page.get_by_role("img", name=name).evaluate(GLYPHS)
 
 
+@pytest.mark.slow
 def test_plots_keep_to_the_clock_and_show_fills_with_their_band(service, page, tmp_path):
     frame, file = working_hours(), tmp_path / "days.csv"
     frame.iloc[100:102] = frame.iloc[200:203] = np.nan
