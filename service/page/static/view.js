@@ -86,7 +86,7 @@ class ResultView {
     const page = await this.source.get("anomalies", start);
     if (this.found.length !== start) return; // An earlier click has brought this page.
     if (!this.found.length) {
-      const none = faint(page.why ?? "No entry stands out from the noise. The score below shows the samples that fit least well.");
+      const none = faint(page.why ?? "Cleaning found no entry to replace. Departures that last are kept; the score below shows the samples that fit least well.");
       this.list.replaceChildren(page.found.length ? table([...page.heads, "value", "expected", "score"], []) : none);
     }
     const rows = page.found.map((one) => {

@@ -116,8 +116,17 @@ def public_or_generated(name, make, tmp_path):
     return path
 
 
+def with_two_spikes(file, folder):
+    """The public table has no reading that cleaning would replace."""
+    rows = [line.split(b";") for line in file.read_bytes().split(b"\n")]
+    rows[20][3] = rows[50][3] = b"9000"
+    (copy := folder / file.name).write_bytes(b"\n".join(map(b";".join, rows)))
+    return copy
+
+
 def test_a_table_from_upload_to_a_named_anomaly_and_back(service, page, tmp_path):
     file = public_or_generated("tables/AirQualityUCI.csv", sensor_table, tmp_path)
+    file = with_two_spikes(file, tmp_path) if file.is_relative_to(DATA) else file
     start(page, service, file)
     page.reload()
     drawn(page)
