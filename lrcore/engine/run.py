@@ -78,6 +78,7 @@ class Run:
         self.timings: dict[str, float] = self._record["timings"]
         self.history: list[float] = []
         self.converged = True
+        self._marked: set[str] = set()
         self._fraction = 0.0
         self._clock = time.perf_counter()
 
@@ -101,7 +102,7 @@ class Run:
             self._progress(Progress(stage, iteration, self._fraction))
 
     def recall(self, name: str) -> Any:
-        """What a checkpoint of another release has handed on under this name, if anything."""
+        """What is on record under this name, if anything. Another release may have left it."""
         return self._record["finished"].get(name)
 
     def once(self, stage: str, compute: Callable[[], T]) -> T:
@@ -112,15 +113,23 @@ class Run:
         value: T = self._record["finished"][stage]
         return value
 
-    def loop(self, stage: str, state: T, advance: Callable[[T, int], Advance], limit: int) -> T:
+    def loop(
+        self,
+        stage: str,
+        state: T,
+        advance: Callable[[T, int], Advance],
+        limit: int,
+        part: bool = False,
+    ) -> T:
         """Call `advance(state, iteration)` until it is done, or `limit` times.
 
-        The last loop of a run gives it its history and says whether it converged.
+        The last loop of a run gives it its history and says whether it converged. One that is only
+        `part` of its stage goes on with the history so far, and `limit` is for all the parts.
         """
-        if stage not in self._record["finished"]:
-            history: list[float] = []
-            if self._record["loop"]:
-                state, history = self._record["loop"]
+        history = list(self.history) if part else []
+        name = f"{stage}: from {len(history)}" if part else stage
+        if name not in self._record["finished"]:
+            state, history = self._record["loop"] or (state, history)
             done = False
             while not done and len(history) < limit:
                 self._record["loop"] = (state, history)
@@ -129,11 +138,29 @@ class Run:
                 state, measure, done = advance(state, len(history))
                 history.append(float(measure))
             self._record["loop"] = None
-            self._record["finished"][stage] = (state, history, bool(done))
+            self._record["finished"][name] = (state, history, bool(done))
             self._reached(stage)
-        state, history, done = self._record["finished"][stage]
+        state, history, done = self._record["finished"][name]
         self.conclude(history, done)
         return state
+
+    def mark(self, name: str, state: T) -> T:
+        """For the top of a plain loop, with all its variables: a resumed run skips to the round
+        that it was in. What the round before has recorded is forgotten."""
+        finished = self._record["finished"]
+        if name in self._marked or name not in finished:
+            finished[name] = (state, self.history)
+            for later in list(finished)[list(finished).index(name) + 1 :]:
+                del finished[later]
+        self._marked.add(name)
+        state, self.history = finished[name]
+        return state
+
+    def forget(self, prefix: str) -> None:
+        """For the end of a `once` that has recorded steps of its own, under such names."""
+        self._record["loop"] = None
+        for name in [name for name in self._record["finished"] if name.startswith(prefix)]:
+            del self._record["finished"][name]
 
     def conclude(self, history: list[float], converged: bool) -> None:
         self.history, self.converged = list(history), converged

@@ -12,10 +12,8 @@ import numpy as np
 from lrcore.engine.blocks import Array, Block, Matrix, Sliceable, combine, cut, tiles
 from lrcore.engine.run import check_interruption
 from lrcore.engine.sampling import Picks, lottery
-from lrcore.long.sample import Sample
-from lrcore.model.estimate import Estimate, Lines
-from lrcore.model.messages import row_scores
-from lrcore.model.outlier_rule import (
+from lrcore.judging.messages import row_scores
+from lrcore.judging.outlier_rule import (
     OBSERVED,
     OUTLIERS,
     Flagged,
@@ -24,9 +22,11 @@ from lrcore.model.outlier_rule import (
     Threshold,
     tally,
 )
+from lrcore.long.sample import Sample
+from lrcore.model.estimate import Estimate, Lines
 
 RUN_ENTRIES = 1 << 19  # Of a block, at a time.
-MISFIT_LAG, MISFIT_EXCESS = 2.0, 5.0  # Times the usual noise; standard errors of the outliers.
+MISFIT_NOISE, MISFIT_EXCESS = 2.0, 5.0  # Times the usual noise; standard errors of the outliers.
 MOST_MISFITS = 512
 
 # From some rows' values and their place in the matrix, to their rows of u and their noise.
@@ -112,7 +112,7 @@ def check_rows_step(block: Block, checker: Checker) -> Checked:
         signed_rows[own] = signed if checker.turned else False
         by_chance = checker.share * observed
         excess = (totals[:, OUTLIERS] - by_chance) / np.sqrt(by_chance + 1)
-        misfit = (excess > MISFIT_EXCESS) | (checker.rule.lag(lines) > MISFIT_LAG)
+        misfit = (excess > MISFIT_EXCESS) | (checker.rule.relative_noise(lines) > MISFIT_NOISE)
         misfits = rows.start + np.flatnonzero(misfit)
         part = Checked(
             columns,

@@ -8,12 +8,12 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Sliceable
 from lrcore.engine.run import Run
-from lrcore.long.check import MISFIT_LAG, Checked, Checker, check_rows_step, fit_rows_step
+from lrcore.judging.outlier_patterns import Findings, inspect
+from lrcore.judging.outlier_rule import tally
+from lrcore.long.check import MISFIT_NOISE, Checked, Checker, check_rows_step, fit_rows_step
 from lrcore.long.populations import Populations
 from lrcore.long.sample import Sample, draw
 from lrcore.model.estimate import Estimate
-from lrcore.model.outlier_patterns import Findings, inspect
-from lrcore.model.outlier_rule import tally
 
 RARE_POPULATIONS = 3  # At the most. Each costs a pass.
 LEAST_MISFITS = 32
@@ -49,7 +49,8 @@ def fit_long(
     def inspected(sample: Sample, estimate: Estimate) -> Findings:
         checked = tally(sample.matrix, sample.survey, estimate)
         found = inspect(sample.matrix, estimate, checked, run.random(12))
-        return found._replace(rows=sample.rows[found.rows])
+        twisted = sample.rows[found.twisted[0]], found.twisted[1]
+        return found._replace(rows=sample.rows[found.rows], twisted=twisted)
 
     def fitted(stage: str, sample: Sample, estimate: Estimate) -> LongFit:
         checker = Checker(matrix, sample, estimate, units, rank or 0)
@@ -85,7 +86,7 @@ def _is_population(
 ) -> bool:
     """Whether a few more components bring many of the misfits, at `places`, to the usual noise."""
     added, lines = wider.rank - fit.estimate.rank, wider.noise.rows.part(places)
-    is_quiet = fit.checker.rule.lag(lines) < MISFIT_LAG
+    is_quiet = fit.checker.rule.relative_noise(lines) < MISFIT_NOISE
     cured = np.mean(is_quiet & (lines.mass > 0.8 * np.median(wider.noise.rows.mass)))
     room = min((len(wider.v) - fit.estimate.rank) / 3, (rank or np.inf) - fit.estimate.rank)
     share = cured * fit.checked.misfits.total / height

@@ -9,8 +9,8 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.linalg import orthonormalise
+from lrcore.filtering.rows import RowModel
 from lrcore.model.estimate import Estimate, Lines
-from lrcore.model.rows import RowModel
 
 RARITY = 5.0  # What a row's log density must gain for it to count as one of a rare kind.
 

@@ -9,11 +9,11 @@ from pydantic import BaseModel, ConfigDict, Field
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import Survey
+from lrcore.judging.outlier_rule import Tally
 from lrcore.long.fit import LongFit
 from lrcore.model.estimate import Estimate
-from lrcore.model.fit import Settings
-from lrcore.model.outlier_rule import Tally
 from lrcore.scene.split import Objects
+from lrcore.search.settings import Settings
 
 
 class Params(BaseModel):

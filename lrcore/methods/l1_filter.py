@@ -1,12 +1,14 @@
 """l1 filtering, after Liu, Lin, Su and Gao, "Linear time principal component pursuit and its
-extensions using l1 filtering". The seed and the strips are in `lrcore.model.filtering`."""
+extensions using l1 filtering". Its steps are in `lrcore.filtering`."""
 
+from lrcore.filtering.check import holds
+from lrcore.filtering.seed import LARGEST_SIDE, find_seed, rank_is_small
+from lrcore.filtering.strips import filter_strips
+from lrcore.judging.outlier_rule import tally
 from lrcore.methods import pcp
 from lrcore.methods.base import Fit, Params, Problem
-from lrcore.methods.shared.robust_start import holds
-from lrcore.model.filtering import LARGEST_SIDE, filter_strips, find_seed, rank_is_small
-from lrcore.model.fit import ModelFit
-from lrcore.model.outlier_rule import tally
+from lrcore.search.attempts import from_sample
+from lrcore.search.loops import Search
 
 
 def solve(problem: Problem, params: Params) -> Fit:
@@ -34,7 +36,7 @@ def solve(problem: Problem, params: Params) -> Fit:
             run.note("The data is noisy. `auto` uses every entry, and would be more accurate.")
         return Fit(estimate, checked)
     run.note("The seed did not speak for all the data, so the answer was repaired over all of it.")
-    return Fit(ModelFit(matrix, run, "repair", settings).from_estimate(estimate))
+    return Fit(from_sample(Search(matrix, run, "repair", settings), estimate))
 
 
 def _fall_back(problem: Problem, params: Params) -> Fit:

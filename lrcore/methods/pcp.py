@@ -19,7 +19,7 @@ from lrcore.methods.shared.long_factor import among, fetched_rows
 from lrcore.methods.shared.robust_start import robust_estimate
 from lrcore.methods.shared.thresholding import SPARE, Shrunk, shrink
 from lrcore.model.estimate import without_noise
-from lrcore.model.fit import NEARLY
+from lrcore.search.settings import NEARLY
 
 
 class PcpParams(Params):

@@ -12,9 +12,9 @@ import numpy as np
 from lrcore.engine.blocks import Array, Window, cut
 from lrcore.engine.linalg import outer_rows, unpack
 from lrcore.errors import InputError
+from lrcore.judging.outlier_rule import OBSERVED, OUTLIERS, SQUARES, Tally, Threshold
 from lrcore.methods.base import Fit, Params, Problem
 from lrcore.model.estimate import without_noise
-from lrcore.model.outlier_rule import OBSERVED, OUTLIERS, SQUARES, Tally, Threshold
 from lrcore.scene.background import Background, fit_frames, learn
 from lrcore.scene.camera import camera_warnings
 from lrcore.scene.grid import Grid

@@ -15,6 +15,7 @@ from lrcore.engine.sampling import Survey
 
 HEAVY_WORK = 3e8  # Entries times rank.
 LIGHTEST_TAILS = 64.0
+POOR = 4.0  # A line this much noisier than the rest may not have been fitted.
 
 
 class Lines(NamedTuple):
@@ -53,7 +54,7 @@ class Noise(NamedTuple):
     chance: float = 1e-3  # Of an outlier.
     tails: float = LIGHTEST_TAILS  # Student's degrees of freedom.
     alike: bool = False  # The lines' noise is one, unless they differ plainly.
-    insistent: bool = False  # No component is shrunk away, since the rank was asked for.
+    unshrunk: bool = False  # No component is shrunk away, since the rank was asked for.
     exact: bool = False  # Nothing but rounding is left.
 
     @property
@@ -98,19 +99,23 @@ def middle(values: Array, share: float = 0.5) -> float:
     return float(ordered[int(share * len(ordered))]) if len(ordered) else 0.0
 
 
-def blur_of(lines: Lines, others: Lines) -> Array:
+def noise_shares(lines: Lines, others: Lines) -> Array:
     """Each line's noise, as a share of the variation that its entries would have anyway."""
     return lines.scale / lines.size * others.typical(others.scale / others.size)
 
 
-def lags_of(noise: Noise) -> tuple[Array, Array]:
+def relative_noise(noise: Noise) -> tuple[Array, Array]:
     """How much noisier each row and column is than most: both outright, and for its size."""
-    lags = []
+    ratios = []
     for lines, others in (noise.rows, noise.columns), (noise.columns, noise.rows):
-        blur = blur_of(lines, others)
-        lag = np.minimum(blur / lines.typical(blur), lines.scale / lines.typical(lines.scale))
-        lags.append(lag / (25 if noise.exact else 1))  # Rounding is uneven.
-    return lags[0], lags[1]
+        shares = noise_shares(lines, others)
+        ratio = np.minimum(shares / lines.typical(shares), lines.scale / lines.typical(lines.scale))
+        ratios.append(ratio / (25 if noise.exact else 1))  # Rounding is uneven.
+    return ratios[0], ratios[1]
+
+
+def has_poor_lines(fit: Estimate) -> bool:
+    return any((ratios > POOR).any() for ratios in relative_noise(fit.noise))
 
 
 def rounding(dtype: np.dtype) -> float:

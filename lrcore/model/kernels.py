@@ -4,6 +4,8 @@ Arrays of entries are flat, and row i is `starts[i]:starts[i + 1]`. `index` give
 column, or is None where every row is whole.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lrcore.engine.blocks import Array
@@ -23,6 +25,28 @@ FARTHEST = 1e15  # In units of the noise; its square is still a float32.
 STEP_SHARE = 0.4  # Of the data's step: no entry's spread is taken to be less.
 LEAST_KEPT = 0.02
 OUTLIER_BREADTH = 1.5  # In units of the data's own variation.
+
+
+class Residuals(NamedTuple):
+    """An empty array stands for 0, or for a `growth` of 1."""
+
+    z: Array  # In units of the noise.
+    growth: Array  # Of the variance with the fit.
+    along: Array  # The variance that the row's solve lends to the fit,
+    across: Array  # and the column's.
+    weights: Array  # With which those were solved.
+
+
+class Piece(NamedTuple):
+    """Some entries of one row, and where they begin."""
+
+    length: int
+    in_batch: int
+    in_row: int
+    in_tile: int
+
+
+Pair = tuple[Array, Array]  # For the rows, and for the columns.
 
 
 @kernel
@@ -101,14 +125,11 @@ def _judge_batch(count: int, law: Array, work: Array) -> None:
 
 @kernel
 def judge(
-    z: Array, growth: Array, along: Array, across: Array, starts: Array, index: Array | None,
-    row_traits: Array, traits: Array, law: Array, weights: Array, rows: Array, columns: Array,
-) -> None:  # fmt: skip
-    """Fill `weights`, multiply `z` by them, and add to the totals.
-
-    `along` and `across` are the variances that the row's and the column's solve lend to the fit,
-    and `weights` comes in as what those were solved with. Empty, they are 0, and `growth` is 1.
-    """
+    entries: Residuals, starts: Array, index: Array | None, lines: Pair, law: Array, totals: Pair
+) -> None:
+    """Replace the `weights`, multiply `z` by them, and add to the totals. `lines` are traits."""
+    z, growth, along, across, weights = entries
+    (row_traits, traits), (rows, columns) = lines, totals
     work, waiting = np.zeros((_VARIES + 1, BATCH + 16), f32), np.empty((2, traits.shape[1]), f32)
     for j in range(BATCH + 16):
         work[_GROWTH, j] = 1
@@ -125,45 +146,16 @@ def judge(
             _fill(work[MASS], work[_ALONG], np.int64(0), count)
         first = i
         while i < len(rows) and starts[i] < origin + count:
-            low, high = max(starts[i], origin), min(starts[i + 1], origin + count)
-            _lay_out(
-                work,
-                low - origin,
-                high - low,
-                low - starts[i],
-                low,
-                index,
-                row_traits[i],
-                traits,
-                law,
-            )
+            _lay_out(work, _piece(starts, i, origin, count), index, row_traits[i], traits, law)
             i += 1
         _judge_batch((count + 15) // 16 * 16, law, work)
         _fill(weights[origin:], work[MASS], np.int64(0), count)
         _fill(z[origin:], work[_Z], np.int64(0), count)
         for k in range(first, i):
-            low, high = max(starts[k], origin), min(starts[k + 1], origin + count)
-            _add_up(
-                work,
-                low - origin,
-                high - low,
-                low - starts[k],
-                low,
-                index,
-                rows[k],
-                columns,
-                waiting,
-            )
-            if high == starts[k + 1]:
-                _end_row(
-                    waiting,
-                    starts[k],
-                    high - starts[k],
-                    index,
-                    row_traits[k, VARIES],
-                    rows[k],
-                    columns,
-                )
+            piece = _piece(starts, k, origin, count)
+            _add_up(work, piece, index, rows[k], columns, waiting)
+            if piece.in_tile + piece.length == starts[k + 1]:
+                _end_row(waiting, piece, index, row_traits[k, VARIES], rows[k], columns)
         i -= starts[i] > origin + count  # The last row goes on in the next batch.
 
 
@@ -229,11 +221,17 @@ def _fill(target: Array, source: Array, origin: int, count: int) -> None:
 
 
 @kernel
+def _piece(starts: Array, row: int, origin: int, count: int) -> Piece:
+    """What the batch of `count` entries from `origin` holds of a row."""
+    low, high = max(starts[row], origin), min(starts[row + 1], origin + count)
+    return Piece(high - low, low - origin, low - starts[row], low)
+
+
+@kernel
 def _lay_out(
-    work: Array, at: int, count: int, within: int, entry: int, index: Array | None, own: Array,
-    traits: Array, law: Array,
-) -> None:  # fmt: skip
-    """For `count` entries of a row: from `at` in the batch, `within` the row, `entry` of all."""
+    work: Array, piece: Piece, index: Array | None, own: Array, traits: Array, law: Array
+) -> None:
+    count, at, within, entry = piece
     kept, breadth, step = own[KEPT], own[BREADTH], law[3] * own[STEP]
     for j in range(u64(count)):
         column = u64(within) + j if index is None else u64(index[u64(entry) + j])
@@ -245,10 +243,10 @@ def _lay_out(
 
 @kernel
 def _add_up(
-    work: Array, at: int, count: int, within: int, entry: int, index: Array | None, row: Array,
-    columns: Array, waiting: Array,
-) -> None:  # fmt: skip
+    work: Array, piece: Piece, index: Array | None, row: Array, columns: Array, waiting: Array
+) -> None:
     """The same entries, once weighed. Two of the columns' totals wait for the row's end."""
+    count, at, within, entry = piece
     observed = sound = mass = freedom = energy = score = second = fourth = f32(0)
     for j in range(u64(at), u64(at + count)):
         varies = work[_VARIES, j]
@@ -272,73 +270,12 @@ def _add_up(
 
 @kernel
 def _end_row(
-    waiting: Array, entry: int, count: int, index: Array | None, varies: np.float32, row: Array,
-    columns: Array,
-) -> None:  # fmt: skip
+    waiting: Array, last: Piece, index: Array | None, varies: np.float32, row: Array, columns: Array
+) -> None:
     """A column's energy is relative to the rows', so that no change is counted twice."""
+    count, entry = last.in_row + last.length, last.in_tile - last.in_row
     for k in range(2 if row[ENERGY] > 1e-30 else 0):
         share = f32(varies * row[FREEDOM] / row[ENERGY]) if k else varies
         for j in range(u64(count)):
             column = j if index is None else u64(index[u64(entry) + j])
             columns[FREEDOM + k, column] += share * waiting[k, j]
-
-
-@kernel
-def invert(packed: Array, sides: Array) -> None:
-    """Replace each column of `packed`, the lower triangle of a positive definite matrix, by its
-    inverse's, and that of `sides` by the solution. Many matrices at a time share each instruction.
-    """
-    (rank, count), size = sides.shape, len(packed)
-    lanes = max(min(count, 32 if rank > 80 else 64 if rank > 24 else 128), 1)
-    a = np.ones((size + rank, lanes), packed.dtype)  # The sides are a last row.
-    line, scaled = (
-        np.empty((rank + 1, lanes), packed.dtype),
-        np.empty((rank + 1, lanes), packed.dtype),
-    )
-    tiny = 8 * np.finfo(packed.dtype).eps
-    pivot, least = np.empty(lanes, packed.dtype), np.empty((rank, lanes), packed.dtype)
-    for first in range(0, count, lanes):
-        start, used = u64(first), u64(min(lanes, count - first))
-        for at in range(size):
-            for n in range(used):
-                a[at, n] = packed[at, start + n]
-        for k in range(rank):
-            for n in range(used):
-                a[size + k, n], least[k, n] = sides[k, start + n], tiny * a[k * (k + 3) // 2, n]
-        for k in range(rank):  # The symmetric sweep operator.
-            for n in range(used):
-                pivot[n] = f32(1) / max(a[k * (k + 3) // 2, n], least[k, n])
-            for i in range(rank + 1):
-                at = i * (i + 1) // 2 + k if i > k else k * (k + 1) // 2 + i
-                for n in range(used):
-                    line[i, n], scaled[i, n] = a[at, n], a[at, n] * pivot[n]
-            at = 0
-            for i in range(rank + 1):
-                for j in range(min(i + 1, rank)):
-                    for n in range(used):
-                        a[at, n] -= scaled[i, n] * line[j, n]
-                    at += 1
-            for i in range(rank + 1):
-                at = i * (i + 1) // 2 + k if i > k else k * (k + 1) // 2 + i
-                for n in range(used):
-                    a[at, n] = -pivot[n] if i == k else scaled[i, n]
-        for at in range(size):
-            for n in range(used):
-                packed[at, start + n] = -a[at, n]
-        for k in range(rank):
-            for n in range(used):
-                sides[k, start + n] = a[size + k, n]
-
-
-@kernel
-def products(basis: Array, off_diagonal: np.float32) -> Array:
-    """The lower triangle of each column's outer product with itself, as a column."""
-    rank, count = basis.shape
-    out = np.empty((rank * (rank + 1) // 2, count), basis.dtype)
-    for i in range(rank):
-        for j in range(i + 1):
-            target, weight = out[i * (i + 1) // 2 + j], f32(1) if i == j else off_diagonal
-            left, right = basis[i], basis[j]
-            for n in range(count):
-                target[n] = weight * left[n] * right[n]
-    return out

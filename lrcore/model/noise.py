@@ -3,12 +3,21 @@
 import numpy as np
 
 from lrcore.engine.blocks import Array
-from lrcore.model.estimate import LIGHTEST_TAILS, Estimate, Lines, Noise, middle, moments, rounding
-from lrcore.model.kernels import ENERGY, FOURTH, FREEDOM, MASS, OBSERVED, SCORE, SECOND, SOUND
+from lrcore.model.estimate import LIGHTEST_TAILS, Estimate, Noise, middle, moments, rounding
+from lrcore.model.kernels import (
+    ENERGY,
+    FOURTH,
+    FREEDOM,
+    MASS,
+    OBSERVED,
+    SCORE,
+    SECOND,
+    SOUND,
+    STEP_SHARE,
+)
 
 HEAVIEST_TAILS = 8.0
 LEAST_CHANCE, MOST_CHANCE = 1e-4, 0.8
-FOLLOWED = 0.5
 QUIETEST = 0.2
 STARVED = 0.35  # A line that keeps less than this much of the usual share has too fine a scale.
 
@@ -30,8 +39,7 @@ def relearned(fit: Estimate, rows: Array, columns: Array, dtype: np.dtype, moved
     """`moved` is how far the fit has gone since the totals were taken, in units of the noise."""
     noise = fit.noise
     share = rows[SOUND].sum() / max(rows[OBSERVED].sum(), 1)
-    by_row = _scales(noise.rows, noise.columns, rows, share, noise.alike)
-    by_column = _scales(noise.columns, noise.rows, columns, share, noise.alike)
+    by_row, by_column = _scales(noise, 0, rows, share), _scales(noise, 1, columns, share)
     # The noise cannot be known to be less than the fit's last move.
     fall = max(0.3 * moved, 0.003)
     by_row = np.maximum(by_row, fall * noise.rows.scale)
@@ -46,21 +54,25 @@ def relearned(fit: Estimate, rows: Array, columns: Array, dtype: np.dtype, moved
     return above_rounding(fit._replace(noise=noise), dtype)
 
 
-def _scales(lines: Lines, others: Lines, totals: Array, share: float, alike: bool) -> Array:
+def _scales(noise: Noise, axis: int, totals: Array, share: float) -> Array:
     """Each line's scale, drawn towards the others' as far as chance explains their differences."""
+    lines, others = (noise.columns, noise.rows) if axis else (noise.rows, noise.columns)
+    step = noise.step * others.typical(others.step / others.scale)
     freedom = totals[FREEDOM] + 1e-3
     shown = np.maximum(totals[ENERGY] / freedom, 1e-8)
     logs = np.log(shown) + 2 * np.log(lines.scale) + 1 / np.maximum(freedom, 1)
-    scale = np.exp(pooled(logs, freedom * lines.varies, alike) / 2)
+    scale = np.exp(pooled(logs, freedom * lines.varies, noise.alike) / 2)
     # A line that the fit has come to follow would seem ever quieter, and be followed ever more.
-    kept = freedom / (totals[SOUND] + 1e-3)
-    lead = np.where(kept < FOLLOWED * lines.typical(kept), 1.0, 0.4)
-    scale = np.maximum(scale, lead * lines.typical(scale / lines.scale) * lines.scale)
+    scale = np.maximum(scale, 0.4 * lines.typical(scale / lines.scale) * lines.scale)
 
     # Nor may a few lines take nearly all the weight, whatever their units.
     varying = lines.varies > 0
-    usual = (middle(one[varying], 0.7) for one in (scale, scale / lines.size))
-    scale = np.maximum(scale, QUIETEST * np.minimum(next(usual), next(usual) * lines.size))
+    usual, share_of_size = (middle(one[varying], 0.7) for one in (scale, scale / lines.size))
+    scale = np.maximum(scale, QUIETEST * np.minimum(usual, share_of_size * lines.size))
+    # A line may seem quiet only because its values happen to round alike.
+    if step and varying.any():
+        overall = np.sqrt(np.mean(np.minimum(scale[varying], step) ** 2))
+        scale = np.maximum(scale, np.minimum(overall, STEP_SHARE * step * lines.step))
 
     expected = share * totals[OBSERVED]
     least = np.minimum(STARVED * expected, expected - 4 * np.sqrt(expected * abs(1 - share)))

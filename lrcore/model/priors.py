@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
+from lrcore.engine import packed
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import pack, triangular_inverse, triangular_root
-from lrcore.model import kernels
 from lrcore.model.estimate import Estimate, Lines, Noise, moments
 
 LONGEST_STEP = 1.9  # Weights are about 1 at most, so a shorter step is stable however gaps lie.
 PRIOR_TAILS = 10.0
-INSISTED_VARIANCE = 10.0
+UNSHRUNK_VARIANCE = 10.0
 LEAST_VARIANCE = 0.03  # Of a prior, in units of a solve's own; at 0 it could never grow again.
 
 
@@ -29,13 +29,13 @@ class Prior(NamedTuple):
 
 def priors_of(fit: Estimate) -> tuple[Prior, Prior]:
     rows, columns = fit.noise.rows, fit.noise.columns
-    least = INSISTED_VARIANCE if fit.noise.insistent else LEAST_VARIANCE
+    least = UNSHRUNK_VARIANCE if fit.noise.unshrunk else LEAST_VARIANCE
     of_u = _prior(fit.u, fit.v, rows, columns, not fit.noise.turned, least)
     of_v = _prior(fit.v, fit.u, columns, rows, fit.noise.turned, least)
     link = of_v.back.T @ of_u.back
     doubts = link.T * of_v.posterior @ link, link * of_u.posterior @ link.T
     # Doubt grows without bound as a component fades, and would then drive it to exactly 0.
-    most = 0.01 if fit.noise.insistent else 4.0
+    most = 0.01 if fit.noise.unshrunk else 4.0
     shares = (np.sqrt(most / np.maximum(np.diag(doubt), most)) for doubt in doubts)
     for_u, for_v = (
         doubt * share * share[:, None] for doubt, share in zip(doubts, shares, strict=True)
@@ -130,7 +130,7 @@ def improved(
     # The damping keeps rounding out. It slows the steps, but does not move their end.
     grams[diagonal] += (precision + 30 * np.finfo(grams.dtype).eps * (mass + 1)).T
     steps = np.ascontiguousarray(gradient.T, grams.dtype)
-    kernels.invert(grams, steps)
+    packed.invert(grams, steps)
     return np.asarray(factor + scale * steps.T)
 
 

@@ -11,10 +11,12 @@ import numpy as np
 from lrcore.engine.blocks import Array
 from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import orthonormalise, outer_rows, pack, unpack
+from lrcore.engine.sampling import spread_out
 
 TABLE_ENTRIES = 1 << 23
 CHEAP_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit.
 MOST_RANK = 64  # Above it, too dear even for a sample of the lines.
+ENTRIES = 1024  # Of a line, in such a sample.
 
 
 class Grams:
@@ -47,7 +49,19 @@ def fewest_carriers(basis: Array) -> float:
     return float((loads.sum(axis=1) ** 2 / (np.square(loads).sum(axis=1) + 1e-300)).min())
 
 
-def is_frail(factor: Array) -> bool:
+def leverages(factor: Array) -> Array:
+    """Of each line, over their mean."""
+    return np.asarray(np.square(orthonormalise(factor)[0]).mean(axis=1) * len(factor))
+
+
+def carriers(factor: Array, random: np.random.Generator) -> Array:
+    """Some lines from all over, and those that hold much more than their share of the factor."""
+    leverage = leverages(factor)
+    leading = np.argsort(-leverage, kind="stable")[: ENTRIES // 4]
+    return np.union1d(spread_out(len(factor), ENTRIES, random), leading[leverage[leading] > 5])
+
+
+def is_coherent(factor: Array) -> bool:
     """Whether some component rests on so few lines that chance outliers can outvote it."""
     return bool(factor.shape[1]) and fewest_carriers(orthonormalise(factor)[0]) < min(
         15, len(factor) / 20

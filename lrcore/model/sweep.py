@@ -1,17 +1,17 @@
 """One pass over the data: weigh the entries, solve the rows in their blocks, then the columns.
 
-A quick sweep costs m n r, since it takes every line's curvature to be alike. A careful one costs
-m n r**2: it solves each line exactly, and so knows what the fit would be without each entry.
+A gradient sweep costs m n r, since it takes every line's curvature to be alike. An exact one costs
+m n r**2: it solves each line, and so knows what the fit would be without each entry.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from lrcore.engine import packed
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.linalg import inverse, triangular_root
-from lrcore.model import kernels
-from lrcore.model.estimate import Estimate, Lines, blur_of
+from lrcore.model.estimate import Estimate, Lines, noise_shares
 from lrcore.model.kernels import (
     COLUMN_TOTALS,
     ENERGY,
@@ -24,48 +24,60 @@ from lrcore.model.kernels import (
     UNIT,
     f32,
 )
-from lrcore.model.lookout import Lookout
 from lrcore.model.noise import excess_of, relearned, score_of
 from lrcore.model.priors import Prior, improved, priors_of, shares_of, traits_of, with_sizes
 from lrcore.model.tiles import Dense, Judged, Scale, Solved, law_of, tiles_of
 
-THIN = 0.45  # Below this density, sweeps are careful, and progress is slow.
-CHEAP_WORK = 3e7  # Entries times rank squared, up to which sweeps are always careful.
+THIN = 0.45  # Below this density, sweeps are exact, and progress is slow.
+CHEAP_WORK = 3e7  # Entries times rank squared, up to which sweeps are always exact.
 COHERENT = 25  # Where a few lines carry a component, a hundred times as much is worth while.
-CAREFUL_MEMORY = 1e7  # Width times rank squared, beyond which sweeps are never careful.
+EXACT_MEMORY = 1e7  # Width times rank squared, beyond which sweeps are never exact.
 # Once, at the end of a sweep, and the user is then warned of a breakdown.
 _overflow_is_checked = np.errstate(over="ignore", invalid="ignore")
 
 
-class Pace(NamedTuple):
-    careful: bool
-    momentum: float
-    steps: int  # Quick ones, before the noise and the priors are learned again.
+class Covariances(NamedTuple):
+    """What one exact sweep leaves for the next."""
 
-
-class Memory(NamedTuple):
-    """What one careful sweep leaves for the next."""
-
-    covariances: Array  # Of v's rows, in the basis `u @ back`.
+    packed: Array  # Of v's rows, in the basis `u @ back`.
     back: Array
     drift: Array  # How v moved, apart from its change of basis.
 
 
+class PowerStep(NamedTuple):
+    """Of some vectors through the weighted residual, less its part along u."""
+
+    left: Array  # The residual times the vectors,
+    image: Array  # and its transpose times that.
+    energy: float
+
+
 class Swept(NamedTuple):
     fit: Estimate
-    memory: Memory | None
+    covariances: Covariances | None
     moved: float  # The fit's change, in units of the noise.
     excess: tuple[Array, ...]  # How unusual each row's and column's count of outliers is.
-    lookout: Lookout | None
+    power: PowerStep
+
+
+class Shared(NamedTuple):
+    """What every block is told."""
+
+    scale: Scale
+    prior: Prior
+    link: Array  # From the rows' basis to the columns'.
+    solving: np.dtype | None  # The type for exact solves, if there are any.
+    covariances: Covariances | None
+    vectors: Array
 
 
 class Sums(NamedTuple):
     u: PerRow
     rows: PerRow
     columns: Array
-    pulls: Array
+    pulls: Array  # Along u, and then along `left`.
     grams: Array | None
-    seen: PerRow  # Along the lookout's vectors. Its pulls follow those of the fit.
+    left: PerRow
 
 
 def scale_for(matrix: Matrix, fit: Estimate, traits: Array) -> Scale:
@@ -78,9 +90,8 @@ def is_crowded(fit: Estimate) -> bool:
     return 7 * fit.rank > fit.density * min(len(fit.u), len(fit.v))
 
 
-def needs_care(fit: Estimate) -> bool:
-    """Whether sweeps should be careful."""
-    if not 0 < fit.v.size * fit.rank <= CAREFUL_MEMORY:
+def needs_exact_solves(fit: Estimate) -> bool:
+    if not 0 < fit.v.size * fit.rank <= EXACT_MEMORY:
         return False
     affordable = CHEAP_WORK * (100 if fit.coherence > COHERENT else 1)
     cheap = len(fit.u) * fit.v.size * fit.rank <= affordable
@@ -89,38 +100,32 @@ def needs_care(fit: Estimate) -> bool:
 
 @_overflow_is_checked
 def sweep(
-    matrix: Matrix, fit: Estimate, pace: Pace, memory: Memory | None, lookout: Lookout | None = None
+    matrix: Matrix,
+    fit: Estimate,
+    covariances: Covariances | None = None,
+    momentum: float = 0.0,
+    vectors: Array | None = None,
 ) -> Swept:
-    watched = np.ascontiguousarray((lookout.vectors if lookout else fit.v[:, :0]).T, f32)
-    last, noise = fit.v, fit.noise
-    if memory and pace.momentum:
-        fit = fit._replace(v=last + pace.momentum * memory.drift)
+    """Any `vectors`, with an entry for each column, are taken a power step on the way."""
+    last, noise, solving = fit.v, fit.noise, _type_for_solves(fit)
+    if covariances and momentum:
+        fit = fit._replace(v=last + momentum * covariances.drift)
     of_u, of_v = priors_of(fit)
-    traits = traits_of(fit, of_u, of_v)
-    link = of_u.back.T @ of_v.back  # From the rows' basis to the columns'.
-    carried, solving = None, None
-    if pace.careful:
-        carried = memory and Memory(memory.covariances, of_u.back.T @ memory.back, np.empty(0))
-        # Under slight noise, float32 would lose the priors, which lines with few entries need.
-        slight = noise.rows.typical(blur_of(noise.rows, noise.columns)) < 1e-3
-        solving = np.dtype(np.float64 if slight and (fit.rank <= 32 or fit.density < 0.5) else f32)
+    traits, link = traits_of(fit, of_u, of_v), of_u.back.T @ of_v.back
+    fit = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back)
+    if covariances:
+        covariances = Covariances(covariances.packed, of_u.back.T @ covariances.back, np.empty(0))
+    vectors = np.ascontiguousarray((last[:, :0] if vectors is None else vectors).T, f32)
+    shared = Shared(scale_for(matrix, fit, traits[1]), of_u, link, solving, covariances, vectors)
+    lines = PerRow(np.stack(noise.rows, axis=1))
+    sums = matrix.sum(sweep_step, PerRow(fit.u), lines, PerRow(traits[0]), shared)
 
-    fit, last = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back), last @ of_u.back
-    for _ in range(1 if pace.careful else pace.steps):
-        sums = matrix.sum(
-            sweep_step, PerRow(fit.u), PerRow(np.stack(noise.rows, axis=1)), PerRow(traits[0]),
-            scale_for(matrix, fit, traits[1]), of_u, link, solving, carried, watched,
-        )  # fmt: skip
-        u, columns = sums.u.values, noise.columns._replace(mass=sums.columns[MASS])
-        pulls, image = np.split(sums.pulls, [fit.rank])
-        if lookout:
-            basis, energy = u @ link / noise.rows.scale[:, None], sums.rows.values[:, ENERGY].sum()
-            lookout = lookout.stepped(fit, basis, pulls.T, sums.seen.values, image.T, energy)
-        if not pace.careful:
-            pulls = _after_rows_moved(fit, u, pulls, columns, link, of_v)
-        v = improved(fit.v @ (of_u.turn.T @ of_v.turn), pulls, sums.grams, columns, of_v, len(u))
-        before, last = fit._replace(v=last), v @ link.T
-        fit = fit._replace(u=u, v=last)
+    u, columns = sums.u.values, noise.columns._replace(mass=sums.columns[MASS])
+    pulls, power = sums.pulls[: fit.rank], _power_step(sums, link, noise.rows)
+    if solving is None:
+        pulls = _after_rows_moved(fit, u, pulls, columns, link, of_v)
+    v = improved(fit.v @ (of_u.turn.T @ of_v.turn), pulls, sums.grams, columns, of_v, len(u))
+    before, fit = fit._replace(v=last @ of_u.back), fit._replace(u=u, v=v @ link.T)
     moved, drift = _distance(before, fit.u, fit.v)
     totals = sums.rows.values.T, sums.columns
     if not np.isfinite(moved + totals[0].sum()):
@@ -135,16 +140,33 @@ def sweep(
     )
     # The covariances are in units of the noise, whose two parts have been rescaled.
     back = link * noise.rows.typical(fit.noise.rows.scale / noise.rows.scale)
-    memory = None if sums.grams is None else Memory(sums.grams, back, drift)
+    covariances = None if sums.grams is None else Covariances(sums.grams, back, drift)
     excess = tuple(excess_of(one[OBSERVED], one[OBSERVED] - one[SOUND]) for one in totals)
-    return Swept(with_sizes(fit), memory, moved, excess, lookout)
+    return Swept(with_sizes(fit), covariances, moved, excess, power)
+
+
+def _type_for_solves(fit: Estimate) -> np.dtype | None:
+    if not needs_exact_solves(fit):
+        return None
+    # Under slight noise, float32 would lose the priors, which lines with few entries need.
+    slight = fit.noise.rows.typical(noise_shares(fit.noise.rows, fit.noise.columns)) < 1e-3
+    return np.dtype(np.float64 if slight and (fit.rank <= 32 or fit.density < 0.5) else f32)
+
+
+def _power_step(sums: Sums, link: Array, rows: Lines) -> PowerStep:
+    left, (pulls, image) = sums.left.values, np.split(sums.pulls.T, [len(link)], axis=1)
+    if left.size:
+        basis = sums.u.values @ link / rows.scale[:, None]
+        along = np.linalg.lstsq(basis.T @ basis, basis.T @ left, rcond=None)[0]
+        left, image = left - basis @ along, image - pulls @ along
+    return PowerStep(left, image, sums.rows.values[:, ENERGY].sum())
 
 
 def _after_rows_moved(
     before: Estimate, u: Array, pulls: Array, columns: Lines, link: Array, prior: Prior
 ) -> Array:
-    """A quick sweep weighs the entries once. Take from the columns' pulls what the rows have since
-    explained, and allow for a basis that is white only as the rows were."""
+    """A gradient sweep weighs the entries once. Take from the columns' pulls what the rows have
+    since explained, and allow for a basis that is white only as the rows were."""
     scale, identity = before.noise.rows.scale[:, None], np.eye(before.rank)
     basis = u @ link / scale
     weighted = basis.T * shares_of(before.noise.rows)
@@ -168,17 +190,14 @@ def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
 
 
 @_overflow_is_checked
-def sweep_step(
-    block: Block, u: Array, lines: Array, traits: Array, scale: Scale, prior: Prior, link: Array,
-    solving: np.dtype | None, memory: Memory | None, watched: Array,
-) -> Sums:  # fmt: skip
-    """`solving` is the type for a careful sweep's solves, and None for a quick one."""
+def sweep_step(block: Block, u: Array, lines: Array, traits: Array, shared: Shared) -> Sums:
+    scale, prior, link, solving, known, vectors = shared
     (rank, width), dtype = scale.vt.shape, f32 if solving is None else solving
     basis = (scale.vt * scale.traits[UNIT]).astype(dtype)
-    tables = None if solving is None else [kernels.products(basis, f32(k)) for k in (1, 2)]
+    tables = None if solving is None else [packed.products(basis, f32(k)) for k in (1, 2)]
     u, rows = u.copy(), np.empty((block.height, ROW_TOTALS))
-    columns, pulls = np.zeros((COLUMN_TOTALS, width)), np.zeros((rank + len(watched), width))
-    both, seen = np.vstack([basis, watched]), np.empty((block.height, len(watched)), dtype)
+    columns, pulls = np.zeros((COLUMN_TOTALS, width)), np.zeros((rank + len(vectors), width))
+    both, left = np.vstack([basis, vectors]), np.empty((block.height, len(vectors)), dtype)
     grams = None if tables is None else np.zeros_like(tables[0])
 
     def white(factor: Array, own: slice) -> Array:
@@ -188,28 +207,24 @@ def sweep_step(
         curvatures = tile.along(judged.weights, tables[0]) if tables else None
         weighed = Lines(*lines[own].T)._replace(mass=judged.rows[:, MASS])
         along = tile.along(judged.pulls, both)
-        u[own], seen[own] = (
-            improved(u[own], along[:rank], curvatures, weighed, prior, width),
-            along[rank:].T,
-        )
+        u[own] = improved(u[own], along[:rank], curvatures, weighed, prior, width)
+        left[own] = along[rank:].T
         return curvatures
 
     for own, tile in tiles_of(block, rank if grams is None else len(grams)):
         judged = scale.weigh(tile, u[own], traits[own])
         covariances = solve(tile, own, judged)
         if tables and covariances is not None:
-            across = memory and tile.product(
-                kernels.products(white(u[own] @ memory.back, own), f32(2)), memory.covariances
+            across = known and tile.product(
+                packed.products(white(u[own] @ known.back, own), f32(2)), known.packed
             )
             solved = Solved(judged.weights, tile.product(covariances, tables[1]), across)
             judged, before = scale.weigh(tile, u[own], traits[own], solved), u[own].copy()
             solve(tile, own, judged)
             explained = judged.weights * tile.product(white(u[own] - before, own), basis)
             judged = judged._replace(pulls=judged.pulls - explained)
-            grams += tile.across(
-                judged.weights, kernels.products(white(u[own] @ link, own), f32(1))
-            )
+            grams += tile.across(judged.weights, packed.products(white(u[own] @ link, own), f32(1)))
         rows[own] = judged.rows
         columns += judged.columns
-        pulls += tile.across(judged.pulls, np.vstack([white(u[own] @ link, own), seen[own].T]))
-    return Sums(PerRow(u), PerRow(rows), columns, pulls, grams, PerRow(seen))
+        pulls += tile.across(judged.pulls, np.vstack([white(u[own] @ link, own), left[own].T]))
+    return Sums(PerRow(u), PerRow(rows), columns, pulls, grams, PerRow(left))

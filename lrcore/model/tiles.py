@@ -1,7 +1,7 @@
 """A few rows of the data under the model, whether they are dense or only observed entries."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -47,7 +47,7 @@ class Dense:
 class Entries(Dense):
     """Arrays of entries are one long row."""
 
-    def __init__(self, values: Any):
+    def __init__(self, values: sparse.csr_array):
         self.values, self._shape = frozen(values.data[None]), values.shape
         self.starts, self.index = values.indptr.astype(np.int64), values.indices.astype(np.int64)
         self._rows = np.repeat(np.arange(values.shape[0]), np.diff(self.starts))
@@ -65,7 +65,7 @@ class Entries(Dense):
     def across(self, entries: Array, table: Array) -> Array:
         return np.ascontiguousarray((self._matrix(entries).T @ table.T).T)
 
-    def _matrix(self, entries: Array) -> Any:
+    def _matrix(self, entries: Array) -> sparse.csr_array:
         return sparse.csr_array((entries[0], self.index, self.starts), self._shape)
 
 
@@ -117,10 +117,8 @@ class Scale(NamedTuple):
             if solved.across is not None:
                 across, traits[:, KEPT] = solved.across.astype(f32, copy=False).ravel(), 1
         totals = np.zeros((len(u), ROW_TOTALS)), np.zeros((COLUMN_TOTALS, columns.shape[1]), f32)
-        kernels.judge(
-            z.ravel(), growth, along, across, tile.starts, tile.index, traits, columns, self.law,
-            weights.ravel(), *totals,
-        )  # fmt: skip
+        entries = kernels.Residuals(z.ravel(), growth, along, across, weights.ravel())
+        kernels.judge(entries, tile.starts, tile.index, (traits, columns), self.law, totals)
         return Judged(weights, z, *totals)
 
 

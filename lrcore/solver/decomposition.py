@@ -7,8 +7,8 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Index, Sliceable
 from lrcore.engine.sources import Turned
+from lrcore.judging.outlier_rule import Threshold
 from lrcore.methods.base import Weighting
-from lrcore.model.outlier_rule import Threshold
 from lrcore.normal.model import Normal
 from lrcore.scene.split import Objects
 from lrcore.solver.judge import Census, Judge

@@ -7,10 +7,10 @@ import numpy as np
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import orthonormalise, singular_form
 from lrcore.engine.run import Run
+from lrcore.judging import messages
+from lrcore.judging.outlier_rule import OBSERVED, Tally, Threshold
 from lrcore.methods.base import Fit
-from lrcore.model import messages
 from lrcore.model.estimate import Estimate
-from lrcore.model.outlier_rule import OBSERVED, Tally, Threshold
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.judge import Census
 

@@ -7,9 +7,9 @@ import numpy as np
 from lrcore.containers.answers import Anomalies
 from lrcore.engine.blocks import Array, Index
 from lrcore.engine.linalg import entries_of
+from lrcore.judging.outlier_rule import Threshold
 from lrcore.methods.base import Weighting
 from lrcore.methods.route import weights_of
-from lrcore.model.outlier_rule import Threshold
 from lrcore.normal.patch import Mended
 
 KEPT, FILLED, REPLACED = range(3)

@@ -10,10 +10,10 @@ import scipy.linalg
 
 from lrcore.engine.blocks import Array, Block, Matrix, Sliceable
 from lrcore.engine.linalg import leading_signs, singular_form, triangular_inverse, triangular_root
+from lrcore.judging.messages import row_scores
+from lrcore.judging.outlier_rule import OBSERVED, Threshold
 from lrcore.long.check import Checker
 from lrcore.long.fit import LongFit
-from lrcore.model.messages import row_scores
-from lrcore.model.outlier_rule import OBSERVED, Threshold
 from lrcore.solver.final_form import FinalForm, in_units, padded
 from lrcore.solver.judge import Census
 

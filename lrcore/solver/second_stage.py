@@ -13,7 +13,7 @@ from lrcore.engine.blocks import Array, Index, Matrix, Window
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
-from lrcore.model.outlier_rule import Threshold
+from lrcore.judging.outlier_rule import Threshold
 from lrcore.normal.factors import learn_factors
 from lrcore.normal.learning import for_new_rows, learn, sample
 from lrcore.normal.mending import mend

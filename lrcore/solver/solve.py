@@ -11,15 +11,15 @@ from lrcore.engine.blocks import Array, Matrix, Sliceable
 from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import NO_SURVEY, is_long
+from lrcore.judging import messages
+from lrcore.judging.outlier_patterns import Findings, inspect
+from lrcore.judging.outlier_rule import Summary, Tally, Threshold, tally, threshold_of
 from lrcore.long.fit import fit_long
 from lrcore.long.sample import Sample
 from lrcore.methods import METHODS, scene
 from lrcore.methods.base import Fit, Problem
 from lrcore.methods.shared.robust_start import robust_estimate
-from lrcore.model import messages
 from lrcore.model.estimate import Estimate
-from lrcore.model.outlier_patterns import Findings, inspect
-from lrcore.model.outlier_rule import Summary, Tally, Threshold, tally, threshold_of
 from lrcore.scene.recognition import RULE, is_plainly_video, may_be_video
 from lrcore.solver import misreadings
 from lrcore.solver.decomposition import Decomposition

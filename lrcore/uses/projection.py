@@ -17,14 +17,14 @@ from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.run import Advance, Run
 from lrcore.engine.sampling import NO_SURVEY, is_long
 from lrcore.errors import InputError
+from lrcore.filtering.trimming import Expected, regress
+from lrcore.judging import messages
+from lrcore.judging.outlier_rule import Summary, tally
 from lrcore.long.check import Checker, Fitter, fit_rows_step
 from lrcore.long.fit import LongFit
 from lrcore.long.sample import draw
 from lrcore.methods.base import Fit, Params
-from lrcore.model import messages
 from lrcore.model.estimate import Estimate, Lines, Noise, rounding
-from lrcore.model.outlier_rule import Summary, tally
-from lrcore.model.regress import regress
 from lrcore.model.reweighting import Regression
 from lrcore.solver.decomposition import Decomposition, Subspace
 from lrcore.solver.final_form import FinalForm, final_form, finish
@@ -154,9 +154,8 @@ def fit_rows(values: Array, subspace: Subspace) -> Regression:
     expected = max(subspace.deviation / magnitude, floor)
     # An l1 solve of long noisy rows, such as frames, is slow and gains nothing.
     recheck = expected < 1e-4 or values.shape[1] < 5000
-    fit = regress(
-        white, subspace.basis / noise[:, None], subspace.sizes / magnitude, floor, expected, recheck
-    )
+    usual = Expected(subspace.sizes / magnitude, floor, expected)
+    fit = regress(white, subspace.basis / noise[:, None], usual, recheck)
     return Regression(fit.coefficients * magnitude, fit.scales * magnitude)
 
 

@@ -20,7 +20,7 @@ from distributed import Client
 
 import workers
 from benchmarks.problems import exact, rmse
-from lrcore.model import rank
+from lrcore.search import spectrum
 from service.jobs.database import JobStore
 from service.models import JobResult
 from service.page.views import Views
@@ -104,7 +104,7 @@ def test_a_checkpoint_with_unknown_records_goes_on_from_its_factor(client, tmp_p
     with (
         checkpointing_in(tmp_path),
         mock.patch("workers.checkpoints.records._digest", return_value="other"),
-        mock.patch("lrcore.model.attempts.along", wraps=rank.along) as hinted,
+        mock.patch("lrcore.search.attempts.along", wraps=spectrum.along) as hinted,
     ):
         summary = workers.decompose(
             "in.zarr", f"{method}.zarr", client=client, method=method, tol=0.01

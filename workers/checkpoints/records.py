@@ -1,7 +1,8 @@
 """A run's record as JSON and arrays.
 
 A named tuple is stored as its values under a digest of its layout, so the format knows nothing of
-the code. A release whose layouts differ does not recognise them, and goes on from the factors.
+the code. A layout that is neither today's nor in `retired` is not recognised, and the run goes on
+from the factors.
 """
 
 import hashlib
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from lrcore.engine.blocks import Array
+from workers.checkpoints import retired
 
 
 class UnknownLayout(Exception):
@@ -46,6 +48,9 @@ def decode(value: Any, arrays: dict[str, Array]) -> Any:
         ours = kind.__module__.startswith("lrcore.") and hasattr(kind, "_fields")
         if ours and _digest(kind) == form:
             return kind(*items)
+    for layout, convert in retired.LAYOUTS.items():
+        if _hashed(layout) == form:
+            return convert(*items)
     raise UnknownLayout(form)
 
 
@@ -65,4 +70,8 @@ def _factors(value: Any) -> Iterator[Array]:
 
 @cache
 def _digest(kind: Any) -> str:
-    return hashlib.sha256(" ".join([kind.__name__, *kind._fields]).encode()).hexdigest()[:12]
+    return _hashed(" ".join([kind.__name__, *kind._fields]))
+
+
+def _hashed(layout: str) -> str:
+    return hashlib.sha256(layout.encode()).hexdigest()[:12]

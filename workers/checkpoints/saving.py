@@ -16,7 +16,7 @@ import numpy as np
 import lrcore
 from lrcore.engine.blocks import Array
 from lrcore.engine.run import new_record
-from workers.checkpoints import first_format, records
+from workers.checkpoints import first_format, records, retired
 from workers.clusters.dask_backend import DaskMatrix
 from workers.errors import NewerCheckpoint
 from workers.storage import locations
@@ -60,7 +60,7 @@ def load(workspace: Workspace) -> Checkpoint | None:
 def _current(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
     states = header["states"]
     try:
-        record = records.decode(header["record"], arrays)
+        record = retired.migrated(records.decode(header["record"], arrays))
     except records.UnknownLayout:
         states, record = [], new_record({"saved factor": arrays.get("factor")})
     return Checkpoint(

@@ -4,20 +4,21 @@ import numpy as np
 
 from lrcore.engine.linalg import singular_form
 from lrcore.engine.sampling import SURVEY_SIDE, window_sides
-from lrcore.methods.base import Fit, Problem, StartParams, random_factors
-from lrcore.model.attempts import from_nothing
-from lrcore.model.estimate import Estimate
-from lrcore.model.filtering import (
+from lrcore.filtering.check import holds
+from lrcore.filtering.seed import (
     LARGEST_SIDE,
     LEAST_SIDE,
     OVERSAMPLING,
     Seed,
-    filter_strips,
     find_seed,
 )
-from lrcore.model.fit import NEARLY, ModelFit, Settings
-from lrcore.model.outlier_rule import Tally, tally
-from lrcore.model.support import is_frail
+from lrcore.filtering.strips import filter_strips
+from lrcore.judging.outlier_rule import tally
+from lrcore.methods.base import Fit, Problem, StartParams, random_factors
+from lrcore.model.estimate import Estimate
+from lrcore.search.attempts import from_nothing, from_sample
+from lrcore.search.loops import Search
+from lrcore.search.settings import NEARLY, Settings
 
 LEAST_OBSERVED = 0.3
 
@@ -27,7 +28,7 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
     if problem.long:
         return Fit(problem.long.estimate)
     settings = problem.settings(max_iter, tol)
-    refinement = ModelFit(matrix, run, "refine", settings)
+    refinement = Search(matrix, run, "refine", settings)
     if start := run.recall("start"):
         return Fit(start)
     if (factor := run.recall("saved factor")) is not None:
@@ -45,7 +46,7 @@ def robust_estimate(problem: Problem, max_iter: int | None, tol: float | None) -
             return Fit(estimate, checked)
     reason = "it did not fit every row and column" if exact else "the data is noisy"
     run.note(f"Refined {source} over all the data, since {reason}.")
-    return Fit(refinement.from_estimate(estimate))
+    return Fit(from_sample(refinement, estimate))
 
 
 def _useful_seed(problem: Problem, settings: Settings) -> Seed | None:
@@ -66,14 +67,6 @@ def _useful_seed(problem: Problem, settings: Settings) -> Seed | None:
         reason = f"a sample of {seed.size} showed {shown}"
     problem.run.note(f"Fitted the whole matrix directly, since {reason}.")
     return None
-
-
-def holds(seed: Seed, checked: Tally) -> bool:
-    """Whether a filtered answer fits the whole matrix as well as it fitted its seed."""
-    noise = seed.estimate.noise
-    as_quiet = checked.deviation <= (10 if noise.exact else 2) * max(noise.deviation, noise.floor)
-    frail = is_frail(seed.estimate.u) or is_frail(seed.estimate.v)
-    return as_quiet and not frail and not any(lines.size for lines in checked.unexplained())
 
 
 def starting_point(problem: Problem, params: StartParams) -> Estimate:

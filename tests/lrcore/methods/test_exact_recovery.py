@@ -7,9 +7,9 @@ from lrcore.containers.layout import Layout
 from lrcore.engine.memory_backend import MemoryMatrix
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import survey
-from lrcore.model.filtering import LEAST_SIDE, recover_seed
-from lrcore.model.fit import Settings
-from lrcore.model.regress import regress
+from lrcore.filtering.seed import LEAST_SIDE, recover_seed
+from lrcore.filtering.trimming import Expected, regress
+from lrcore.search.settings import Settings
 from lrcore.solver.request import make_request
 from lrcore.solver.solve import solve
 
@@ -104,5 +104,5 @@ def test_rows_that_trimming_cannot_settle_get_the_l1_solve():
     values = truth @ basis.T
     values[:, 100:] = np.nan  # A smooth basis is nearly singular on a band.
     values[:, 10:100:9] += 50
-    found = regress(values, basis, np.ones(4), 1e-12, 1e-12).coefficients
+    found = regress(values, basis, Expected(np.ones(4), 1e-12, 1e-12)).coefficients
     np.testing.assert_allclose(found, truth, atol=1e-5)

@@ -71,6 +71,21 @@ def test_the_pattern_of_rounding_to_a_grid_is_no_direction(shape, size, step):
     assert rmse(result.low_rank() / step, size * problem.truth) < 0.07
 
 
+def test_lines_that_round_to_zero_are_no_quieter_than_the_rest():
+    ratios = []
+    for random in map(np.random.default_rng, range(8)):
+        truth, step = (
+            np.outer(random.normal(size=160), random.normal(size=143)),
+            random.uniform(1.1, 1.7),
+        )
+        levels = np.round((truth + 0.05 * random.normal(size=truth.shape)) / step)
+        spikes = (random.random(truth.shape) < 0.02) * random.choice([-12, 9], truth.shape)
+        u, s, vt = np.linalg.svd(step * levels)
+        found = lrcore.decompose(step * (levels + spikes)).low_rank()
+        ratios.append(rmse(found, truth) / rmse(s[0] * np.outer(u[:, 0], vt[0]), truth))
+    assert np.median(ratios) < 1.4
+
+
 def test_a_direction_of_a_fifth_of_a_step_is_found_through_rounding():
     truth = 7 * exact(600, 1, 0).truth + 0.2 * exact(600, 1, 0, seed=1).truth
     assert lrcore.decompose(np.round(truth)).rank == 2

@@ -212,9 +212,9 @@ def test_past_memory_a_noisy_matrix_is_read_four_times(store, tmp_path, monkeypa
     """Scaled down, on workers in this process, which see the same limits."""
     for module in ("lrcore.engine.sampling", "workers.clusters.samples"):
         monkeypatch.setattr(f"{module}.POOL", 160)
-    for name in ("filtering.LEAST_SIDE", "start.SAMPLE", "restart.ENTRIES"):
-        monkeypatch.setattr(f"lrcore.model.{name}", 160)
-    monkeypatch.setattr("lrcore.model.lookout.LEAST_ENTRIES", 0)
+    for name in ("filtering.seed.LEAST_SIDE", "search.start.SAMPLE", "model.support.ENTRIES"):
+        monkeypatch.setattr(f"lrcore.{name}", 160)
+    monkeypatch.setattr("lrcore.search.power_iteration.LEAST_ENTRIES", 0)
     monkeypatch.setattr("workers.clusters.samples.SLAB", 500)
     monkeypatch.setattr("workers.jobs.computation.SMALL_INPUT", 0)
     plan = planning.Plan("streaming", 2_000_000, 300, 0)

@@ -4,6 +4,7 @@ from scipy import sparse
 
 import lrcore
 from benchmarks.problems import exact, mean_error, spoiled
+from tests.lrcore.checks import warned
 
 
 def tracks(seed):
@@ -31,7 +32,7 @@ def test_a_band_of_entries_gains_from_the_second_start(seed, monkeypatch):
         known = np.nonzero(data == data)
         data = sparse.coo_array((data[known], known), data.shape)
     error = mean_error(lrcore.decompose(data, rank=4).low_rank(), truth)
-    monkeypatch.setattr("lrcore.model.joint.ROUNDS", 0)
+    monkeypatch.setattr("lrcore.search.attempts.RESTARTS", 0)
     assert error < max(0.15, mean_error(lrcore.decompose(data, rank=4).low_rank(), truth) / 2)
 
 
@@ -45,6 +46,25 @@ def test_empty_lines_wild_entries_and_any_units(offset):
     assert any("jointly" in stage for stage in result.timings)
     errors = result.low_rank() / units - offset - problem.truth
     assert np.median(np.abs(errors[data == data])) < 0.02
+
+
+@pytest.mark.parametrize("seed", [2, 8, 11, 12])
+def test_a_band_is_warned_of_if_it_is_twisted_and_not_otherwise(seed):
+    truth, data = tracks(seed)
+    result = lrcore.decompose(data, rank=4)
+    twisted = np.sum(np.abs(result.low_rank() - truth) > 3) > 10
+    assert warned(result, "narrow band") == twisted
+
+
+def test_a_twist_is_warned_of_where_there_is_no_second_start(monkeypatch):
+    monkeypatch.setattr("lrcore.search.variable_projection.MOST_ENTRIES", 0)
+    assert warned(lrcore.decompose(tracks(0)[1], rank=4), "narrow band")
+
+
+def test_a_noisy_column_among_random_gaps_is_no_twist():
+    data = exact((300, 150), 3, 0.05, noise=0.01, missing=0.7).data
+    data[:, 5] += np.random.default_rng(0).normal(0, 0.2, 300)
+    assert not lrcore.decompose(data).warnings
 
 
 def test_random_gaps_need_no_second_start():

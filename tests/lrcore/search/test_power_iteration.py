@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 
 import lrcore
-from lrcore.model.reweighting import row_quantiles
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("height", [0, 2])
 def test_a_component_too_faint_for_the_sample_is_found(seed, height, monkeypatch):
     """`height` is its singular value over the noise's largest. With none, two sweeps do."""
-    monkeypatch.setattr("lrcore.model.lookout.LEAST_ENTRIES", 0)
+    monkeypatch.setattr("lrcore.search.power_iteration.LEAST_ENTRIES", 0)
     random = np.random.default_rng(seed)
     (m, n), rank = random.integers(1600, 2600, 2), random.integers(4, 9)
     strengths = np.append(np.linspace(3, 1, rank), height * (m**-0.5 + n**-0.5))
@@ -18,11 +17,3 @@ def test_a_component_too_faint_for_the_sample_is_found(seed, height, monkeypatch
     result = lrcore.decompose(data)
     assert result.rank == rank + bool(height) and not result.warnings
     assert height or result.iterations == 2
-
-
-def test_quantiles_are_numpys():
-    random = np.random.default_rng(0)
-    for width in range(1, 40):
-        values, share = random.integers(1, 9, (20, width)).astype(float), random.random()
-        wanted = np.sort(values)[:, int(share * width)]
-        np.testing.assert_array_equal(row_quantiles(values, share, 0, 256), wanted)

@@ -1,10 +1,13 @@
 """Robust regression of many rows on one basis: the filtering step of l1 filtering."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lrcore.engine.blocks import Array, cut
 from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import orthonormalise, triangular_inverse
+from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.kernels import f32
 from lrcore.model.priors import LONGEST_STEP
 from lrcore.model.reweighting import (
@@ -13,7 +16,6 @@ from lrcore.model.reweighting import (
     Regression,
     by_l1,
     inlier_chance,
-    row_quantiles,
 )
 from lrcore.model.support import StuckTest
 
@@ -26,20 +28,38 @@ NEWTON_STEPS = 8
 _ODDS, _SHARP_ODDS = ((1 + cutoff**2 / 64) ** -32 for cutoff in (2.8, 4.5))
 
 
-def regress(
-    values: Array, basis: Array, sizes: Array, floor: float, expected: float, recheck: bool = True
-) -> Regression:
+class Expected(NamedTuple):
+    """Of the rows that are to be fitted."""
+
+    sizes: Array  # Of their coefficients.
+    floor: float  # The deviation of an exact fit,
+    deviation: float  # and of a usual one.
+
+
+class Trimming(NamedTuple):
+    """Some rows on their way. The last two fields are of the active ones, in their order."""
+
+    coefficients: Array
+    scales: Array
+    sharp: Array  # The scale under which a row's inliers are fixed.
+    last: Array  # Its previous gradient, and after it the length of the step along that.
+    settled: Array
+    totals: Array
+    pull: Array
+
+
+def regress(values: Array, basis: Array, expected: Expected, recheck: bool = True) -> Regression:
     """Fit each row of `values` by `coefficients @ basis.T`, ignoring gaps and outliers.
 
-    `sizes` are the coefficients' usual sizes; `expected` is the usual deviation, and `floor` that
-    of an exact fit. Trimmed projection settles most rows. With `recheck`, those it does not, or
-    leaves much noisier than expected, get an l1 solve.
+    Trimmed projection settles most rows. With `recheck`, those it does not, or leaves much noisier
+    than expected, get the paper's l1 solve.
     """
+    sizes, floor, deviation = expected
     (count, width), rank = values.shape, basis.shape[1]
     order = np.argsort(-sizes * np.linalg.norm(basis, axis=0), kind="stable")
     basis, root = orthonormalise(basis[:, order])
     strengths = np.abs(np.diag(root)) * sizes[order] / np.sqrt(width)
-    stages = _stages(strengths, expected) if expected > 100 * floor else [(rank, np.inf)]
+    stages = _stages(strengths, deviation) if deviation > 100 * floor else [(rank, np.inf)]
     coefficients, scales = np.zeros((count, rank)), np.empty(count)
     # In float64, the step that is taken from here lands as near as the basis allows.
     near = floor * (10 if values.dtype == np.float64 else 1)
@@ -62,7 +82,7 @@ def regress(
         if recheck and rank and (lines := tile.start + np.flatnonzero(lost > harmless)).size:
             settled[lines] &= ~stuck(values[lines], coefficients[lines], scales[lines])
     scales[scales <= near] = floor
-    hard = np.flatnonzero(~settled | (scales > 10 * expected))
+    hard = np.flatnonzero(~settled | (scales > 10 * deviation))
     if recheck and rank and hard.size:
         coefficients[hard], scales[hard] = by_l1(values[hard], basis, floor)
     return Regression((coefficients @ triangular_inverse(root).T)[:, np.argsort(order)], scales)
@@ -108,30 +128,26 @@ def _trimmed(
     sharp, last = SHARP * scales * (usual == np.inf), np.zeros((len(values), basis.shape[1] + 1))
     settled, active = np.zeros(len(values), bool), np.arange(len(values))
     totals, rough, lost = np.empty((len(values), 3)), 1e-3 * scales, np.zeros(len(values))
+    rows = Trimming(coefficients, scales, sharp, last, settled, totals, pull)
     for _ in range(QUICK_STEPS):
         current = coefficients[active]
         if usual == np.inf and (scales[active] > rough[active]).all():
             fit = current.astype(f32) @ basis.T
         else:
             fit = current.astype(values.dtype, copy=False) @ transposed
-        _trim(values, active, fit, scales, sharp, usual, totals, pull)
+        _trim(values, active, fit, usual, rows)
         lost[active] = (totals[:, OBSERVED] - totals[:, INLIERS])[: len(active)]
         shifts = pull[: len(active)] @ basis
-        count = _advance(
-            active, shifts, pull, basis, totals, floor, sharp, last, coefficients, scales, settled
-        )
-        active = active[:count]
+        active = active[: _advance(active, shifts, basis, floor, rows)]
         if not active.size:
             break
     return coefficients, settled, lost
 
 
 @kernel
-def _trim(
-    values: Array, active: Array, fit: Array, scales: Array, sharp: Array, usual: float,
-    totals: Array, pull: Array,
-) -> None:  # fmt: skip
+def _trim(values: Array, active: Array, fit: Array, usual: float, rows: Trimming) -> None:
     """Fill `pull` with chance * z, each row on its own scale, and total the rows."""
+    _, scales, sharp, _, _, totals, pull = rows
     for n in range(len(active)):
         x, low, out, scale = values[active[n]], fit[n], pull[n], scales[active[n]]
         odds, kept = f32(_ODDS * min(max(scale / usual, 1.0), 8.0)), KEPT_VARIANCE
@@ -154,14 +170,9 @@ def _trim(
 
 
 @kernel
-def _advance(
-    active: Array, shifts: Array, pull: Array, basis: Array, totals: Array, floor: float,
-    sharp: Array, last: Array, coefficients: Array, scales: Array, settled: Array,
-) -> int:  # fmt: skip
-    """Step each active row. Those still moving go to the front of `active`.
-
-    `last` holds each row's previous gradient, and after it the length of the step along it.
-    """
+def _advance(active: Array, shifts: Array, basis: Array, floor: float, rows: Trimming) -> int:
+    """Step each active row. Those still moving go to the front of `active`, and are counted."""
+    coefficients, scales, sharp, last, settled, totals, pull = rows
     (width, rank), count = basis.shape, 0
     left_out, work = np.empty(width + 1, np.int64), np.empty((2, rank), f32)
     for n in range(len(active)):

@@ -9,10 +9,10 @@ from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import entries_of
 from lrcore.engine.sampling import Picks, Survey
+from lrcore.judging.outlier_patterns import Findings
+from lrcore.judging.outlier_rule import NAMED, OBSERVED, SQUARES, Flagged, Summary, Threshold
 from lrcore.model.estimate import Estimate
-from lrcore.model.outlier_patterns import Findings
-from lrcore.model.outlier_rule import NAMED, OBSERVED, SQUARES, Flagged, Summary, Threshold
-from lrcore.model.support import is_frail
+from lrcore.model.support import is_coherent
 
 BEARABLE_SHARE = 0.55
 LEAST_SPARE = 0.25
@@ -91,12 +91,16 @@ def dropout_warnings(estimate: Estimate, threshold: Threshold, survey: Survey) -
 
 
 def inspection_warnings(findings: Findings, sides: Sides) -> Iterator[str]:
-    found = zip(sides, (findings.rows, findings.columns), strict=True)
-    places = [side.listed(Picks.of(at, NAMED)) for side, at in found if at.size]
-    if places:
+    if places := _places(sides, (findings.rows, findings.columns)):
         yield (
-            f"In {' and '.join(places)}, and perhaps others, nearly all the entries that carry "
+            f"In {places}, and perhaps others, nearly all the entries that carry "
             "some component are outliers, so the low-rank part is a guess there."
+        )
+    if places := _places(sides, findings.twisted):
+        yield (
+            f"The observed entries form a narrow band, and in {places} the fit predicts them much "
+            "worse than elsewhere. It may be twisted there, and then so is what it fills in. Try "
+            "another seed, or decompose that stretch by itself."
         )
     if findings.patch:
         yield (
@@ -105,13 +109,20 @@ def inspection_warnings(findings: Findings, sides: Sides) -> Iterator[str]:
         )
 
 
+def _places(sides: Sides, lines: tuple[Array, Array]) -> str:
+    found = zip(sides, lines, strict=True)
+    return " and ".join(side.listed(Picks.of(at, NAMED)) for side, at in found if at.size)
+
+
 def _hides_dropouts(estimate: Estimate, threshold: Threshold, survey: Survey) -> bool:
     """Whether zeros pass for noise where the fit is large, and the other values are close to it."""
     if np.count_nonzero(survey.values == 0) < 4:
         return False
     fit = entries_of(estimate.u, estimate.v, survey.rows, survey.columns)
     sound = np.abs(survey.values - fit) <= threshold.at(survey.rows, survey.columns, fit)
-    sound |= is_frail(estimate.u) or is_frail(estimate.v)  # Then some are sure to have passed.
+    sound |= is_coherent(estimate.u) or is_coherent(
+        estimate.v
+    )  # Then some are sure to have passed.
     large = sound & (np.abs(fit) > max(0.3 * np.abs(fit).max(), 8 * survey.step))
     ratios = survey.values[large] / fit[large]
     zeros = np.count_nonzero(ratios == 0)

@@ -10,22 +10,25 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.linalg import orthonormalise, unpack
-from lrcore.model.estimate import Estimate
+from lrcore.judging.outlier_rule import OBSERVED, OUTLIERS, Tally, Threshold
+from lrcore.model.estimate import POOR, Estimate, relative_noise
+from lrcore.model.gaps import is_banded
 from lrcore.model.noise import excess_of
-from lrcore.model.outlier_rule import OBSERVED, OUTLIERS, Tally, Threshold
-from lrcore.model.restart import carriers
-from lrcore.model.support import MOST_RANK, Grams
+from lrcore.model.support import MOST_RANK, Grams, carriers
+from lrcore.model.sweep import THIN
 
 LINES = 128  # Of each kind.
 UNUSUAL = 5.0  # Standard errors of a line's count of outliers.
 LARGE_PATCH = 0.05  # Of all the entries.
 LEAST_HELD = 0.1  # Of each component, what a line's sound entries must hold.
+_NONE = np.empty(0, int)
 
 
 class Findings(NamedTuple):
     rows: Array  # Whose outliers are nearly all the entries that carry some component.
     columns: Array
     patch: bool  # The outliers fill a block, as signal would.
+    twisted: tuple[Array, Array] = (_NONE, _NONE)  # The rows and columns of a band that fit badly.
 
 
 def inspect(
@@ -39,9 +42,9 @@ def inspect(
         np.sort(at[np.argsort(-one[at], kind="stable")[:LINES]])
         for one, at in zip(excess, unusual, strict=True)
     ]
-    found, patch = [np.empty(0, int)] * 2, False
+    found, patch, twisted = [_NONE] * 2, False, _twisted(matrix, estimate, unusual, random)
     if matrix.entries is not None:
-        return Findings(found[0], found[1], patch)
+        return Findings(_NONE, _NONE, patch, twisted)
 
     def read(rows: Array, columns: Array) -> Array:
         fit = factors[0][rows], factors[1][columns], checked.threshold.part(rows, columns)
@@ -55,7 +58,18 @@ def inspect(
             picks = carriers(factors[1 - axis], random)
             outliers = read(picks, worst[1]).T if axis else read(worst[0], picks)
             found[axis] = worst[axis][_is_guessed(outliers, factors[1 - axis][picks])]
-    return Findings(found[0], found[1], patch)
+    return Findings(found[0], found[1], patch, twisted)
+
+
+def _twisted(
+    matrix: Matrix, fit: Estimate, unusual: list[Array], random: np.random.Generator
+) -> tuple[Array, Array]:
+    """Along a band of entries, a fit can settle with a twist. The lines there predict their unseen
+    entries badly, which shows as more noise or as more outliers."""
+    noisy = (np.flatnonzero(ratios > POOR) for ratios in relative_noise(fit.noise))
+    rows, columns = map(np.union1d, noisy, unusual)
+    doubted = (rows.size or columns.size) and fit.density < THIN and is_banded(matrix, random)
+    return (rows, columns) if doubted else (_NONE, _NONE)
 
 
 def outliers_of(values: Array, u: Array, v: Array, threshold: Threshold) -> Array:

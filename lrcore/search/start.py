@@ -1,7 +1,5 @@
 """Where a fit begins: each feature at its median, with its spread for noise."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -29,9 +27,11 @@ def line_facts(matrix: Matrix, step: float, random: np.random.Generator) -> tupl
     return np.hstack(facts[: len(by_row)]), np.hstack(facts[len(by_row) :])
 
 
-def describe_lines(values: Any, axis: int, step: float) -> Array:
+def describe_lines(values: Array | sparse.csr_array, axis: int, step: float) -> Array:
     values = values.T if axis else values
-    ordered = np.sort(_padded(values.tocsr()) if sparse.issparse(values) else values, axis=1)
+    ordered = np.sort(
+        _padded(sparse.csr_array(values)) if sparse.issparse(values) else values, axis=1
+    )
     lines, count = np.arange(len(ordered)), (ordered == ordered).sum(axis=1)
     centre = np.nan_to_num(ordered[lines, np.maximum(count - 1, 0) // 2]).astype(float)
     apart = np.sort(np.abs(ordered - centre[:, None]), axis=1)
@@ -47,7 +47,7 @@ def describe_lines(values: Any, axis: int, step: float) -> Array:
     return np.stack([centre, spread, count - ties, count, steps])
 
 
-def _padded(entries: Any) -> Array:
+def _padded(entries: sparse.csr_array) -> Array:
     counts = np.diff(entries.indptr)[:, None]
     places = np.arange(max(min(counts.max(), SAMPLE), 1))
     at = entries.indptr[:-1, None] + places * np.maximum(counts, SAMPLE) // SAMPLE

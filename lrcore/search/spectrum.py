@@ -29,19 +29,12 @@ class Spectrum(NamedTuple):
     v: Array
 
 
-def probe(
-    matrix: Matrix,
-    fit: Estimate,
-    count: int,
-    random: np.random.Generator,
-    among: Array | None = None,
-) -> Spectrum:
-    """Exact if the matrix is narrow, else by block Krylov. `among` marks the rows to look at."""
+def probe(matrix: Matrix, fit: Estimate, count: int, random: np.random.Generator) -> Spectrum:
+    """Exact if the matrix is narrow, else by block Krylov."""
     height, width = matrix.shape
     if fit.rank >= width:
         return Spectrum(np.zeros(1), fit.u[:, :0], fit.v[:, :0])
-    among = np.ones(height, f32) if among is None else among.astype(f32)
-    shared = _shared(matrix, fit, among)
+    shared = _shared(matrix, fit)
     if matrix.entries is None and width <= max(ROUNDS * count, 100, min(height // 6, NARROW)):
         vectors = np.linalg.eigh(matrix.sum(gram_step, *shared, None))[1][:, ::-1][:, :count]
         return _measured(matrix, fit, vectors, shared)
@@ -60,21 +53,19 @@ def probe(
 
 def along(matrix: Matrix, fit: Estimate, v: Array) -> Spectrum:
     """The residual's components in the span of a factor that was found before."""
-    shared = _shared(matrix, fit, np.ones(len(fit.u), f32))
-    return _measured(matrix, fit, v / fit.noise.columns.scale[:, None], shared)
+    return _measured(matrix, fit, v / fit.noise.columns.scale[:, None], _shared(matrix, fit))
 
 
 class _Shared(NamedTuple):
     u: PerRow
     traits: PerRow
-    among: PerRow
     scale: Scale
 
 
-def _shared(matrix: Matrix, fit: Estimate, among: Array) -> _Shared:
+def _shared(matrix: Matrix, fit: Estimate) -> _Shared:
     row_traits, column_traits = traits_of(fit, *priors_of(fit))
     scale = scale_for(matrix, fit, column_traits)
-    return _Shared(PerRow(fit.u), PerRow(row_traits), PerRow(among), scale)
+    return _Shared(PerRow(fit.u), PerRow(row_traits), scale)
 
 
 def _measured(matrix: Matrix, fit: Estimate, vectors: Array, shared: _Shared) -> Spectrum:
@@ -93,45 +84,40 @@ def _measured(matrix: Matrix, fit: Estimate, vectors: Array, shared: _Shared) ->
         edge = max(edge, pattern * np.sqrt(height * width) * fit.density)
     heights = np.linalg.norm(left.values, axis=0).astype(float) / edge
     # A step of Fisher scoring: the pulls' energy is also their slope.
-    slope = max(of_row / width, of_column / shared.among.values.sum(), 0.3 * fit.density)
+    slope = max(of_row / width, of_column / height, 0.3 * fit.density)
     u, v = left.values * noise.rows.scale[:, None] / slope, right * noise.columns.scale[:, None]
     order = np.argsort(-heights, kind="stable")
     return Spectrum(heights[order], u[:, order], v[:, order])
 
 
-def gram_step(
-    block: Block, u: Array, traits: Array, among: Array, scale: Scale, basis: Array | None
-) -> Array:
+def gram_step(block: Block, u: Array, traits: Array, scale: Scale, basis: Array | None) -> Array:
     """The residual's Gram matrix, or its product with a basis."""
     width = scale.vt.shape[1]
     image = np.zeros((width if basis is None else len(basis), width))
     for own, tile in tiles_of(block, max(len(scale.vt), len(image))):
-        if among[own].any():
-            pulls = scale.weigh(tile, u[own], traits[own]).pulls
-            left = pulls.T if basis is None else tile.along(pulls, basis)
-            image += tile.across(pulls, left * among[own])
+        pulls = scale.weigh(tile, u[own], traits[own]).pulls
+        image += tile.across(pulls, pulls.T if basis is None else tile.along(pulls, basis))
     return image.T
 
 
 def projection_step(
-    block: Block, u: Array, traits: Array, among: Array, scale: Scale, basis: Array
+    block: Block, u: Array, traits: Array, scale: Scale, basis: Array
 ) -> tuple[PerRow, PerRow, Array]:
     """The residual's coordinates along a basis, and the energy of each row and column."""
     left, rows = np.zeros((block.height, len(basis)), f32), np.zeros(block.height)
-    columns, ones = np.zeros(basis.shape[1]), np.ones((1, basis.shape[1]), f32)
+    columns = np.zeros(basis.shape[1])
     for own, tile in tiles_of(block, max(len(scale.vt), len(basis))):
-        if among[own].any():
-            pulls = scale.weigh(tile, u[own], traits[own]).pulls
-            left[own] = (tile.along(pulls, basis) * among[own]).T
-            pulls *= pulls
-            rows[own] = tile.along(pulls, ones)[0] * among[own]
-            columns += tile.across(pulls, among[None, own])[0]
+        pulls = scale.weigh(tile, u[own], traits[own]).pulls
+        left[own] = tile.along(pulls, basis).T
+        pulls *= pulls
+        rows[own] = tile.along(pulls, np.ones((1, len(columns)), f32))[0]
+        columns += tile.across(pulls, np.ones((1, len(rows[own])), f32))[0]
     return PerRow(left), PerRow(rows), columns
 
 
 def extended(fit: Estimate, spectrum: Spectrum, count: int) -> Estimate:
     u, v = np.hstack([fit.u, spectrum.u[:, :count]]), np.hstack([fit.v, spectrum.v[:, :count]])
-    return fit._replace(u=u, v=v)
+    return fit._replace(u=u, v=v, score=-np.inf, leftover=0.0)
 
 
 def pruned(fit: Estimate) -> Estimate:
@@ -148,7 +134,7 @@ def pruned(fit: Estimate) -> Estimate:
         roots.append(triangular_root(white.T @ white))
     left, strengths, right = np.linalg.svd(roots[0] @ roots[1].T)
     sides = np.sqrt([len(fit.u), len(fit.v)])
-    edge = 1.02 * sides.sum() if fit.noise.insistent else sides.min()
+    edge = 1.02 * sides.sum() if fit.noise.unshrunk else sides.min()
     count = int((strengths * np.sqrt(fit.density) > edge).sum())
     if count == fit.rank:
         return fit

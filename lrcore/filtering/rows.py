@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrcore.engine import packed
 from lrcore.engine.blocks import Array, cut
 from lrcore.model import kernels
-from lrcore.model.annealing import wary
 from lrcore.model.estimate import Estimate, Lines, middle, rounding
 from lrcore.model.kernels import OBSERVED, SCORE, SOUND, f32
 from lrcore.model.noise import QUIETEST, drawn_together, error_of
 from lrcore.model.priors import LONGEST_STEP, PRIOR_TAILS, per_level, priors_of
-from lrcore.model.start import CENTRE, SPREAD, STEP, describe_lines, varies_of
 from lrcore.model.tiles import law_of
+from lrcore.search.annealing import widened
+from lrcore.search.start import CENTRE, SPREAD, STEP, describe_lines, varies_of
 
 TILE_ENTRIES = 1 << 19
 MOST_STEPS = 30
@@ -67,14 +68,14 @@ class RowModel:
         rows, columns = fit.noise.rows, fit.noise.columns
         self.noise = fit.noise._replace(rows=rows.part(slice(0)))
         self.law = law_of(fit.noise)
-        self.wary_law = law_of(wary(fit).noise._replace(tails=fit.noise.tails))
+        self.wide_law = law_of(widened(fit).noise._replace(tails=fit.noise.tails))
         self.prior = priors_of(fit)[0]
         self.v = fit.v @ self.prior.back
         self.basis = self.v / columns.scale[:, None]
         self.levels = per_level(fit.v, fit.u, fit.noise) if fit.noise.counts else None
         self.mean_count = float(np.mean(np.maximum(fit.u @ fit.v.mean(axis=0), 0)))
         self.exactly = fit.rank <= EXACT_RANK or 7 * fit.rank > fit.density * len(fit.v)
-        self.size, self.blur = rows.typical(rows.size), rows.typical(rows.scale / rows.size)
+        self.size, self.share = rows.typical(rows.size), rows.typical(rows.scale / rows.size)
         scales, sizes = (one[rows.varies > 0] for one in (rows.scale, rows.size))
         self.quietest = QUIETEST * middle(scales, 0.7), QUIETEST * middle(scales / sizes, 0.7)
         # The sample's scales have been drawn together, so they differ by less than the true ones.
@@ -110,7 +111,7 @@ class RowModel:
             facts = describe_lines(values, 0, self.noise.step)
             varies, step = 1.0 * varies_of(facts), facts[STEP]
             size = np.where(varies, facts[SPREAD], np.maximum(facts[SPREAD], self.size))
-            usual, along = self.blur * size, (unit / self.blur) ** 2
+            usual, along = self.share * size, (unit / self.share) ** 2
             level = np.linalg.lstsq(self.basis, unit, rcond=None)[0]
             u = level * facts[CENTRE]
         else:
@@ -119,7 +120,7 @@ class RowModel:
             u = self.prior.mean[:, None] * size
         along = np.repeat(along.astype(f32) * (100 if trusting else 1), len(ones), axis=1)
         rows = Rows(data, size, step, varies, usual, u, usual, np.zeros_like(along), u, u)
-        return self._judged(rows, self._residuals(rows, along)[0], usual, along, self.wary_law)
+        return self._judged(rows, self._residuals(rows, along)[0], usual, along, self.wide_law)
 
     def _settled(self, rows: Rows, exactly: bool, cooling: float | None) -> Rows:
         """While a row's noise falls to the usual, outliers are not taken to be rare."""
@@ -127,7 +128,7 @@ class RowModel:
         part = rows.part(active := np.flatnonzero(rows.is_noisy))
         for _ in range(MOST_STEPS if active.size else 0):
             before = part.scale
-            part = self._reweighed(part, *self._solved(part, exactly), self.wary_law, cooling)
+            part = self._reweighed(part, *self._solved(part, exactly), self.wide_law, cooling)
             falls = part.is_noisy & (part.scale < (1 - SETTLED / 2) * before)
             _put(rows, active[~falls], part, np.flatnonzero(~falls))
             part, active = part.part(np.flatnonzero(falls)), active[falls]
@@ -169,25 +170,25 @@ class RowModel:
         apart = rows.u / rows.size - prior.mean[:, None]
         distance = (1 / prior.variance) @ np.square(apart)
         easing = np.minimum((PRIOR_TAILS + 3 * len(apart)) / (PRIOR_TAILS + distance), 1)
-        blur = rows.scale / rows.size
-        firmness = np.outer(1 / prior.variance, blur * easing)
-        steps, precision = rows.pulls - firmness * apart, np.minimum(firmness * blur, 1e20)
+        share = rows.scale / rows.size
+        firmness = np.outer(1 / prior.variance, share * easing)
+        steps, precision = rows.pulls - firmness * apart, np.minimum(firmness * share, 1e20)
         if not exactly:
             curvature = np.maximum(weights.sum(axis=0), len(weights) / LONGEST_STEP) + precision
             return rows.u + rows.scale * steps / curvature, (1 / curvature).astype(f32)
         grams = self._tables[0] @ weights
         precision += 30 * np.finfo(grams.dtype).eps * len(weights)  # It keeps rounding out.
         grams[np.cumsum(np.arange(1, len(apart) + 1)) - 1] += precision.astype(grams.dtype)
-        kernels.invert(grams, steps := steps.astype(grams.dtype))
+        packed.invert(grams, steps := steps.astype(grams.dtype))
         return rows.u + rows.scale * steps, grams
 
     @cached_property
     def _tables(self) -> list[Array]:
         # Under slight noise, float32 would lose the prior, which rows with few entries need.
         columns = self.noise.columns
-        slight = self.blur * columns.typical(columns.scale / columns.size) < 1e-3
+        slight = self.share * columns.typical(columns.scale / columns.size) < 1e-3
         basis = np.ascontiguousarray(self.basis.T, np.float64 if slight else f32)
-        return [kernels.products(basis, f32(k)) for k in (1, 2)]
+        return [packed.products(basis, f32(k)) for k in (1, 2)]
 
     def _residuals(self, rows: Rows, along: Array) -> tuple[Array, Array]:
         """In units of the noise, with each row's energy and the freedom that its solve took."""

@@ -2,11 +2,10 @@
 
 Where the gaps form a band, as in point tracks, solving rows and columns in turn passes a correction
 along it very slowly. Meanwhile the noise falls, until a poorly fitted stretch counts as outliers.
-Variable projection has no such lag: it steps the columns, knowing how the rows will follow.
+Variable projection has no such delay: it steps the columns, knowing how the rows will follow.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,15 +13,14 @@ from scipy import sparse
 
 from lrcore.engine.blocks import Array, Matrix, Window, cut
 from lrcore.engine.linalg import singular_form
-from lrcore.engine.run import interruption
-from lrcore.model.estimate import Estimate, blur_of
+from lrcore.engine.run import check_interruption
+from lrcore.model.estimate import Estimate, noise_shares
+from lrcore.model.gaps import with_gaps
 from lrcore.model.kernels import FARTHEST
-from lrcore.model.start import settled_in
+from lrcore.search.start import settled_in
 
 MOST_ENTRIES = 1 << 19
 MOST_WORK = 5e9  # Of a step.
-LOOSE = 0.5  # Random gaps give about 4 over the entries in a line; a narrow band, over 0.8.
-ROUNDS = 3  # At most; each starts from the one before.
 # A width is the residual from which an entry has little weight, over the data's variation.
 WIDTHS_WITH_SPARE = np.geomspace(1.5, 0.03, 25)
 WIDEST, STEPS = 0.5, 20  # Then, without the spare component,
@@ -38,34 +36,25 @@ def is_affordable(fit: Estimate) -> bool:
     return fit.rank > 0 and height * width <= MOST_ENTRIES and work <= MOST_WORK
 
 
-def is_banded(matrix: Matrix) -> bool:
-    """Whether the observed entries link the rows and columns so loosely that alternation lags."""
-    return bool(matrix.map([_whole(matrix, persistence_of)])[0] > LOOSE)
-
-
-def persistence_of(values: Any) -> float:
-    """How much of an error outlasts a sweep: the second eigenvalue of a walk along the entries."""
-    known = 1.0 * ~np.isnan(_with_gaps(values))
-    walk = known / np.sqrt(np.outer(known.sum(axis=1), known.sum(axis=0)).clip(1))
-    return float(np.linalg.eigvalsh(walk.T @ walk)[:-1].max(initial=0))
-
-
 def refitted(matrix: Matrix, fit: Estimate, random: np.random.Generator) -> Estimate:
     rows, columns = fit.noise.rows, fit.noise.columns
-    sizes, last = (rows.size[:, None], columns.size[:, None]), rows.typical(blur_of(rows, columns))
+    sizes, last = (
+        (rows.size[:, None], columns.size[:, None]),
+        rows.typical(noise_shares(rows, columns)),
+    )
     u = np.c_[fit.u / sizes[0], 0.01 * random.normal(size=len(fit.u))]
     v = np.c_[fit.v / sizes[1], random.normal(size=len(fit.v))]
-    window = _whole(matrix, step_jointly, u, v, sizes, max(NARROWEST * last, FINEST))
-    ((u, v),) = matrix.map([window])
+    arguments = u, v, sizes, max(NARROWEST * last, FINEST)
+    ((u, v),) = matrix.map([Window(slice(0, len(u)), slice(0, len(v)), step_jointly, arguments)])
     return settled_in(fit._replace(u=u * sizes[0], v=v * sizes[1], score=-np.inf), matrix.dtype)
 
 
 def step_jointly(
-    values: Any, u: Array, v: Array, sizes: tuple[Array, Array], last: float
+    values: Array | sparse.csr_array, u: Array, v: Array, sizes: tuple[Array, Array], last: float
 ) -> tuple[Array, Array]:
     """The factors come with a spare component, which gives a twist in the band room to unwind."""
     with np.errstate(over="ignore"):
-        data = (_with_gaps(values) / sizes[0] / sizes[1].T).clip(-FARTHEST, FARTHEST)
+        data = (with_gaps(values) / sizes[0] / sizes[1].T).clip(-FARTHEST, FARTHEST)
     rank = v.shape[1] - 1
     left, s, right = singular_form(*_descend(data, u, v, np.maximum(WIDTHS_WITH_SPARE, last)))
     widths = np.geomspace(max(WIDEST, last), last, STEPS)
@@ -76,8 +65,7 @@ def _descend(data: Array, u: Array, v: Array, widths: Array) -> tuple[Array, Arr
     """A step of Levenberg and Marquardt for each width."""
     known, data, damping = data == data, np.nan_to_num(data), 1e-4
     for width in widths:
-        if check := interruption.get():
-            check()
+        check_interruption()
         left, s, right = singular_form(u, v)
         s = np.maximum(s, width)  # A component at 0 could never grow back.
         root = np.sqrt(s)
@@ -95,18 +83,6 @@ def _descend(data: Array, u: Array, v: Array, widths: Array) -> tuple[Array, Arr
                 break
             damping = min(10 * damping, 1.0)
     return u, v
-
-
-def _whole(matrix: Matrix, function: Callable[..., Any], *arguments: Any) -> Window:
-    return Window(slice(0, matrix.shape[0]), slice(0, matrix.shape[1]), function, arguments)
-
-
-def _with_gaps(values: Any) -> Array:
-    if not sparse.issparse(values):
-        return np.asarray(values, np.float64)
-    data, entries = np.full(values.shape, np.nan), values.tocoo()
-    data[entries.row, entries.col] = entries.data
-    return data
 
 
 class _Cost(NamedTuple):

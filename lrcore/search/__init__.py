@@ -1,0 +1,1 @@
+"""How the model is fitted: the start, growing the rank, settling, and second starts."""

@@ -1,0 +1,111 @@
+"""A second start for the lines that have settled on too few of their entries.
+
+Where only some entries carry a component, a line can take all of those for outliers and fit the
+rest. No small step leads out of that, but its least absolute residuals have only one optimum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lrcore.engine.blocks import Array, Matrix, Window
+from lrcore.engine.compiled import frozen
+from lrcore.engine.linalg import orthonormalise, triangular_inverse, unpack
+from lrcore.engine.quantiles import row_quantiles
+from lrcore.model.estimate import POOR, Estimate, noise_shares, relative_noise
+from lrcore.model.reweighting import least_absolute
+from lrcore.model.support import CHEAP_RANK, MOST_RANK, Grams, StuckTest, carriers, leverages
+from lrcore.model.sweep import COHERENT
+from lrcore.search.descent import Descent
+
+LINES = 1024  # Of each kind, at a time.
+UNUSUAL = 2.5  # Standard errors of a line's count of outliers.
+MANY = 0.25  # Outliers, as a share of the entries.
+VOTERS = 12
+LEAST_ODDS = 3.0  # The logarithm of those by which a line's new fit must be likelier.
+
+
+class Suspects(NamedTuple):
+    coefficients: Array
+    scales: Array
+    relative: Array  # Their noise over the usual.
+
+
+def restarted(matrix: Matrix, state: Descent, random: np.random.Generator) -> Estimate | None:
+    """None if no line gains."""
+    fit, gained = state.fit, False
+    coarse = fit.noise.step > 2 * fit.noise.deviation  # Ties would pass for a perfect fit.
+    if matrix.entries is not None or not 0 < fit.rank <= MOST_RANK or coarse:
+        return None
+    factors, sides = [fit.u, fit.v], [fit.noise.rows, fit.noise.columns]
+    for axis, relative in enumerate(relative_noise(fit.noise)):
+        # Amid many outliers, a line can take all of its own for noise.
+        shares = noise_shares(sides[axis], sides[1 - axis])
+        if fit.noise.chance > MANY and (wide := (relative > POOR) & (shares > 0.6)).any():
+            narrower = sides[axis].scale * np.where(wide, 0.25 / np.maximum(shares, 1), 1)
+            sides[axis], gained = sides[axis]._replace(scale=narrower), True
+        across = sides[1 - axis].scale
+        basis = factors[1 - axis] / across[:, None]
+        suspicion = np.maximum(state.excess[axis] / UNUSUAL, relative / POOR)
+        # Where a few entries carry a component, losing them does not show in a line's count.
+        if fit.rank <= CHEAP_RANK and leverages(factors[1 - axis]).max() > COHERENT:
+            suspicion += 2
+        worst = np.argsort(-suspicion, kind="stable")[:LINES]
+        if not (chosen := np.sort(worst[suspicion[worst] > 1])).size:
+            continue
+        own, lines = factors[axis].copy(), sides[axis]
+        scale = lines.scale.copy()
+        suspects = Suspects(own[chosen], scale[chosen], relative[chosen])
+        picks = carriers(basis, random)
+        rows, columns = (picks, chosen) if axis else (chosen, picks)
+        arguments = axis, suspects, basis[picks], across[picks]
+        ((better, coefficients, scales),) = matrix.map([Window(rows, columns, refit, arguments)])
+        own[chosen[better]], scale[chosen[better]] = coefficients, scales
+        factors[axis], sides[axis] = own, lines._replace(scale=scale)
+        gained |= bool(better.size)
+    noise = fit.noise._replace(rows=sides[0], columns=sides[1])
+    return fit._replace(u=factors[0], v=factors[1], noise=noise) if gained else None
+
+
+def refit(
+    values: Array, axis: int, lines: Suspects, basis: Array, across: Array
+) -> tuple[Array, Array, Array]:
+    """Which lines gain; their new coefficients; and a scale that lets their entries back in."""
+    values = np.ascontiguousarray((values.T if axis else values) / across)
+    stuck = StuckTest(basis)(values, lines.coefficients, lines.scales)
+    tried = np.flatnonzero(stuck | (lines.relative > POOR))
+    values, (old, scales, relative) = values[tried], (field[tried] for field in lines)
+    if not tried.size:
+        return tried, old, scales
+    usual = scales / np.maximum(relative, 1)
+    new = _by_vote(values, basis, least_absolute(values, basis, float(usual.min())), usual[:, None])
+    before, after = (np.abs(values - one @ basis.T) / scales[:, None] for one in (old, new))
+    # A fit with many unknowns can reach a few outliers by chance, and is then wild.
+    better = _cost(before) - _cost(after) > LEAST_ODDS + basis.shape[1] / 10
+    core = 2 * row_quantiles(frozen(after), 0.4, basis.shape[1], 256)
+    better |= (core < 1 / 3) & (relative > POOR)  # Its noise was only misfit.
+    regained = np.where((before > 4) & (after < before / 3), after, 0)
+    opened = regained.sum(axis=1) / np.maximum((regained > 0).sum(axis=1), 1)
+    factors = np.maximum(np.maximum(opened, core), np.minimum(1 / relative, 1))
+    return tried[better], new[better], (factors * scales)[better]
+
+
+def _by_vote(values: Array, basis: Array, found: Array, scales: Array) -> Array:
+    """Along the component that a line's outliers hold most of, let each of its main entries
+    propose a value. Least absolute residuals can be outvoted where those entries are few."""
+    white, root = orthonormalise(basis)
+    residuals = (values - found @ basis.T) / scales
+    lost = unpack(Grams(white).of(1.0 * (np.abs(residuals) > 4)), basis.shape[1])
+    directions = np.linalg.eigh(lost)[1][:, :, -1]
+    loads, lines = directions @ white.T, np.arange(len(values))
+    steps, costs = np.zeros(len(values)), _cost(residuals) - LEAST_ODDS
+    for voter in np.argsort(-np.abs(loads) * (values == values), axis=1)[:, :VOTERS].T:
+        step = np.nan_to_num(residuals[lines, voter] / (loads[lines, voter] + 1e-30))
+        cost = _cost(residuals - step[:, None] * loads)
+        steps, costs = np.where(cost < costs, step, steps), np.minimum(cost, costs)
+    return np.asarray(found + (scales * steps[:, None] * directions) @ triangular_inverse(root).T)
+
+
+def _cost(residuals: Array) -> Array:
+    """Of each line, in units of its noise. One gross miss is as bad as another."""
+    return np.asarray(np.nansum(np.log(4 + np.minimum(np.abs(residuals), 1e4) ** 2), axis=1) / 2)

@@ -1,0 +1,36 @@
+"""What a search is asked for, and the constants that tune it."""
+
+import math
+from typing import NamedTuple
+
+# When to stop. A sweep changes the fit, and the noise, by less than this much of the noise:
+TOLERANCE = 0.005  # for an answer;
+NEARLY = 0.04  # for another method's start;
+ROUGHLY = 0.1  # for a look at the residual.
+MAX_SWEEPS = 600
+PATIENCE = 20  # Sweeps that hardly raise the score, where there is reason to wait.
+
+# Gains in the score.
+LEAST_GAIN = 1e-3  # What a sweep, or an added component, must bring.
+CLEAR_GAIN = 0.05  # And a second start, or a sweep while the rank still grows.
+
+# Which components to try. Their heights are singular values over the largest that noise gives.
+LEAST_PROBE, MOST_PROBE = 12, 96  # Components that are looked for at a time.
+ECHO = 0.5  # One under this share of the highest may be only a distortion of that.
+FAINT = 0.8  # Where the heights have no gap, they are worth a try from here,
+DEAR_WORK = 1e9  # up to this many entries times the rank squared.
+
+RESTARTS = 3  # In a row: of single lines, or of a whole band.
+
+
+class Settings(NamedTuple):
+    turned: bool = False  # The rows are the features.
+    rank: int | None = None  # Aimed at, if it is given;
+    most: int | None = None  # otherwise the rank is at most this, or what the shape allows.
+    max_iter: int | None = None
+    tol: float | None = None
+
+    def room(self, shape: tuple[int, int], rank: int) -> int:
+        """How many components may be added to a fit of that rank."""
+        budget = max(1, min(min(shape) - 1, int(8 * math.sqrt(min(shape)))))
+        return max((self.rank or self.most or budget) - rank, 0)
