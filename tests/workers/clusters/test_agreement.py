@@ -216,6 +216,7 @@ def test_past_memory_a_noisy_matrix_is_read_four_times(store, tmp_path, monkeypa
         monkeypatch.setattr(f"lrcore.{name}", 160)
     monkeypatch.setattr("lrcore.search.power_iteration.LEAST_ENTRIES", 0)
     monkeypatch.setattr("workers.clusters.samples.SLAB", 500)
+    monkeypatch.setattr("lrcore.normal.learning.WINDOWS", 1)
     monkeypatch.setattr("workers.jobs.computation.SMALL_INPUT", 0)
     plan = planning.Plan("streaming", 2_000_000, 300, 0)
     monkeypatch.setattr("workers.jobs.admission.make_plan", lambda *_: plan)
