@@ -21,9 +21,9 @@ def assert_problem(response, status, words):
 def test_highway_from_request_to_xarray(service, public):
     video = public("video/highway.npz")
     zarr.create_array(service.root / "highway.zarr", data=video["frames"], chunks=(30, 120, 160))
-    result = service.result(
-        service.submit(input="highway.zarr", output="hw.zarr", method="l1_filter")
-    )
+    name = service.submit(input="highway.zarr", output="hw.zarr", method="l1_filter")
+    result = service.result(name)
+    service.http.delete(f"/v1/jobs/{name}")  # Or the generated requests export it again and again.
     stored = xr.open_zarr(result["output"])
     assert best_f_measure(video["frames"], stored.low_rank.values, video["gt"]) >= 0.80
     assert stored.attrs["lrcore"]["summary"]["rank"] == result["rank"] == stored.s.size

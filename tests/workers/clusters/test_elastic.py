@@ -164,7 +164,8 @@ def test_four_large_jobs_at_once_kill_no_worker(store, tmp_path):
             summaries = list(pool.map(run, range(4)))
         assert set(client.nthreads()) == before
     plans = [summary.notes[0].split()[2] for summary in summaries]
-    assert sorted(plans) == ["resident,", "streaming,", "streaming,", "streaming,"]
+    # How many fit at once depends on the size that the worker has when it is measured.
+    assert 1 <= plans.count("resident,") <= 2 <= plans.count("streaming,")
     assert not any(summary.warnings for summary in summaries)
 
 

@@ -138,7 +138,7 @@ def test_an_ended_job_leaves_nothing_on_the_workers(job, client, request, stage,
 def test_a_task_that_kills_its_workers_ends_the_job(client, tmp_path):
     workspace = Workspace(str(tmp_path / "out.zarr"))
     workspace.claim()
-    session = Session(client, "job", workspace.begin(), lambda reason: None)
+    session = Session(client, "job", workspace.begin(), lambda *_: None)
     with pytest.raises(WorkersKilled, match="crash-job killed 4 workers"):
         session.run([session.task("crash", os._exit, 1)])
     client.wait_for_workers(2)
