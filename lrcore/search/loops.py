@@ -1,7 +1,7 @@
 """The search: start; grow while the score rises; settle."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -108,15 +108,22 @@ class Search:
     def refine(self, fit: Estimate) -> Estimate:
         """Go on from near the end. If passes are dear, the first two may be all that is needed."""
         if not power_iteration.is_worthwhile(fit):
-            return self.finish(self.grow(self.settle(fit, REFINING), REFINING))
+            return self._complete(self.settle(fit, REFINING))
         step = partial(power_iteration.advance, self.matrix)
         start = power_iteration.TwoSweeps.before(fit, self._random())
         two = self.run.loop(self.stage, start, step, self._limit, part=True)
         mended = self.run.converged and restarted(self.matrix, two.state, self._random())
         fit = mended or two.state.fit
         if not two.lacks_nothing or fit.rank < (self.settings.rank or 0):
-            return self.finish(self.grow(fit, REFINING))
+            return self._complete(fit)
         return fit if two.is_final(self.settings.tol) and not mended else self.finish(fit)
+
+    def _complete(self, fit: Estimate) -> Estimate:
+        """If what the sample missed was most of the noise, outliers could hide in it."""
+        grown = self.grow(fit, REFINING)
+        if self.run.converged and grown.noise.deviation < fit.noise.deviation / 2:
+            return replace(self, stage=f"{self.stage}: again").search(grown)
+        return self.finish(grown)
 
     def _propose(self, fit: Estimate, added: int) -> growth.Proposal:
         propose = partial(growth.propose, self.matrix, fit, self.settings, added, self._random())

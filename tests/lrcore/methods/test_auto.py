@@ -148,3 +148,12 @@ def test_columns_with_different_units(shape, scale_columns):
     assert (result.rank, result.warnings) == (3, [])
     assert rmse(result.low_rank() / units, problem.truth) < 0.012
     assert np.mean((result.sparse(data) != 0) != ~problem.clean) < 0.002
+
+
+@pytest.mark.slow
+def test_outliers_do_not_hide_in_what_the_seed_missed():
+    """The seed shows under half of this rank, and the outliers crowd in some columns."""
+    problem = problems.arg(2000)
+    result = lrcore.decompose(problem.data)
+    assert result.rank == problem.rank and result.outlier_share == pytest.approx(1 / 16, rel=0.02)
+    assert relative_error(result.low_rank(), problem.truth) < 0.002
