@@ -150,6 +150,6 @@ def long_methods() -> str:
             job = {"method": method, "outputs": ["factors"]}
             limit = {"max_iter": 2} if method in ITERATIVE else {}
             (outcome,) = in_a_new_process(drive, folder, [job | limit])
-            rows.append([method, *outcome, data.error_at(folder / "out")])
-    heads = ["method", "seconds", "driver's peak MiB", "worker's peak MiB", "error / oracle's"]
+            rows.append([method, outcome.driver, outcome.worker, data.error_at(folder / "out")])
+    heads = ["method", "driver's peak MiB", "worker's peak MiB", "error / oracle's"]
     return table(heads, rows)
