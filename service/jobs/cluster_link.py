@@ -12,6 +12,7 @@ from service.settings import Settings
 from workers.clusters.connecting import connect, local_cluster
 from workers.clusters.versions import (
     SCHEDULER_LACKS,
+    all_have_answered,
     scheduler_has_lrcore,
     version_warnings,
     worker_versions,
@@ -78,11 +79,13 @@ class ClusterLink:
             for name, worker in sorted((roll.sound | roll.stuck).items())
         ]
         warnings = self.info.warnings
-        if workers != self.info.workers or not self.info.connected:
+        changed = workers != self.info.workers or not self.info.connected
+        if changed or not all_have_answered(client, roll.sound):
             warnings = version_warnings(worker_versions(client, roll.sound))
             warnings += [] if scheduler_has_lrcore(client) else [SCHEDULER_LACKS]
             for warning in warnings:
-                log.warning(warning)
+                if changed or warning not in self.info.warnings:
+                    log.warning(warning)
         port = identity["services"].get("dashboard")
         host = urlsplit("//" + address.rpartition("://")[2]).hostname
         own = port and f"http://{host}:{port}/status"

@@ -35,6 +35,11 @@ def worker_versions(client: Client, workers: Collection[str]) -> set[str]:
     return {known[worker] for worker in workers if worker in known}
 
 
+def all_have_answered(client: Client, workers: Collection[str]) -> bool:
+    """One that was busy when it was asked must be asked again."""
+    return _known.get(client, {}).keys() >= set(workers)
+
+
 def scheduler_has_lrcore(client: Client) -> bool:
     known = _known.setdefault(client, {})
     if known.get("scheduler", "none") == "none":
