@@ -61,6 +61,7 @@ def test_a_job_runs_through_the_compose_files_own_commands(adopt, tmp_path):
     assert not ran()
 
 
+@pytest.mark.slow
 def test_tls_settings_reach_dask_and_another_version_is_warned_of(adopt, tmp_path):
     keys, port = Security.temporary(), free_port()
     (tmp_path / "cert.pem").write_text(keys.tls_ca_file + keys.tls_client_key)

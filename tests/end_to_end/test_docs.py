@@ -47,6 +47,7 @@ def test_python_examples(page, localised, tmp_path):
     run([sys.executable, "-c", localised(code)], tmp_path)
 
 
+@pytest.mark.slow
 def test_the_recipes(tmp_path):
     run([sys.executable, "-c", "\n".join(blocks("docs/recipes.md", "python"))], tmp_path)
     commands = "".join(blocks("docs/recipes.md", "sh"))
@@ -78,6 +79,7 @@ def test_the_readmes_shell_examples(localised, tmp_path):
         ("faces", "faces/yaleB01.npz", "--variable frames --lights {}", "picture"),
     ],
 )
+@pytest.mark.slow
 def test_worked_examples_draw_a_picture(script, file, flags, says, public, tmp_path):
     own = []
     if file:

@@ -251,6 +251,7 @@ def test_unstored_zeros_give_the_dense_answer():
     assert result.anomalies(data).iloc[0][["row", "column", "value"]].tolist() == [5, 7, 90]
 
 
+@pytest.mark.slow
 def test_unstored_zeros_are_never_dense_all_at_once():
     data = sparse.random_array((12_000, 6_000), density=0.002, rng=0, format="csr")
     tracemalloc.start()

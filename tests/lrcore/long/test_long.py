@@ -78,6 +78,7 @@ def test_every_method_does_as_well_as_on_the_whole(method, wide, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["arg_a", "facten", "cwm", "route"])
+@pytest.mark.slow
 def test_a_random_start(method):
     problem = exact((6500, 16), 2, 0.02, noise=0.1, reach=10)
     options = {"inner_steps": 10} if method == "route" else {}
@@ -96,6 +97,7 @@ def test_exact_data_stays_exact(wide, dtype, error):
     assert result.outlier_share == pytest.approx(spoiled.mean() / 0.95, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_high_rank_is_fitted_without_exact_solves():
     problem = exact((14_500, 150), 14, 0.03, noise=0.1, reach=30)
     result, fit = split(problem.data, False)
@@ -204,6 +206,7 @@ def test_projection_and_pickling(wide, monkeypatch):
 
 
 @both_ways
+@pytest.mark.slow
 def test_memory_grows_by_little_more_than_the_answer(wide, monkeypatch):
     monkeypatch.setattr("lrcore.engine.memory_backend.LONG_BLOCK_ENTRIES", 1 << 17)
     monkeypatch.setattr("lrcore.api.available_threads", lambda: 1)

@@ -34,6 +34,7 @@ def test_sixty_percent_outliers_with_the_rank_given():
     assert np.mean(errors) <= 0.1092
 
 
+@pytest.mark.slow
 def test_finds_the_true_rank_across_the_grid():
     draws = (draw(seed, side=300) for seed in range(24))
     assert np.mean([lrcore.decompose(p.data).rank == p.rank for p in draws]) >= 0.95
@@ -66,6 +67,7 @@ def test_reports_the_noise_and_the_shares():
 
 @pytest.mark.parametrize(("name", "least"), [("highway", 0.816), ("ibmtest2", 0.88)])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_video_background(public, name, least, seed):
     video = public(f"video/{name}.npz")
     result = lrcore.decompose(video["frames"], seed=seed)
@@ -84,6 +86,7 @@ def test_fills_a_hidden_fifth_of_birmingham(public, seed):
     ("name", "most"),
     [("tracks/giraffe", 0.30), ("tracks/dino_trimmed", 0.5), ("faces/static_face", 0.017)],
 )
+@pytest.mark.slow
 def test_restores_spoiled_real_data(public, name, most):
     real = public(f"{name}.npz")
     results = [lrcore.decompose(spoiled(real["M"], s), rank=int(real["rank"])) for s in range(5)]
@@ -91,6 +94,7 @@ def test_restores_spoiled_real_data(public, name, most):
 
 
 @pytest.mark.parametrize("seed", [0, 7])
+@pytest.mark.slow
 def test_a_high_rank_for_the_size_is_reached(public, seed):
     walk, random = public("matrices/mocap_walk.npz")["M"], np.random.default_rng(seed)
     hidden, spiked = (random.random(walk.shape) < share for share in (0.1, 0.05))

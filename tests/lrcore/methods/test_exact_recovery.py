@@ -91,6 +91,7 @@ def test_pcp_reaches_the_convex_optimum():
     assert objective(found) == pytest.approx(objective(low_rank), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_l1_filter_on_video(public):
     video = public("video/highway.npz")
     result = lrcore.decompose(video["frames"], "l1_filter")

@@ -107,6 +107,7 @@ def test_published_error_under_heavy_outliers(method, share, published):
     assert np.mean(errors) <= published
 
 
+@pytest.mark.slow
 def test_cwm_on_tiny_matrices():
     draws = map(tiny, range(100))
     errors = [relative_error(lrcore.decompose(p.data, "cwm", 3).low_rank(), p.truth) for p in draws]
@@ -168,6 +169,7 @@ def test_the_median_filter_keeps_patches_and_drops_specks():
 
 
 @pytest.mark.parametrize("method", ["cwm", "auto"])
+@pytest.mark.slow
 def test_observed_entries_alone_are_enough(method):
     random = np.random.default_rng(0)
     u, v = random.normal(size=(8_000, 3)), random.normal(size=(12_000, 3))

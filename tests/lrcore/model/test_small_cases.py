@@ -299,6 +299,7 @@ def test_a_solid_block_of_outliers_stays_sparse():
     assert relative_error(lrcore.decompose(problem.data).low_rank(), problem.truth) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_component_that_the_seed_misses_is_repaired():
     problem = exact((40_000, 200), 3, 0.01)
     extra = np.outer(np.linspace(1, 2, 12), np.random.default_rng(0).normal(size=200))
@@ -321,6 +322,7 @@ def test_wholly_corrupt_rows_are_named_and_harm_no_other(size, noise):
 
 
 @pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.slow
 def test_peak_memory_of_a_long_matrix_is_under_three_times_the_input(turned):
     random = np.random.default_rng(0)
     u, v = random.standard_normal((100_000, 5), "f4"), random.standard_normal((5, 375), "f4")

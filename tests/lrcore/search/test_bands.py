@@ -25,6 +25,7 @@ def tracks(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_band_of_entries_gains_from_the_second_start(seed, monkeypatch):
     """Not every one is fitted down to its noise: a twist can stay."""
     truth, data = (one.T if seed % 2 else one for one in tracks(seed))
@@ -49,6 +50,7 @@ def test_empty_lines_wild_entries_and_any_units(offset):
 
 
 @pytest.mark.parametrize("seed", [2, 8, 11, 12])
+@pytest.mark.slow
 def test_a_band_is_warned_of_if_it_is_twisted_and_not_otherwise(seed):
     truth, data = tracks(seed)
     result = lrcore.decompose(data, rank=4)

@@ -50,6 +50,7 @@ def test_one_odd_entry_in_a_constant_matrix(shape, decades, factor, seed):
 @pytest.mark.parametrize("change", ["transpose", "permute", "shift", "rescale"])
 @settings(quick, max_examples=8)
 @given(shapes, st.integers(1, 4), seeds)
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_how_the_data_is_laid_out(change, shape, rank, seed):
     data = exact(shape, rank, 0.05, seed, noise=0.1, missing=0.1, reach=30).data
     random = np.random.default_rng(seed)
@@ -75,6 +76,7 @@ def test_the_answer_does_not_depend_on_how_the_data_is_laid_out(change, shape, r
     st.one_of(st.none(), st.integers(1, 8)),
     seeds,
 )
+@pytest.mark.slow
 def test_any_numbers_get_a_finite_answer(shape, kind, missing, dtype, rank, seed):
     random = np.random.default_rng(seed)
     data = {

@@ -72,6 +72,7 @@ def test_updating_follows_a_turning_subspace_that_the_fixed_form_loses():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_motion_segmentation(public):
     sequences = [np.load(path) for path in sorted(public("motion").glob("*.npz"))]
     errors = [
@@ -161,6 +162,7 @@ def test_tracks_of_no_rigid_object_are_warned_of():
     assert "rigid" in vision.structure_from_motion(exact((60, 80), 4, 0).data).warnings[-1]
 
 
+@pytest.mark.slow
 def test_normals_and_albedo_of_a_sphere():
     images, lights, normals, albedo = lit_sphere()
     surface, inside = vision.photometric_stereo(images, lights), albedo > 0

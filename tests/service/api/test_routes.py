@@ -18,6 +18,7 @@ def assert_problem(response, status, words):
     assert words in response.json()["detail"]
 
 
+@pytest.mark.slow
 def test_highway_from_request_to_xarray(service, public):
     video = public("video/highway.npz")
     zarr.create_array(service.root / "highway.zarr", data=video["frames"], chunks=(30, 120, 160))
@@ -179,6 +180,7 @@ def test_the_service_and_its_cluster_listen_on_loopback_alone(service):
     assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_generated_requests_never_get_a_server_error(service, tmp_path):
     command = [BIN / "schemathesis", "run", f"{service.url}/openapi.json"]
     command += ["--checks", "not_a_server_error"]

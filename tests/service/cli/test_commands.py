@@ -96,6 +96,7 @@ def test_bad_data_on_a_worker_is_one_line(store, tmp_path):
     assert "index (1, 0)" in done.stderr
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_nothing(store, adopt, tmp_path):
     source, folder = store(exact(600, 3, 0.05, noise=0.1).data), tmp_path / "results"
     flags = ["--method", "facten", "--tol", 0, "--max-iter", 99_999, "--workers", 1]
@@ -110,6 +111,7 @@ def test_ctrl_c_leaves_nothing(store, adopt, tmp_path):
 
 
 @pytest.mark.parametrize(("stop", "code"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+@pytest.mark.slow
 def test_a_command_that_was_ended_resumes(run, client, adopt, tmp_path, stop, code):
     np.save("in.npy", exact(600, 3, 0.05, noise=0.1).data)
     flags = ["--method", "facten", "--tol", 0, "--max-iter", 115, "--param", "rho=1.01", "--json"]

@@ -124,6 +124,7 @@ def with_two_spikes(file, folder):
     return copy
 
 
+@pytest.mark.slow
 def test_a_table_from_upload_to_a_named_anomaly_and_back(service, page, tmp_path):
     file = public_or_generated("tables/AirQualityUCI.csv", sensor_table, tmp_path)
     file = with_two_spikes(file, tmp_path) if file.is_relative_to(DATA) else file
@@ -212,6 +213,7 @@ def test_maps_show_the_cleaned_values_and_a_result_outlives_its_input(tmp_path):
     assert row in values(series["outliers"]["at"]) and not {"data", "fills"} & set(series)
 
 
+@pytest.mark.slow
 def test_a_grid_on_a_phone_in_the_dark(service, page, tmp_path):
     page.set_viewport_size({"width": 390, "height": 800})
     page.emulate_media(color_scheme="dark")
@@ -251,6 +253,7 @@ def test_north_is_up(step, tmp_path):
     np.testing.assert_array_equal(rows_from_the_bottom.reshape(6, 8), wanted)
 
 
+@pytest.mark.slow
 def test_a_video_plays(service, page, tmp_path):
     def generate(file):
         with av.open(file, "w", "avi") as video:
@@ -295,6 +298,7 @@ def test_users_text_stays_text(service, page, tmp_path):
     expect(page.locator("h2.title")).to_contain_text(HOSTILE)
 
 
+@pytest.mark.slow
 def test_samples_warnings_and_cancelling(service, page, endless):
     name = service.submit(input="large.zarr", output="stopped.zarr", **endless)
     page.goto(service.url + service.job(name)["links"]["page"])
@@ -313,6 +317,7 @@ def test_samples_warnings_and_cancelling(service, page, endless):
     expect(page.get_by_text("POST /v1/jobs/{id}/cancel")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_start_waits_for_an_input_that_is_still_on_its_way(service, page, tmp_path):
     table().to_csv(tmp_path / "slow.csv")
     table().to_csv(service.root / "listed.csv")

@@ -60,6 +60,7 @@ def test_dask_agrees_with_memory(run, store, method, shape):
 
 
 @pytest.mark.parametrize("method", MATRIX_METHODS)
+@pytest.mark.slow
 def test_streaming_agrees_with_memory(run, store, streaming, method):
     data = exact((300, 500), 3, 0.05, noise=0.05).data
     # Stopped sooner, `auto` would end on components that were just added, and found in float32.
@@ -82,6 +83,7 @@ def test_the_inspection_of_outliers_agrees_with_memory(run, store, streaming):
 
 
 @pytest.mark.parametrize("limit", ["MANY_TASKS", "LONGEST_SEAMS"])
+@pytest.mark.slow
 def test_writing_as_for_a_huge_matrix(run, store, monkeypatch, limit):
     """Tiles share tasks, long vectors are stored, and held blocks are passed over."""
     monkeypatch.setattr(f"workers.clusters.dask_backend.{limit}", 1)
@@ -97,6 +99,7 @@ def test_writing_as_for_a_huge_matrix(run, store, monkeypatch, limit):
     np.testing.assert_allclose(stored.weights, result.weights(data), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_two_and_three_workers(store, tmp_path):
     problem = exact((1500, 1100), 8, 0.05, noise=0.01)
     source, result = (
@@ -114,7 +117,7 @@ def test_one_two_and_three_workers(store, tmp_path):
     job = xr.open_zarr(output).attrs["lrcore"]["job"]
     names = [task["key"][0].removesuffix(f"-{job}") for task in tasks.data]
     assert {"recover-seed", "write-output"} <= set(names)
-    assert names.count("row-strip") == names.count("column-strip") == 3
+    assert names.count("filter-strip") == 6  # Of rows and of columns, for each worker.
 
 
 def test_a_video_stored_by_frames_with_a_median_filter(run, store):
@@ -166,6 +169,7 @@ def test_a_dask_array_and_factors_alone(run, tmp_path):
 
 
 @pytest.mark.parametrize("update", [False, True])
+@pytest.mark.slow
 def test_projection_can_be_chained(run, store, tmp_path, update):
     data = exact((1800, 450), 4, 0.05, noise=0.05).data
     result = lrcore.decompose(data[:600])
@@ -177,6 +181,7 @@ def test_projection_can_be_chained(run, store, tmp_path, update):
         assert_agrees(stored, result, rows, 1e-5)
 
 
+@pytest.mark.slow
 def test_cluster_and_track(run, store):
     random = np.random.default_rng(0)
     points = np.vstack([random.normal(size=(1500, 3)) @ random.normal(size=(3, 60)) for _ in "abc"])
@@ -191,6 +196,7 @@ def test_cluster_and_track(run, store):
 
 
 @pytest.mark.parametrize(("axis", "outputs"), [(0, None), (3, ["foreground"])])
+@pytest.mark.slow
 def test_a_scene_has_no_seams(run, store, streaming, monkeypatch, axis, outputs):
     grey = moving_scene(23, 150, 230)[0]
     frames = np.stack([grey, grey // 2, 255 - grey], axis=3)
@@ -208,6 +214,7 @@ def test_a_scene_has_no_seams(run, store, streaming, monkeypatch, axis, outputs)
 
 
 @pytest.mark.parametrize("shape", [(2100, 1300), (1300, 2100)], ids=["tall", "wide"])
+@pytest.mark.slow
 def test_past_memory_a_noisy_matrix_is_read_four_times(store, tmp_path, monkeypatch, shape):
     """Scaled down, on workers in this process, which see the same limits."""
     for module in ("lrcore.engine.sampling", "workers.clusters.samples"):

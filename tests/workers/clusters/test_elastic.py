@@ -56,6 +56,7 @@ def assert_as_in_memory(summary, method="auto", **params):
 
 
 @pytest.mark.parametrize("method", ["auto", "facten", "cwm"])
+@pytest.mark.slow
 def test_a_cluster_that_grows_from_none_to_three_and_shrinks(store, tmp_path, method):
     with threaded(0) as (cluster, client):
         counts = {}
@@ -129,6 +130,7 @@ def test_a_resumed_job_waits_for_the_workers_that_it_needs(tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("stage", ["plan", "facten"])
+@pytest.mark.slow
 def test_a_hung_worker_stops_nothing(store, tmp_path, adopt, monkeypatch, stage):
     monkeypatch.setattr("workers.clusters.watch.SILENT_SECONDS", 2.5)
     monkeypatch.setattr("workers.clusters.versions.SECONDS", 1)
@@ -148,6 +150,7 @@ def test_a_hung_worker_stops_nothing(store, tmp_path, adopt, monkeypatch, stage)
     assert_as_in_memory(summary, **options)
 
 
+@pytest.mark.slow
 def test_four_large_jobs_at_once_kill_no_worker(store, tmp_path):
     problem = exact((9000, 2000), 2, 0.02)
     source, together = store(problem.data, chunks=(500, 2000)), threading.Barrier(4)
@@ -209,6 +212,7 @@ def test_a_tasks_own_timeout_is_not_a_lost_scheduler(client, tmp_path):
 
 
 @pytest.mark.parametrize("changed", [False, True])
+@pytest.mark.slow
 def test_a_dask_array_resumes_unless_its_values_changed(client, store, tmp_path, changed):
     def pause(now):
         if now.stage == "refine":

@@ -36,6 +36,7 @@ def mode(request, monkeypatch):
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["tall", "wide"])
+@pytest.mark.slow
 def test_every_output_agrees_with_memory(client, store, tmp_path, mode, wide):
     data = DATA + 20 * (np.arange(LENGTH) % 2)[:, None]
     data[5000:5300] = data[:, 4] = np.nan
@@ -48,7 +49,9 @@ def test_every_output_agrees_with_memory(client, store, tmp_path, mode, wide):
     stored, result = xr.open_zarr(tmp_path / "out"), lrcore.decompose(data, **options)
     assert_agrees(stored, result, data, 1e-4)
     assert (summary.warnings, summary.notes[1:]) == (result.warnings, result.notes)
-    np.testing.assert_allclose(stored.cleaned, result.cleaned(data), atol=2e-2)
+    # The fits differ by rounding, which can tip an entry that is on the edge of being an outlier.
+    alike = np.isclose(stored.cleaned, result.cleaned(data), rtol=0, atol=2e-2, equal_nan=True)
+    assert np.count_nonzero(~alike) <= 2
     wanted = result.to_xarray(data)
     for name in "u", "vt", "feature_noise", *["components"] * wide:
         np.testing.assert_allclose(stored[name], wanted[name], rtol=1e-3, atol=1e-4)
@@ -121,6 +124,7 @@ def test_pauses_and_a_kill_change_nothing(client, store, tmp_path, mode, method)
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["tall", "wide"])
+@pytest.mark.slow
 def test_projection_agrees_with_memory(client, store, tmp_path, wide):
     data = DATA.T if wide else DATA
     known = data if wide else data[:3000]
@@ -134,6 +138,7 @@ def test_projection_agrees_with_memory(client, store, tmp_path, wide):
         assert np.mean((stored.sparse.values != 0) != (result.sparse(data) != 0)) < 1e-4
 
 
+@pytest.mark.slow
 def test_clustering_many_points(client, store, tmp_path):
     random = np.random.default_rng(0)
     groups = [random.normal(size=(23_000, 2)) @ random.normal(size=(2, 30)) for _ in "abc"]

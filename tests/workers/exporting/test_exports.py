@@ -173,6 +173,7 @@ def test_anomalies_are_those_of_memory(outputs, listed, monkeypatch, store):
 
 
 @pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.slow
 def test_a_count_matrix_on_the_cluster(client, axis):
     data = counts((900, 400))
     scipy.io.mmwrite("in.mtx", data)
@@ -210,6 +211,7 @@ def test_an_input_that_changed_is_never_used(store, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["npy", "nc"])
+@pytest.mark.slow
 def test_ten_times_the_rows_take_no_more_memory(client, store, suffix, monkeypatch):
     monkeypatch.setattr("workers.storage.stored_result.SLAB_ENTRIES", 50_000)
     monkeypatch.setattr("workers.exporting.frames.FRAME_ENTRIES", 50_000)

@@ -53,6 +53,7 @@ def error_against_memory(job):
 
 
 @pytest.mark.parametrize("method", MATRIX_METHODS)
+@pytest.mark.slow
 def test_a_job_resumed_after_every_few_steps_gives_the_same_answer(job, client, tmp_path, method):
     checked, seen = job(method=method, params={"max_iter": 6}), set()
 
@@ -82,6 +83,7 @@ def test_a_job_resumed_after_every_few_steps_gives_the_same_answer(job, client, 
         ("cwm", "write", 0),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(job, client, method, stage, iteration):
     client.wait_for_workers(2)
     checked = job(method=method, params={"max_iter": 8})
@@ -102,6 +104,7 @@ def test_a_local_cluster_keeps_few_old_messages(client):
     assert max(stream.recent_message_log.maxlen for stream in streams) <= 4
 
 
+@pytest.mark.slow
 def test_the_scheduler_forgets_the_rounds_before_a_checkpoint(job, client, monkeypatch):
     monkeypatch.setattr("workers.clusters.dask_backend.LONGEST_CHAIN", 8)
     sizes = []
@@ -135,6 +138,7 @@ def test_an_ended_job_leaves_nothing_on_the_workers(job, client, request, stage,
     until(lambda: not held(), seconds=20)
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_its_workers_ends_the_job(client, tmp_path):
     workspace = Workspace(str(tmp_path / "out.zarr"))
     workspace.claim()
@@ -144,6 +148,7 @@ def test_a_task_that_kills_its_workers_ends_the_job(client, tmp_path):
     client.wait_for_workers(2)
 
 
+@pytest.mark.slow
 def test_an_input_changed_since_the_checkpoint_is_noticed(job, client, tmp_path):
     checked = job(method="facten")
     with pytest.raises(Paused):
@@ -177,6 +182,7 @@ def test_newer_checkpoints_and_results_are_refused_and_kept(job, client, tmp_pat
 
 
 @pytest.mark.parametrize("stage", ["refine", "write", "publish"])
+@pytest.mark.slow
 def test_an_older_result_survives_an_interrupted_overwrite(job, client, tmp_path, stage):
     execute(job(rank=2, params={"max_iter": 2}), client)
     with pytest.raises(KeyboardInterrupt):

@@ -57,6 +57,7 @@ def assert_alike(found, expected):
     ],
     ids=["table", "long table", "grid", "few times"],
 )
+@pytest.mark.slow
 def test_a_job_cleans_as_in_memory(client, store, tmp_path, monkeypatch, shape, chunks):
     plan = Plan("streaming", 200_000, 2500 if shape[0] > 1000 else 250, 0)
     monkeypatch.setattr("workers.jobs.admission.make_plan", lambda *_: plan)
@@ -74,6 +75,7 @@ def test_a_job_cleans_as_in_memory(client, store, tmp_path, monkeypatch, shape, 
 
 
 @pytest.mark.parametrize("shape", [(3000, 8), (300, 600)], ids=["table", "wide"])
+@pytest.mark.slow
 def test_what_a_result_works_out_is_what_it_would_have_stored(store, tmp_path, monkeypatch, shape):
     monkeypatch.setattr("workers.storage.stored_result.SLAB_ENTRIES", 20_000)
     source, random = store(series(*shape), chunks=(100, 5)), np.random.default_rng(0)

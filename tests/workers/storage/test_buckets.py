@@ -86,6 +86,7 @@ def test_a_key_is_not_a_pattern(s3, tmp_path, published, name):
     assert {key: after[key] for key in after if not key.startswith(ours)} == before
 
 
+@pytest.mark.slow
 def test_a_file_in_a_bucket_is_converted_and_kept(s3):
     s3.bucket.put(source := f"{s3.root}/in [1].csv", table().to_csv().encode())
     s3.bucket.put(f"{s3.root}/out.zarr/")
@@ -160,6 +161,7 @@ def test_a_failed_clean_up_neither_fails_nor_undoes_a_result(
     assert contents(s3, output) == {"notes.txt": b"mine"}
 
 
+@pytest.mark.slow
 def test_jobs_run_where_nothing_may_be_deleted(s3, store):
     refuse_deletes(s3, "")
     job = inspect(Spec(input=str(store(SMALL)), output=f"{s3.root}/out.zarr"))
@@ -170,6 +172,7 @@ def test_jobs_run_where_nothing_may_be_deleted(s3, store):
 
 
 @pytest.mark.parametrize("touching", ["/out.zarr/zarr.json", "/out.zarr/low_rank/c"])
+@pytest.mark.slow
 def test_an_old_result_that_cannot_be_deleted_stays_whole(s3, old, touching):
     before = contents(s3, old[1])
     refuse_deletes(s3, touching)
@@ -179,6 +182,7 @@ def test_an_old_result_that_cannot_be_deleted_stays_whole(s3, old, touching):
 
 
 @pytest.mark.parametrize("at", ["displaced/u/c/0/0", "/out.zarr/u/c/0/0", "/out.zarr/zarr.json"])
+@pytest.mark.slow
 def test_a_refused_copy_leaves_the_old_result(s3, old, at):
     before, refusals = contents(s3, old[1]), [Response(DENIED, 403)]
     s3.fault = lambda request: (

@@ -187,6 +187,7 @@ def lengthened(result, target, times, axis):
 
 
 @pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.slow
 def test_a_longer_result_is_shown_and_cleaned_in_the_same_memory(tmp_path, monkeypatch, axis):
     (readings().T if axis else readings()).to_zarr(tmp_path / "in.zarr")
     short = run_here(tmp_path / "in.zarr", tmp_path / "out.zarr")

@@ -107,6 +107,7 @@ def test_a_bucket_is_read_anonymously_without_credentials(s3, store, monkeypatch
     assert signed and not any(signed)
 
 
+@pytest.mark.slow
 def test_a_workers_wait_for_storage_is_shown_and_costs_no_work(web, store, client, tmp_path):
     store(PROBLEM.data, chunks=(175, 400))
     stages = []
