@@ -42,9 +42,10 @@ def wanted(result, data, part, max_gap=0):
 
 
 def assert_alike(found, expected):
-    """The first stage rounds otherwise on Dask, which can tip an entry that is on the edge."""
+    """The first stage rounds otherwise on Dask. That can tip an entry that is on the edge, or add
+    a step to a solve, which stops within some hundredths of a fill's deviation."""
     assert found.dtype == expected.dtype and (np.isnan(found) == np.isnan(expected)).all()
-    assert np.isclose(found, expected, 1e-3, 1e-3, equal_nan=True).mean() > 0.9995
+    assert np.isclose(found, expected, 1e-3, 0.02, equal_nan=True).mean() > 0.9995
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,6 @@ def assert_alike(found, expected):
     ],
     ids=["table", "long table", "grid", "few times"],
 )
-@pytest.mark.slow
 def test_a_job_cleans_as_in_memory(client, store, tmp_path, monkeypatch, shape, chunks):
     plan = Plan("streaming", 200_000, 2500 if shape[0] > 1000 else 250, 0)
     monkeypatch.setattr("workers.jobs.admission.make_plan", lambda *_: plan)
