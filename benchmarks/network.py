@@ -181,7 +181,7 @@ def _long_report(found: dict[str, Any]) -> str:
     for name, title in names.items():
         runs = [found[f"{name} {one.length}"] for one in LONG]
         measured.append([title, *(run[k] / unit for k, unit in ((0, 1), (2, 1e3)) for run in runs)])
-    (short, _, _), (long, width, _) = LONG
+    (short, *_), (long, width, *_) = LONG
     length, each, projected = 10**10, found["many"][4] / MANY, []
     for title, few, many, *_ in measured:
         row, for_a_row = [title], 2 * (many - few) / (long - short)
