@@ -24,7 +24,9 @@ from workers.storage.stored_result import StoredResult
 
 router = APIRouter()
 Part = Literal["cleaned", "low_rank", "sparse", "anomalies", "foreground", "uncertainty", "changes"]
-View = Literal["overview", "anomalies", "series", "map", "cleaned", "component", "frames"]
+View = Literal[
+    "overview", "anomalies", "series", "map", "cleaned", "heat", "shares", "component", "frames"
+]
 Format = Literal[
     "csv", "tsv", "parquet", "xlsx", "nc", "npy", "tif", "tiff", "mp4", "mkv", "avi", "mov"
 ]

@@ -106,8 +106,8 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
 
     export = command("export", "local_commands:export", "write a part of a result as a file")
     export.add_argument("result", help="a job's output")
-    export.add_argument("file", help=EXPORTS)
-    export.add_argument("--part", default="cleaned", help=PARTS)
+    export.add_argument("file", help=f"{EXPORTS}; or .html, for the report")
+    export.add_argument("--part", help=PARTS)
     export.add_argument("--max-gap", type=int, metavar="N", help=f"{MAX_GAP}; default: the job's")
     export.add_argument("--overwrite", action="store_true", help="replace the file")
 

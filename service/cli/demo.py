@@ -52,7 +52,7 @@ def demo(folder: str) -> None:
         ):
             print(f"API: {address}    Dask dashboard: {link.info.dashboard}")
             job = client.submit("scene.zarr", "result.zarr", overwrite=True)
-            print_summary(client.wait(job, progress=True).model_dump())
+            print_summary(client.wait(job).model_dump())
             result = client.open(job)
     error = np.linalg.norm(result.low_rank.values - background) / np.linalg.norm(background)
     found = result.sparse.values != 0

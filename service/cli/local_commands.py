@@ -46,15 +46,34 @@ def convert(input: str, output: str, overwrite: bool, **options: Any) -> None:
     _remark("warning", made.warnings)
 
 
-def export(result: str, file: str, part: str, max_gap: int | None, overwrite: bool) -> None:
+def export(result: str, file: str, part: str | None, max_gap: int | None, overwrite: bool) -> None:
     from workers.exporting.export import export
     from workers.storage import locations
     from workers.storage.stored_result import StoredResult
 
     stored = StoredResult(locations.resolve(result), max_gap=max_gap)
-    export(stored, file, part, overwrite)
-    print(f"{part}: {file}")
+    if _is_page(file):
+        from service.page.report import write_report
+
+        _check_page(file, part, overwrite)
+        write_report(stored.location, file, max_gap)
+        print(f"report: {file}")
+    else:
+        export(stored, file, part or "cleaned", overwrite)
+        print(f"{part or 'cleaned'}: {file}")
     _remark("warning", stored.summary["warnings"])
+
+
+def _is_page(file: str) -> bool:
+    return file.lower().endswith((".html", ".htm"))
+
+
+def _check_page(file: str, part: str | None, overwrite: bool) -> None:
+    from workers.exporting.export import check_place
+
+    if part:
+        raise InputError(f"{file} would be the whole report. Leave --part out, or name a table.")
+    check_place(file, overwrite)
 
 
 def run_here(
@@ -73,11 +92,14 @@ def run_here(
     from workers.jobs.validation import inspect
     from workers.storage.stored_result import StoredResult
 
-    spec = _ready_to_export(parse_spec(job_fields(options)), export, part)
-    if report and (
-        not report.endswith((".html", ".htm")) or not os.path.isdir(os.path.dirname(report) or ".")
-    ):
+    spec = parse_spec(job_fields(options))
+    if report and not (_is_page(report) and os.path.isdir(os.path.dirname(report) or ".")):
         raise InputError("--report must name an .html file in a folder that exists.")
+    reports = [report] if report else []
+    if export and _is_page(export):
+        _check_page(export, part, spec.overwrite)
+        reports, export = [*reports, export], None
+    spec = _ready_to_export(spec, export, part)
     job = inspect(spec)
     with _cluster(scheduler, workers, memory_limit) as cluster, progress_bar() as show:
         summary = execute(job, cluster, progress=show) | {"output": spec.output}
@@ -91,10 +113,11 @@ def run_here(
     if export:
         write_part(result, export, part or "cleaned", spec.overwrite)
         print(f"{part or 'cleaned'}: {export}", file=sys.stderr if as_json else sys.stdout)
-    if report:
+    for file in reports:
         from service.page.report import write_report
 
-        write_report(job.output, report)
+        write_report(job.output, file)
+        print(f"report: {file}", file=sys.stderr if as_json else sys.stdout)
 
 
 def _ready_to_export(spec: "Spec", file: str | None, part: str | None) -> "Spec":

@@ -29,9 +29,10 @@ def bokeh_script() -> str:
     )
 
 
-def write_report(location: str, file: str | Path) -> None:
+def write_report(location: str, file: str | Path, max_gap: int | None = None) -> None:
+    views = Views(StoredResult(location, max_gap=max_gap))
     # With every "<" escaped, no name or message can close the script.
-    data = json.dumps(_contents(Views(StoredResult(location)))).replace("<", "\\u003c")
+    data = json.dumps(_contents(views)).replace("<", "\\u003c")
     style, *scripts = ((PAGE / name).read_text("utf-8") for name in ("style.css", *SCRIPTS))
     script = "\n".join(scripts)
     library = bokeh_script().replace("</script", "<\\/script").replace("<!--", "<\\!--")
@@ -55,15 +56,19 @@ def _contents(views: Views) -> dict[str, Any]:
         found += page["found"]
         if not page["more"]:
             break
-    span, shares = views.overview["span"], views.overview.get("shares", ())
+    span = views.overview["span"]
     series = [(one["column"], one["row"] // span * span) for one in found]
     series = series[:12] if views.form == "video" else series
     series += [(column, 0) for column in range(len(views.overview["columns"]["labels"][:200]))]
     held |= _within_budget(views, "series", series)
     layers = min(views.plane.layers, 4) if views.plane else 1
-    held |= _within_budget(
-        views, "component", [(k, n) for n in range(layers) for k in range(len(shares))]
-    )
+    if views.form == "table":
+        held["heat 0 0"] = views.get("heat")
+    if views.form != "video":
+        held["shares 0 0"] = views.get("shares")
+        shares = held["shares 0 0"]["shares"] * layers
+        wanted = [(k, n) for n, own in enumerate(shares) for k in range(len(own))]
+        held |= _within_budget(views, "component", wanted)
     if views.plane:
         spread = np.random.default_rng(0).permutation(views.height)[:120].tolist()
         maps = [(one["row"], one["layer"]) for one in found[:12]]

@@ -1,6 +1,5 @@
 """The data behind each view of a result. Every one is read by slices, and is of a bounded size."""
 
-import base64
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +9,13 @@ from lrcore.containers.answers import Anomalies, anomaly_table
 from lrcore.containers.layout import label_text
 from lrcore.containers.times import times_of
 from lrcore.engine.blocks import Array, cut
-from lrcore.engine.sampling import spread_out
 from lrcore.errors import InputError
-from service.page.arrangement import Plane, axis_title, form_of, labels_at
+from lrcore.showing.arrangement import Plane, axis_title, form_of, labels_at
 from service.page.cleaning import Cleaning, parts_of
-from service.page.components import Components
+from service.page.components import Components, Variance, is_mixed
 from service.page.frames import BATCH, Film
+from service.page.heat import heat_of
+from service.page.packing import Json, packed
 from service.page.time_axis import Spacing
 from workers.exporting.export import TABLES
 from workers.storage.long_arrays import Values
@@ -25,14 +25,18 @@ PAGE = 50  # Anomalies.
 POINTS = 3000  # Of a series that is reduced.
 SERIES_ENTRIES = 1 << 26  # That are decoded for one column's plot, about.
 LONGEST_SERIES = 20_000
-HEAT_CELLS = 60_000
 NAMED_COLUMNS = 2000
 COMPONENTS = 12
 
 
+def form_of_stored(result: StoredResult) -> str:
+    is_track = result.summary["kind"] == "track"
+    return "boxes" if is_track else form_of(result.layout, result.summary["method"])
+
+
 def formats_for(result: StoredResult, part: str) -> list[str]:
     """The one most like the input comes first."""
-    table, form = result.origin.get("table", {}), form_of(result)
+    table, form = result.origin.get("table", {}), form_of_stored(result)
     own = "xlsx" if "sheet" in table else "parquet" if "types" in table else "csv"
     tables = list(dict.fromkeys([own, *(one for one in TABLES if one != "tsv")]))
     if part == "anomalies":
@@ -48,37 +52,35 @@ def formats_for(result: StoredResult, part: str) -> list[str]:
 
 class Views:
     def __init__(self, result: StoredResult):
-        self.result, self.layout, self.form = result, result.layout, form_of(result)
+        self.result, self.layout, self.form = result, result.layout, form_of_stored(result)
         self.height, self.width = self.layout.unfolded
         self.plane = (
             Plane.of(self.layout, self.layout.feature_axes) if self.form == "grid" else None
         )
 
-    def get(self, view: str, at: int = 0, within: int = 0) -> dict[str, Any]:
+    def get(self, view: str, at: int = 0, within: int = 0) -> Json:
         if view == "overview":
             return self.overview
         if view == "anomalies":
             return self.anomalies(at)
-        layers = self.plane.layers if self.plane else int(view == "component")
+        if view == "heat" and self.form == "table":
+            return self._heat
+        if view == "shares" and self.form in ("table", "grid"):
+            return self._shares
+        layers = self.plane.layers if self.plane else 0
         count, inner, draw = {
             "series": (self.width, self.height, self.series),
             "map": (self.height, layers, self.map),
             "cleaned": (self.height, layers, self.cleaned),
-            "component": (
-                view == "component" and len(self._pca.shares),
-                layers,
-                self.component,
-            ),
+            "component": (COMPONENTS, layers or 1 + self._may_scale, self.component),
             "frames": (self.height, self.form == "video", self.frames),
-        }[view]
+        }.get(view, (0, 0, self.map))
         if at >= count or within >= inner:
-            raise InputError(
-                f"This result has no such {view}. Ask for one that the overview lists."
-            )
+            raise _no_such(view)
         return draw(at, within)
 
     @cached_property
-    def overview(self) -> dict[str, Any]:
+    def overview(self) -> Json:
         result, layout = self.result, self.layout
         found = {
             "form": self.form,
@@ -103,6 +105,7 @@ class Views:
                 "title": axis_title(layout, layout.feature_axes, "column"),
                 "labels": labels_at(layout, layout.feature_axes, named),
             },
+            "noise": self._noise(),
             "units": str(layout.attrs.get("units", "")),
             "has_data": bool(result.input),
             "has_cleaned": bool(result.input) or result.holds("cleaned"),
@@ -113,19 +116,18 @@ class Views:
         }
         if self.form == "video":
             return found | {"film": self.film.describe()}
-        found["shares"] = self._pca.shares[:COMPONENTS].tolist()
         if self.plane:
             return found | {"plane": self.plane.describe()}
-        return found | {"heat": self._heat(), "score_map": self._score_map()}
+        return found | {"score_map": self._score_map()}
 
     @cached_property
     def film(self) -> Film:
         return Film(self.result)
 
-    def anomaly_records(self, offset: int, count: int) -> list[dict[str, Any]]:
+    def anomaly_records(self, offset: int, count: int) -> list[Json]:
         return _records(anomaly_table(self._found(offset, count), self.layout))
 
-    def anomalies(self, offset: int) -> dict[str, Any]:
+    def anomalies(self, offset: int) -> Json:
         try:
             found = self._found(offset, PAGE + 1)
         except Unavailable as error:
@@ -144,7 +146,7 @@ class Views:
         ]
         return {"heads": list(table), "found": rows, "more": more}
 
-    def series(self, column: int, row: int) -> dict[str, Any]:
+    def series(self, column: int, row: int) -> Json:
         """A column over the run of rows that holds `row`."""
         start = row // self._span * self._span
         rows = slice(start, min(start + self._span, self.height))
@@ -152,14 +154,14 @@ class Views:
         lines = {name: values[:, 0] for name, values in found.items()}
         axis = self._time_axis(np.arange(rows.start, rows.stop))
         del axis["at"]
-        return {name: _packed(values, np.float64) for name, values in lines.items()} | {
+        return {name: packed(values, np.float64) for name, values in lines.items()} | {
             **axis,
             **_changed(lines | self._cleaning.column(rows, column)),
             "start": start,
             "title": labels_at(self.layout, self.layout.feature_axes, np.array([column]))[0],
         }
 
-    def map(self, row: int, layer: int) -> dict[str, Any]:
+    def map(self, row: int, layer: int) -> Json:
         columns, at = self._cells(layer)[0], np.array([row])
         found = parts_of(self.result, at, columns, "data", "low_rank")
         return self._maps({name: values[0] for name, values in found.items()}, layer) | {
@@ -168,24 +170,28 @@ class Views:
             "range": self._range(columns),
         }
 
-    def cleaned(self, row: int, layer: int) -> dict[str, Any]:
+    def cleaned(self, row: int, layer: int) -> Json:
         """The other two maps. They take longer, since the times around them are mended too."""
         return self._maps(self._cleaning.row(row, self._cells(layer)[0]), layer)
 
-    def component(self, number: int, layer: int) -> dict[str, Any]:
-        turn, vt = self._pca.turn[number], self.result.factors[1]
+    def component(self, number: int, layer: int) -> Json:
+        """A table has no layers: its second one has the components of the scaled columns."""
+        pca = self._scaled_pca if layer and not self.plane else self._pca
+        if number >= len(pca.turn):
+            raise _no_such("component")
+        turn, vt = pca.turn[number], pca.vt
         if self.plane:
             weights = turn @ vt[:, self.plane.cells(layer).ravel()]
-            shown = {"map": _packed(np.where(weights == 0, np.nan, weights))}
+            shown = {"map": packed(np.where(weights == 0, np.nan, weights))}
         else:
             at = _evenly(self.width)
             labels = labels_at(self.layout, self.layout.feature_axes, at)
-            values = _packed(turn @ vt[:, at])
+            values = packed(turn @ vt[:, at])
             shown = {"weights": {"at": at.tolist(), "labels": labels, "values": values}}
         axis, centred = self._plotted_rows
-        return shown | {"scores": axis | {"values": _packed(centred @ turn)}}
+        return shown | {"scores": axis | {"values": packed(centred @ pca.scoring[number])}}
 
-    def frames(self, start: int, _: int = 0, step: int = 1) -> dict[str, Any]:
+    def frames(self, start: int, _: int = 0, step: int = 1) -> Json:
         rows = np.arange(start, self.height, step)[:BATCH]
         return {
             "rows": rows.tolist(),
@@ -208,8 +214,42 @@ class Views:
     def _pca(self) -> Components:
         return Components.of(*self.result.factors)
 
+    @property
+    def _may_scale(self) -> bool:
+        return self.form == "table" and self.width <= NAMED_COLUMNS
+
     @cached_property
-    def _plotted_rows(self) -> tuple[dict[str, Any], Array]:
+    def _variance(self) -> Variance:
+        return Variance.of(self.result, self._pca)
+
+    @cached_property
+    def _scaled_pca(self) -> Components:
+        return self._pca.scaled(self._variance.deviations)
+
+    @cached_property
+    def _shares(self) -> Json:
+        """Of the cleaned data's variance: as it is, and with each column's made 1."""
+        whole = self._variance
+        shares = [self._pca.shares * whole.fitted_share]
+        if self._may_scale:
+            shares.append(np.square(self._scaled_pca.sizes) / max(whole.varying, 1))
+        lists = [np.minimum(one[:COMPONENTS], 1).tolist() for one in shares]
+        return {"shares": lists, "mixed": self._may_scale and is_mixed(whole.deviations)}
+
+    @cached_property
+    def _heat(self) -> Json:
+        return heat_of(self.result)
+
+    def _noise(self) -> list[float]:
+        """One figure; or the least and the most, if a table's columns differ too much."""
+        usual = self.result.summary["noise_scale"]
+        if self.form != "table":
+            return [usual]
+        own = usual * self.result.values("feature_noise")[:NAMED_COLUMNS]
+        return [float(own[own > 0].min()), float(own.max())] if is_mixed(own) else [usual]
+
+    @cached_property
+    def _plotted_rows(self) -> tuple[Json, Array]:
         """Those that a component's scores are shown for, and their part of `u` about its mean."""
         at = _evenly(self.height)
         return self._time_axis(at), self.result.factors[0][at] - self._pca.centre
@@ -228,11 +268,11 @@ class Views:
         assert self.plane
         return np.unique(self.plane.cells(layer), return_inverse=True)
 
-    def _maps(self, parts: dict[str, Array], layer: int) -> dict[str, Any]:
+    def _maps(self, parts: dict[str, Array], layer: int) -> Json:
         columns, order = self._cells(layer)
         given = parts.get("data", parts.get("cleaned", np.nan))
         unseen = ~self.result.factors[1][:, columns].any(axis=0) & np.isnan(given)
-        return {name: _packed(np.where(unseen, np.nan, own)[order]) for name, own in parts.items()}
+        return {name: packed(np.where(unseen, np.nan, own)[order]) for name, own in parts.items()}
 
     def _range(self, columns: Array) -> list[float]:
         """One for all times, so that maps can be compared."""
@@ -241,42 +281,29 @@ class Views:
         sample = u[:: 1 + len(u) // 200] @ picked[:, picked.any(axis=0)]
         return np.quantile(sample, [0.01, 0.99]).tolist() if sample.size else [0, 1]
 
-    def _heat(self) -> dict[str, Any]:
-        """A sample of the table. The page puts each column on its own scale."""
-        random = np.random.default_rng(0)
-        columns = spread_out(self.width, 150, random)
-        rows = spread_out(self.height, min(HEAT_CELLS // len(columns), 1200), random)
-        found = parts_of(self.result, rows, columns, "data", "low_rank", "sparse")
-        parts = {name: _packed(values.T[::-1]) for name, values in found.items()}
-        labels = labels_at(self.layout, self.layout.feature_axes, columns[::-1])
-        return parts | {
-            "x": {"positions": rows.tolist(), "labels": self._row_labels(rows)},
-            "y": {"positions": columns[::-1].tolist(), "labels": labels},
-        }
-
-    def _score_map(self) -> dict[str, Any] | None:
+    def _score_map(self) -> Json | None:
         """Where the samples are the pixels of a picture."""
         plane = Plane.of(self.layout, self.layout.sample_axes)
         if not (plane and plane.layers == 1 and self.result.holds("row_score")):
             return None
         return plane.describe() | {
-            "values": _packed(self.result.values("row_score")[plane.cells(0)])
+            "values": packed(self.result.values("row_score")[plane.cells(0)])
         }
 
-    def _peaks(self, values: Values) -> dict[str, Any]:
+    def _peaks(self, values: Values) -> Json:
         """Each stretch of rows is shown by its largest value."""
         step, found = -(-len(values) // POINTS), []
         for rows in cut(len(values), step):
             own = values[rows]
             found.append((rows.start + int(own.argmax()), own.max()))
         at, peaks = map(np.array, zip(*found, strict=True))
-        return self._time_axis(at) | {"values": _packed(peaks)}
+        return self._time_axis(at) | {"values": packed(peaks)}
 
-    def _time_axis(self, rows: Array) -> dict[str, Any]:
-        found: dict[str, Any] = {"at": rows.tolist(), "labels": self._row_labels(rows)}
+    def _time_axis(self, rows: Array) -> Json:
+        found: Json = {"at": rows.tolist(), "labels": self._row_labels(rows)}
         if spacing := Spacing.of(rows, times_of(self.layout, rows)):
             found |= {
-                "places": _packed(spacing.places, np.float64),
+                "places": packed(spacing.places, np.float64),
                 "holes": spacing.holes.tolist(),
             }
         return found
@@ -285,12 +312,12 @@ class Views:
         return labels_at(self.layout, self.layout.sample_axes, rows)
 
 
-def _changed(parts: dict[str, Array]) -> dict[str, dict[str, Any]]:
+def _changed(parts: dict[str, Array]) -> dict[str, Json]:
     """A column's outliers as they were given, and what took their place or filled a gap."""
 
-    def where(chosen: Array, **picked: Array) -> dict[str, Any]:
-        packed = {name: _packed(values[chosen], np.float64) for name, values in picked.items()}
-        return packed | {"at": _packed(np.flatnonzero(chosen))}
+    def where(chosen: Array, **picked: Array) -> Json:
+        found = {name: packed(values[chosen], np.float64) for name, values in picked.items()}
+        return found | {"at": packed(np.flatnonzero(chosen))}
 
     found = {}
     if "data" in parts and "changes" in parts:
@@ -305,21 +332,19 @@ def _changed(parts: dict[str, Array]) -> dict[str, dict[str, Any]]:
     return found
 
 
+def _no_such(view: str) -> InputError:
+    return InputError(f"This result has no such {view}. Ask for one that the overview lists.")
+
+
 def _evenly(length: int) -> Array:
     return np.arange(0, length, -(-length // POINTS))
-
-
-def _packed(values: Array, dtype: Any = np.float32) -> dict[str, Any]:
-    with np.errstate(over="ignore"):
-        packed = np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<"))
-    return {"bytes": base64.b64encode(packed.data).decode(), "size": packed.itemsize}
 
 
 def _finite(numbers: Any) -> list[float]:
     return np.nan_to_num(np.array(numbers, float)).tolist()
 
 
-def _records(table: Any) -> list[dict[str, Any]]:
+def _records(table: Any) -> list[Json]:
     def plain(value: Any) -> Any:
         if isinstance(value, float):
             return value if np.isfinite(value) else None

@@ -38,6 +38,10 @@ def check_export(file: str, part: str, overwrite: bool) -> None:
         raise InputError(
             f"`{part}` cannot be written as {file}. End its name with one of: .{' .'.join(known)}."
         )
+    check_place(file, overwrite)
+
+
+def check_place(file: str, overwrite: bool) -> None:
     if not os.path.isdir(folder := os.path.dirname(file) or "."):
         raise InputError(f"There is no folder {folder}. Make it, or export somewhere else.")
     if os.path.isdir(file) or (os.path.lexists(file) and not overwrite):

@@ -97,24 +97,31 @@ function drawMap(stage, plane, { values, scale, units, name, tap, mark }) {
   })));
 }
 
-// The whole table. Each column is measured from its own middle, in its own spread.
+// The whole table. Cells are joined until each is a few pixels wide, or drawing would drop some.
 function drawHeat(stage, heat, part, title, tap) {
-  const [raw, usual, width] = [unpack(heat[part]), unpack(heat.data ?? heat.low_rank), heat.x.labels.length];
-  const values = new Float32Array(raw.length);
-  for (let start = 0; start < raw.length; start += width) {
-    const [low, middle, high] = quantiles(usual.subarray(start, start + width), 0.05, 0.5, 0.95);
-    const spread = (high - low) / 3.3 || Math.abs(middle) || 1;
-    for (let n = start; n < start + width; n++) values[n] = (raw[n] - (part === "sparse" ? 0 : middle)) / spread;
-  }
-  const count = heat.y.labels.length;
+  const [scaled, raw, places] = ["scaled", "values", "places"].map((name) => unpack(heat[part][name]));
+  const [given, count, narrow] = [heat.x.labels.length, heat.y.labels.length, stage.width < 500];
+  const step = Math.ceil((2 * given) / (stage.width - (narrow ? 130 : 230)));
+  const labels = heat.x.labels.filter((_, n) => n % step === 0);
+  const picks = Array.from({ length: count * labels.length }, (_, n) => {
+    const [line, left] = [Math.floor(n / labels.length) * given, (n % labels.length) * step];
+    let best = line + left;
+    for (let k = best; k < line + Math.min(left + step, given); k++) {
+      if (Number.isNaN(scaled[best]) || Math.abs(scaled[k]) > Math.abs(scaled[best])) best = k;
+    }
+    return best;
+  });
+  // The extreme of many sound entries is large too, and must leave colours for the outliers.
+  const reach = part === "sparse" ? 3 : Math.max(3, 2 * quantiles(picks.map((n) => Math.abs(scaled[n])), 0.5)[0]);
   const plot = imagePlot({
-    ...heat, values, scale: scaleOf(-3, 3, part === "sparse"), bar: "in each column's own deviations",
+    x: { labels }, y: heat.y, values: Float32Array.from(picks, (n) => Math.min(Math.max(scaled[n], -reach), reach)),
+    scale: scaleOf(-reach, reach, part === "sparse"), bar: "in each column's own deviations",
     size: { width: stage.width, frame_height: Math.min(Math.max(18 * count, 90), 460) },
     options: { x_axis_label: literal(title) },
-    describe: (i, j, n) => [heat.x.labels[i], `${heat.y.labels[j]}: ${short(raw[n])}`],
-    tap: (i, j) => tap(heat.y.positions[j], heat.x.positions[i]),
+    describe: (i, j, n) => [`from ${labels[i]}`, `${heat.y.labels[j]}: ${short(raw[picks[n]])}`],
+    tap: (i, j, n) => Number.isFinite(places[picks[n]]) && tap(places[picks[n]]),
   });
-  labelTicks(plot.yaxes[0], (position) => heat.y.labels[Math.round(position)], 16, stage.width < 500 ? 11 : 26);
+  labelTicks(plot.yaxes[0], (position) => heat.y.labels[Math.round(position)], 16, narrow ? 11 : 26);
   if (count <= 30) plot.yaxes[0].ticker = new Bokeh.FixedTicker({ ticks: heat.y.labels.map((_, n) => n) });
   return stage.show(plot);
 }

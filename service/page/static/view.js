@@ -53,7 +53,8 @@ class ResultView {
     const share = (value) => (value && value < 0.0005 ? "under 0.1%" : `${(100 * value).toFixed(1)}%`);
     const listed = [["method", summary.method], ["shape", summary.shape.map((side) => side.toLocaleString("en")).join(" × ")]];
     if (summary.kind !== "track") {
-      listed.push(["rank", summary.rank], ["noise", `${+summary.noise_scale.toPrecision(3)} ${this.overview.units}`],
+      const { noise, units } = this.overview;
+      listed.push(["rank", summary.rank], [noise[1] ? "noise, by column" : "noise", `${noise.map((one) => +one.toPrecision(3)).join(" to ")} ${units}`],
         ["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)]);
     }
     return make("dl", {}, ...listed.map(([name, value]) => make("div", {}, make("dt", {}, name), make("dd", {}, String(value)))));
@@ -228,36 +229,52 @@ class ResultView {
   }
 
   heat() {
-    const { heat, rows, columns } = this.overview;
-    const [stage, parts] = [new Stage("The whole table"), Object.keys(PARTS).filter((part) => heat[part])];
-    const draw = () => drawHeat(stage, heat, parts[shown.select.selectedIndex], rows.title, (column, row) => {
-      this.choose({ column, row });
-      this.seriesStage.node.scrollIntoView({ block: "nearest" });
+    const { rows, columns } = this.overview;
+    const [stage, controls, caption] = [new Stage("The whole table"), make("div", { class: "controls" }), faint("Reading the table…")];
+    const fetched = this.source.get("heat").then((heat) => {
+      const parts = Object.keys(PARTS).filter((part) => heat[part]);
+      const shown = choice("Show", parts.map((part) => PARTS[part]), () => draw());
+      controls.append(shown);
+      caption.textContent = `Each column is on its own scale, and grey is missing. ${heat.whole
+        ? "A cell shows the most extreme of its entries." : "This is a sample of the table, with its strongest anomalies added."} Click to go there.`;
+      return [heat, () => parts[shown.select.selectedIndex]];
     });
-    const shown = choice("Show", parts.map((part) => PARTS[part]), draw);
-    const [height, width] = [heat.x.labels.length, heat.y.labels.length];
-    const sampled = height * width < rows.count * columns.count ? ` This is a sample of ${height} rows and ${width} columns.` : "";
+    const draw = latestOnly(() => fetched, ([heat, part]) => drawHeat(stage, heat, part(), rows.title, (place) => {
+      this.choose({ column: place % columns.count, row: Math.floor(place / columns.count) });
+      this.seriesStage.node.scrollIntoView({ block: "nearest" });
+    }), this.fail);
     this.redraws.push(draw);
-    return section("The whole table", make("div", { class: "controls" }, shown), stage.node, faint(`Each column is on its own scale, and grey is missing.${sampled}`));
+    return section("The whole table", controls, stage.node, caption);
   }
 
   components() {
-    const { shares, plane, rows, columns } = this.overview;
-    if (!shares?.length) return null;
+    const { form, plane, rows, columns } = this.overview;
+    if (form === "video") return null;
     const [pattern, series] = [new Stage("The component's pattern"), new Stage("The component over time")];
-    const names = shares.map((share, k) => `${k + 1}: ${+(100 * share).toPrecision(2)}% of the variance`);
-    const picker = choice("Component", names, () => this.drawComponent());
-    const fetcher = () => this.source.get("component", picker.select.selectedIndex, this.chosen.layer);
+    const picker = choice("Component", [], () => this.drawComponent());
+    const scaled = make("input", { type: "checkbox", change: () => this.drawComponent() });
+    const scaling = make("label", { class: "inline", hidden: "" }, scaled, "Each column in its own deviations");
+    const node = section("Components", make("div", { class: "controls" }, picker, scaling),
+      make("div", { class: plane && isStrip(plane) ? "" : "pair" }, pattern.node, series.node),
+      faint("Of the fit, about its mean. The shares are of the cleaned data's whole variance."));
+    const fetched = this.source.get("shares").then(({ shares, mixed }) => {
+      [scaled.checked, scaling.hidden, node.hidden] = [mixed, shares.length < 2, !shares[0].length];
+      return shares;
+    });
+    const fetcher = async () => {
+      const [shares, number] = [(await fetched)[Number(scaled.checked)], Math.max(picker.select.selectedIndex, 0)];
+      picker.select.replaceChildren(...shares.map((share, k) => new Option(`${k + 1}: ${+(100 * share).toPrecision(2)}% of the variance`, k, false, k === number)));
+      return shares.length ? this.source.get("component", number, plane ? this.chosen.layer : Number(scaled.checked)) : {};
+    };
     const line = (name, { values }) => [{ name, values: unpack(values), colour: colours().fit }];
-    this.drawComponent = latestOnly(fetcher, ({ map, weights, scores }) => Promise.all([
+    this.drawComponent = latestOnly(fetcher, ({ map, weights, scores }) => scores && Promise.all([
       plane
         ? drawMap(pattern, plane, { values: unpack(map), scale: signedScale(unpack(map)), units: "", name: "weight" })
         : linePlot(pattern, { ...weights, lines: line("weight", weights), title: columns.title, units: "weight", height: 300, everyLabel: weights.at.length <= pattern.width / 22 }),
       linePlot(series, { ...scores, lines: line("score", scores), title: rows.title, units: "score", height: 300 }),
     ]), this.fail);
     this.redraws.push(this.drawComponent);
-    return section("Components", make("div", { class: "controls" }, picker, faint("Of the fit, about its mean.")),
-      make("div", { class: plane && isStrip(plane) ? "" : "pair" }, pattern.node, series.node));
+    return node;
   }
 
   boxes() {

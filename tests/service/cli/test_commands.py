@@ -132,6 +132,10 @@ def test_exporting(run, tmp_path):
     flags = ("--outputs", "factors", "--export", "direct.csv")
     assert run("decompose", "in.csv", "out.zarr", *flags)[0] == 0
     assert (tmp_path / "direct.csv").read_text() == (tmp_path / remedy.split()[-1]).read_text()
+    assert run("export", "out.zarr", "r.html")[:2] == (0, "report: r.html\n")
+    assert "showReport(" in (tmp_path / "r.html").read_text()
+    assert "--overwrite" in run("export", "out.zarr", "r.html")[2]
+    assert "--part" in run("export", "out.zarr", "s.html", "--part", "sparse")[2]
     for target, words in (("in.csv", "overwrite the input"), ("a.doc", "one of: .csv")):
         code, _, error = run("decompose", "in.csv", "no.zarr", "--overwrite", "--export", target)
         assert (code, words in error, os.path.exists("no.zarr")) == (2, True, False)

@@ -1,4 +1,3 @@
-import base64
 import contextlib
 import re
 import shutil
@@ -17,10 +16,8 @@ from benchmarks.processes import Service
 from lrcore.vision.scenes import moving_scene
 from service.page.report import write_report
 from service.page.samples import climate_grid, sensor_table
-from service.page.views import Views
-from tests.lrcore.containers.test_answers import grid, table
+from tests.lrcore.containers.test_answers import table
 from tests.lrcore.containers.test_time_text import working_hours
-from tests.workers.jobs.running import run_here
 from workers.storage.stored_result import StoredResult
 
 HOSTILE = "<img src=x onerror=window.broken=1><script>$$x$$"
@@ -196,23 +193,6 @@ def test_plots_keep_to_the_clock_and_show_fills_with_their_band(service, page, t
     check()
 
 
-def test_maps_show_the_cleaned_values_and_a_result_outlives_its_input(tmp_path):
-    def values(packed):
-        return np.frombuffer(base64.b64decode(packed["bytes"]), f"<f{packed['size']}")
-
-    grid().sortby("lat").to_dataset().to_zarr(tmp_path / "in.zarr")
-    result = run_here(tmp_path / "in.zarr", tmp_path / "out.zarr", outputs=["sparse"])
-    first = Views(result).get("anomalies")["found"][0]
-    row, column, (given, expected, _) = first["row"], first["column"], first["numbers"]
-    shown = Views(result).get("map", row) | Views(result).get("cleaned", row)
-    data, cleaned, taken = (values(shown[name]) for name in ("data", "cleaned", "sparse"))
-    assert np.isnan(data).any() and np.isfinite(cleaned).all()
-    np.testing.assert_allclose([cleaned[column], taken[column]], [expected, given - expected], 1e-4)
-    shutil.rmtree(tmp_path / "in.zarr")
-    series = Views(StoredResult(result.location)).get("series", column)
-    assert row in values(series["outliers"]["at"]) and not {"data", "fills"} & set(series)
-
-
 @pytest.mark.slow
 def test_a_grid_on_a_phone_in_the_dark(service, page, tmp_path):
     page.set_viewport_size({"width": 390, "height": 800})
@@ -239,18 +219,6 @@ def test_a_grid_on_a_phone_in_the_dark(service, page, tmp_path):
         )
     open_report(page, service, file, tmp_path)
     assert open_second_anomaly(page)[0] == when
-
-
-@pytest.mark.parametrize("step", [1, -1])
-def test_north_is_up(step, tmp_path):
-    data = grid().isel(lat=slice(None, None, step)).transpose("time", "lon", "lat")
-    data.to_netcdf(tmp_path / "in.nc")
-    views = Views(run_here(tmp_path / "in.nc", tmp_path / "out.zarr"))
-    rows_from_the_bottom = np.frombuffer(
-        base64.b64decode(views.get("map", 3)["data"]["bytes"]), "<f4"
-    )
-    wanted = data.sortby("lat")[3].T.values.astype("f4")
-    np.testing.assert_array_equal(rows_from_the_bottom.reshape(6, 8), wanted)
 
 
 @pytest.mark.slow

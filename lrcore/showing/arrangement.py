@@ -8,21 +8,17 @@ import numpy as np
 
 from lrcore.containers.layout import Layout, joined_text
 from lrcore.engine.blocks import Array
-from workers.storage.stored_result import StoredResult
 
 MAP_CELLS = 120_000
 _UP = re.compile(r"y|r?lat(itude)?|nav_lat|north.*|south_north", re.I)
 _ACROSS = re.compile(r"x|r?lon(gitude)?|nav_lon|east.*|west_east", re.I)
 
 
-def form_of(result: StoredResult) -> str:
-    if result.summary["kind"] == "track":
-        return "boxes"
-    layout = result.layout
+def form_of(layout: Layout, method: str) -> str:
     features, dims = layout.features, [layout.dims[axis] for axis in layout.feature_axes]
     is_stack = len(features) > 1 and features[2:] in ((), (1,), (3,)) and not layout.variables
-    is_film = result.summary["method"] == "scene" or layout.dims[layout.sample_axes[0]] == "frame"
-    if result.summary["method"] == "scene" or (is_stack and (is_film or "channel" in dims)):
+    is_film = method == "scene" or layout.dims[layout.sample_axes[0]] == "frame"
+    if method == "scene" or (is_stack and (is_film or "channel" in dims)):
         return "video"
     return "grid" if Plane.of(layout, layout.feature_axes) else "table"
 
