@@ -100,8 +100,8 @@ def test_auto_takes_video_for_video_unless_told(scene):
     np.testing.assert_allclose(sparse, mask * (frames - result.low_rank()))
     assert result.outlier_share == pytest.approx(mask.mean())
     assert lrcore.decompose(frames, video=False, rank=2).method == "auto"
-    assert lrcore.decompose(frames / 255, rank=2).method == "auto"
-    assert lrcore.decompose(frames / 255, video=True, rank=2).method == "scene"
+    assert lrcore.decompose(frames / 255, rank=2).method == "scene"
+    assert lrcore.decompose(frames[[0] * 9], video=True).method == "scene"
 
 
 def test_faces_and_grids_are_no_video(public):
