@@ -5,13 +5,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from lrcore.containers.alignment import observed_of
+from lrcore.containers.frames import with_keep
+from lrcore.containers.kept import Keep, columns_named, kept_of
 from lrcore.containers.layout import Layout, SampleAxis, labelled_errors
-from lrcore.containers.unpacking import as_source, unpack
+from lrcore.containers.unpacking import as_source, check_missing_value, unpack
 from lrcore.engine.blocks import Array, Source
 from lrcore.engine.memory_backend import MemoryMatrix, available_threads
 from lrcore.engine.run import Progress, Run
-from lrcore.engine.sources import View
+from lrcore.engine.sources import Hiding, View
 from lrcore.result import Result
+from lrcore.solver.keeping import with_kept
 from lrcore.solver.request import Reading, make_request, parse_params, whole_number
 from lrcore.solver.second_stage import check_ordered, with_normal
 from lrcore.solver.solve import solve
@@ -31,14 +34,17 @@ def decompose(
     sample_axis: SampleAxis = None,
     unstored: str | None = None,
     ordered: bool | None = None,
+    keep: Keep = (),
+    auto_keep: bool = True,
+    missing_value: float | None = None,
     **params: Any,
 ) -> Result:
     """Split a matrix into a low-rank part and sparse outliers.
 
     Args:
         data: Samples x features, with NaN for gaps; further axes are unfolded into the features.
-            A NumPy, masked or Dask array, a DataFrame, a DataArray, a Dataset of variables over
-            the same samples, or a SciPy sparse matrix.
+            A NumPy, masked or Dask array, a frame of pandas, Polars, Arrow or Dask, a DataArray, a
+            Dataset of variables over the same samples, or a SciPy sparse matrix.
         method: `auto`, `l1_filter`, `pcp`, `arg_a`, `arg_d`, `arg_ad`, `facten`, `cwm`, `route`
             or `scene`.
         rank: Estimated if not given.
@@ -52,22 +58,30 @@ def decompose(
             are missing, with a warning where zeros seem meant.
         ordered: Whether the samples are consecutive times, so that cleaning may use their
             neighbours. If left out the data decides, and `notes` says how.
+        keep: Columns, by label or position, that take no part and come back untouched.
+        auto_keep: Keep a table's ids, codes, years and flags too. `notes` names them.
+        missing_value: A number that marks gaps, such as -200.
         **params: The method's own parameters, and `scale_columns`.
 
     Raises:
         InputError: A `ValueError` that names the cause and the remedy.
     """
-    source, layout, observed, reading = _read(data, mask, sample_axis, unstored)
+    data, keep, notes = with_keep(data, keep)
+    source, layout, observed, reading = _read(data, mask, sample_axis, unstored, missing_value)
+    with labelled_errors(layout):
+        kept = kept_of(source, layout, columns_named(keep, layout), recognise=auto_keep)
+    reading = reading._replace(kept=kept._replace(notes=(*notes, *kept.notes)))
+    source = Hiding.of(source, kept.columns)
     params = {"max_iter": max_iter, "tol": tol, **params}
     request = make_request(layout.stacked, source.entries, method, rank, seed, params, reading)
     ordered, run = check_ordered(ordered), Run(request.seed, progress)
     matrix = MemoryMatrix(View(source, request.turned(source.shape)), available_threads())
-    found = solve(matrix, layout, request, run)
+    found = with_kept(solve(matrix, layout, request, run), reading.kept, layout)
     if source.stored_entries is None:
         found = with_normal(found, matrix, layout, ordered, run)
     if progress:
         progress(Progress("done", found.iterations, 1.0))
-    return Result._of(found, layout, observed, reading.unstored)
+    return Result._of(found, layout, observed, reading.unstored, reading.missing_value)
 
 
 def cluster(
@@ -121,14 +135,20 @@ def track(
 
 
 def _read(
-    data: Any, mask: Any = None, sample_axis: SampleAxis = None, unstored: str | None = None
+    data: Any,
+    mask: Any = None,
+    sample_axis: SampleAxis = None,
+    unstored: str | None = None,
+    missing_value: float | None = None,
 ) -> tuple[Source, Layout, Array | None, Reading]:
     values, layout = unpack(data, sample_axis)
     observed = observed_of(mask, data, layout, sample_axis)
+    missing_value = check_missing_value(missing_value)
     with labelled_errors(layout):
-        source = as_source(values, layout, observed, unstored)
+        source = as_source(values, layout, observed, unstored, missing_value)
     unstored = None if source.stored_entries is None else unstored
-    return source, layout, observed, Reading(sample_axis is not None, mask is not None, unstored)
+    reading = Reading(sample_axis is not None, mask is not None, unstored, missing_value)
+    return source, layout, observed, reading
 
 
 def _issue(messages: list[str]) -> None:

@@ -65,7 +65,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
-        params = {"seed": int(seed), "scale_columns": self.scale_columns, **(self.params or {})}
+        params = {"seed": int(seed), "scale_columns": self.scale_columns, "auto_keep": False}
+        params |= self.params or {}
         result = self._decompose(X if hasattr(X, "select_dtypes") else None, data, params)
         for message in result.warnings:
             warnings.warn(message, stacklevel=2)

@@ -10,17 +10,20 @@ from scipy import sparse
 
 from lrcore.containers import alignment
 from lrcore.containers.answers import Dims, anomaly_table, attrs_for, xarray_coordinates
+from lrcore.containers.frames import with_keep
+from lrcore.containers.kept import Keep, Kept, columns_named, kept_of, listed
 from lrcore.containers.layout import Coordinate, Layout, labelled_errors
 from lrcore.containers.packing import like
-from lrcore.containers.unpacking import as_source, is_dataset, unpack
+from lrcore.containers.unpacking import as_source, check_missing_value, is_dataset, unpack
 from lrcore.engine.blocks import Array
 from lrcore.engine.memory_backend import MemoryMatrix, available_threads, serial_blas
 from lrcore.engine.run import Run
-from lrcore.engine.sources import View
+from lrcore.engine.sources import Hiding, View
 from lrcore.errors import InputError
 from lrcore.solver.cleaning import Cleaner
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.decomposition import Subspace as Subspace  # Pickles look for it here.
+from lrcore.solver.keeping import with_kept
 from lrcore.solver.request import parse_params, whole_number
 from lrcore.solver.second_stage import plain_normal, with_inherited_normal
 from lrcore.solver.small_parts import FORMAT_VERSION, small_arrays, summarise
@@ -39,14 +42,21 @@ class Result(Decomposition):
 
     _mask: Array | None = None
     _unstored: str | None = None
+    _missing_value: float | None = None
     _own_layout: Layout | None = None
     _labels: list[str] | None = None  # All that the first release kept of the layout.
 
     @classmethod
     def _of(
-        cls, found: Decomposition, layout: Layout, mask: Array | None, unstored: str | None
+        cls,
+        found: Decomposition,
+        layout: Layout,
+        mask: Array | None,
+        unstored: str | None,
+        missing_value: float | None = None,
     ) -> "Result":
         fields: dict[str, Any] = vars(found) | {"shape": layout.shape}
+        fields["_missing_value"] = missing_value
         return cls(**fields, _mask=mask, _unstored=unstored, _own_layout=layout)
 
     def low_rank(self) -> Array:
@@ -138,29 +148,41 @@ class Result(Decomposition):
 
     def scores(self, new_rows: Any, *, mask: Any = None) -> Array:
         """New samples' coordinates along `vt`, fitted to their inliers. Compare with `u * s`."""
-        matrix, layout, _ = self._new_samples(new_rows, mask)
+        matrix, layout, _, _ = self._new_samples(new_rows, mask, (), self._missing_value)
         with serial_blas(), labelled_errors(layout):
             found = matrix.sum(projection.project_step, self._own_subspace())[0].values
         return np.pad(found, ((0, 0), (0, self.rank - found.shape[1]))).astype(matrix.dtype)
 
     def project(
-        self, new_rows: Any, *, mask: Any = None, update: bool = False, **params: Any
+        self,
+        new_rows: Any,
+        *,
+        mask: Any = None,
+        update: bool = False,
+        keep: Keep = (),
+        missing_value: float | None = None,
+        **params: Any,
     ) -> "Result":
         """Split new samples against this subspace, without a refit.
 
         The new result has a basis of its own, so its `u` cannot be compared with this one's; use
         `scores` for that. With `update`, the subspace follows the samples batch by batch (see
         `batch_size` and `forget`), and the result's `project` carries on from where it got to.
+        This result's kept columns are kept too, and its `missing_value` holds unless one is given.
         """
         checked = parse_params(projection.ProjectParams, "project", {"update": update, **params})
-        matrix, layout, observed = self._new_samples(new_rows, mask)
+        marker = check_missing_value(
+            self._missing_value if missing_value is None else missing_value
+        )
+        matrix, layout, observed, kept = self._new_samples(new_rows, mask, keep, marker)
         if projection.is_turned(matrix.shape, checked):
             matrix = matrix.transposed()
         found = projection.project(matrix, layout, self._subspace(), checked, Run())
+        found = with_kept(found, kept, layout)
         if not sparse.issparse(new_rows):
             moved = checked.update or bool(self._followed and self._inherited is None)
             found = with_inherited_normal(found, self._normal, matrix, layout, moved)
-        return self._of(found, layout, observed, self._unstored)
+        return self._of(found, layout, observed, self._unstored, marker)
 
     def __repr__(self) -> str:
         return (
@@ -197,7 +219,22 @@ class Result(Decomposition):
                 values = Cleaner(self, normal, splitter, layout).whole(part, max_gap)
             else:
                 values = splitter.whole(part)
-            return like(data, layout.fold(values), layout)
+            if kept := list(self.kept):
+                values[:, kept] = self._as_given(data) if part == "cleaned" else 0
+            return like(data, layout.fold(values), layout, self.kept * (part == "cleaned"))
+
+    def _as_given(self, data: Any) -> Array:
+        """The kept columns, whatever the mask and `missing_value` say of them."""
+        values, layout = self._unpacked(data)
+        return as_source(values, layout).read(slice(None), np.array(self.kept))
+
+    def _unpacked(self, data: Any) -> tuple[Any, Layout]:
+        own = self._layout
+        values, layout = (
+            unpack(*alignment.as_samples(data, own)) if is_dataset(data) else unpack(data)
+        )
+        alignment.check_same(layout, own)
+        return values, replace(layout, sample_axes=own.sample_axes)
 
     def _sparse_answer(self, data: Any, splitter: Splitter, part: str, max_gap: int) -> Any:
         if max_gap or part == "uncertainty":
@@ -213,23 +250,25 @@ class Result(Decomposition):
     @contextlib.contextmanager
     def _splitting(self, data: Any) -> Iterator[tuple[Splitter, Layout]]:
         """With the data's own labels, or else those that were decomposed."""
-        own = self._layout
-        values, layout = (
-            unpack(*alignment.as_samples(data, own)) if is_dataset(data) else unpack(data)
-        )
-        alignment.check_same(layout, own)
-        layout = replace(layout, sample_axes=own.sample_axes)
+        values, layout = self._unpacked(data)
         with labelled_errors(layout):
-            view = View(as_source(values, layout, self._mask, self._unstored))
-            yield Splitter(self, view), layout if layout.names else own
+            source = as_source(values, layout, self._mask, self._unstored, self._missing_value)
+            view = View(Hiding.of(source, self.kept))
+            yield Splitter(self, view), layout if layout.names else self._layout
 
-    def _new_samples(self, data: Any, mask: Any) -> tuple[MemoryMatrix, Layout, Array | None]:
+    def _new_samples(
+        self, data: Any, mask: Any, keep: Keep, missing_value: float | None
+    ) -> tuple[MemoryMatrix, Layout, Array | None, Kept]:
+        if keep := listed(keep):
+            data, keep, _ = with_keep(data, keep)
         data, sample_axis = alignment.as_samples(data, self._layout)
         values, layout = unpack(data, sample_axis)
         alignment.check_features(layout, self._layout)
         mask = None if mask is None else alignment.as_samples(mask, self._layout)[0]
         observed = alignment.observed_of(mask, data, layout, sample_axis)
         with labelled_errors(layout):
-            source = as_source(values, layout, observed, self._unstored)
+            source = as_source(values, layout, observed, self._unstored, missing_value)
         projection.check(source.entries)
-        return MemoryMatrix(View(source), available_threads()), layout, observed
+        kept = kept_of(source, layout, columns_named(keep, layout), self.kept)
+        view = View(Hiding.of(source, kept.columns))
+        return MemoryMatrix(view, available_threads()), layout, observed, kept

@@ -65,6 +65,7 @@ class JobResult(BaseModel):
     warnings: list[str]
     notes: list[str] = Field(description="What was chosen, and why.")
     timings: dict[str, float] = Field(description="Seconds for each stage.")
+    kept: list[int] = Field([], description="The columns that took no part, by position.")
 
 
 class AnomalyPage(BaseModel):

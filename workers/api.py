@@ -9,6 +9,7 @@ import dask.array
 import numpy as np
 from distributed import Client
 
+from lrcore.containers.kept import listed
 from lrcore.containers.unpacking import is_data_array, is_dataset
 from lrcore.engine.run import Progress, Report
 from lrcore.errors import InputError
@@ -104,6 +105,8 @@ def _run(
 ) -> Summary:
     plain = {name: _plain(value) for name, value in options.items()}
     fields = {name: plain.pop(name) for name in Spec.model_fields if name in plain}
+    if "keep" in fields:
+        fields["keep"] = _plain(listed(fields["keep"]))
     fields |= {
         "kind": kind,
         "output": os.fspath(output),

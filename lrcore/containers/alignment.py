@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from lrcore.containers.frames import is_frame, numeric_columns
 from lrcore.containers.layout import Layout, SampleAxis, label_text
-from lrcore.containers.unpacking import as_mask, is_data_array, is_dataset, is_frame, unpack
+from lrcore.containers.unpacking import as_mask, is_data_array, is_dataset, unpack
 from lrcore.engine.blocks import Array, cut
 from lrcore.errors import InputError
 
@@ -60,6 +61,8 @@ def observed_of(mask: Any, data: Any, layout: Layout, sample_axis: SampleAxis) -
         return None
     if is_data_array(mask) and is_data_array(data) and set(mask.dims) == set(data.dims):
         mask = mask.transpose(*data.dims)
+    if is_frame(mask) and hasattr(data, "iloc") and mask.shape == data.shape != layout.shape:
+        return as_mask(np.asarray(mask)[:, numeric_columns(data)], layout.shape)
     if is_frame(mask) or is_dataset(mask) or (is_data_array(mask) and mask.ndim > 1):
         mask, own = unpack(mask, sample_axis if is_dataset(mask) else None)
         check_mask(own, layout)
@@ -68,6 +71,8 @@ def observed_of(mask: Any, data: Any, layout: Layout, sample_axis: SampleAxis) -
 
 def as_samples(data: Any, earlier: Layout) -> tuple[Any, SampleAxis]:
     """New samples, of which a lone one gains an axis; and which of their axes are the samples."""
+    if is_frame(data):
+        return data, earlier.sample_axes if len(earlier.shape) == 2 else None
     if hasattr(data, "to_frame") and np.ndim(data) == 1:
         return data.to_frame().T, None
     features = {earlier.dims[axis] for axis in earlier.feature_axes}

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from lrcore.containers import variables
+from lrcore.containers.frames import is_frame, like_frame
 from lrcore.containers.layout import Layout
-from lrcore.containers.unpacking import is_data_array, is_dataset, is_frame
+from lrcore.containers.unpacking import is_data_array, is_dataset
 from lrcore.engine.blocks import Array
 
 
-def like(data: Any, values: Array, layout: Layout) -> Any:
-    """`values` has the layout's shape, and NaN for gaps."""
+def like(data: Any, values: Array, layout: Layout, untouched: tuple[int, ...] = ()) -> Any:
+    """`values` has the layout's shape, and NaN for gaps. A frame's `untouched` columns are its own,
+    in their own types."""
     if is_dataset(data):
         parts = variables.split(layout, values)
         return data.assign(
@@ -23,7 +25,9 @@ def like(data: Any, values: Array, layout: Layout) -> Any:
         )
     if is_data_array(data):
         return _like_data_array(data, values)
-    return _like_frame(data, values) if is_frame(data) else _like_array(data, values)
+    if is_frame(data):
+        return like_frame(data, values, untouched if layout.sample_axes == (0,) else ())
+    return _like_array(data, values)
 
 
 def _like_array(data: Any, values: Array) -> Any:
@@ -43,15 +47,4 @@ def _like_data_array(data: Any, values: Array) -> Any:
     # Saved with the old packing, fills would be rounded, and might not fit its range.
     packing = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
     made.encoding = {key: value for key, value in data.encoding.items() if key not in packing}
-    return made
-
-
-def _like_frame(frame: Any, values: Array) -> Any:
-    import pandas
-
-    made = pandas.DataFrame(values, frame.index, frame.columns)
-    for position, kind in enumerate(frame.dtypes):
-        if kind.kind == values.dtype.kind == "f" and kind != values.dtype:
-            made.isetitem(position, made.iloc[:, position].astype(kind))
-    made.attrs = frame.attrs
     return made

@@ -1,5 +1,6 @@
 """Takes the numbers, the gaps and the labels out of what people pass as data."""
 
+import numbers
 import os
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from lrcore.containers import variables
+from lrcore.containers.frames import from_frame, is_frame, of_index
 from lrcore.containers.layout import (
-    LABEL,
     Coordinate,
     Layout,
     SampleAxis,
@@ -18,10 +19,6 @@ from lrcore.containers.layout import (
 from lrcore.engine.blocks import Array
 from lrcore.engine.sources import ArraySource, EntrySource, unfolded_shape, working_dtype
 from lrcore.errors import InputError
-
-
-def is_frame(data: Any) -> bool:
-    return hasattr(data, "columns") and hasattr(data, "select_dtypes")
 
 
 def is_dataset(data: Any) -> bool:
@@ -40,11 +37,8 @@ def unpack(data: Any, sample_axis: SampleAxis = None) -> tuple[Any, Layout]:
         return _from_dataset(data, sample_axis)
     names, coordinates, attrs = None, {}, {}
     if is_frame(data):
-        values = _frame_values(data)
-        names = usable_names([_axis_name(data.index, "row"), _axis_name(data.columns, "column")])
-        names = names or ("row", "column")
-        coordinates = _of_index(names[0], data.index) | _of_index(names[1], data.columns)
-        attrs = dict(data.attrs)
+        values, own = from_frame(data)
+        names, coordinates, attrs = own.names, dict(own.coordinates), own.attrs
     elif is_data_array(data):
         values, names = data.data, usable_names(data.dims)
         coordinates, attrs = _coordinates(data), _attrs(data)
@@ -56,20 +50,33 @@ def unpack(data: Any, sample_axis: SampleAxis = None) -> tuple[Any, Layout]:
 
 
 def as_source(
-    values: Any, layout: Layout, observed: Array | None = None, unstored: str | None = None
+    values: Any,
+    layout: Layout,
+    observed: Array | None = None,
+    unstored: str | None = None,
+    missing_value: float | None = None,
 ) -> ArraySource | EntrySource:
     if unstored not in (None, "missing", "zero"):
         raise InputError(f"`unstored` is {unstored!r}. Give 'missing' or 'zero'.")
     if sparse.issparse(values):
         if observed is not None:
             raise InputError("Sparse data says itself what is observed. Leave `mask` out.")
-        return EntrySource(values.T if layout.sample_axes == (1,) else values, unstored == "zero")
+        values = values.T if layout.sample_axes == (1,) else values
+        return EntrySource(values, unstored == "zero", missing_value)
     values = in_memory(values)
     if np.ma.is_masked(values):
         unmasked = ~np.ma.getmaskarray(values)
         observed = unmasked if observed is None else observed & unmasked
     observed = None if observed is None else layout.unfold(observed)
-    return ArraySource(layout.unfold(np.asarray(values)), observed)
+    return ArraySource(layout.unfold(np.asarray(values)), observed, missing_value)
+
+
+def check_missing_value(given: object) -> float | None:
+    if given is None:
+        return None
+    if isinstance(given, bool) or not isinstance(given, numbers.Real):
+        raise InputError(f"`missing_value` is {given!r}. Give the number that marks gaps.")
+    return float(given)
 
 
 def in_memory(values: Any) -> Any:
@@ -100,34 +107,6 @@ def _as_array(data: Any) -> Array:
         ) from error
 
 
-def _frame_values(frame: Any) -> Array:
-    frame = frame.compute() if _is_lazy(frame) else frame
-    others = [str(name) for name, kind in frame.dtypes.items() if kind.kind not in "biuf"]
-    if others:
-        raise InputError(
-            f"These columns are not numbers: {', '.join(others)}. Drop them, or move them to the "
-            "index; a table with a row for each reading needs `DataFrame.pivot`."
-        )
-    if len(set(frame.dtypes)) == 1 and isinstance(frame.dtypes.iloc[0], np.dtype):
-        return np.asarray(frame.to_numpy())
-    return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
-
-
-def _axis_name(index: Any, default: str) -> Any:
-    return default if index.name is None else index.name
-
-
-def _of_index(dim: str, index: Any) -> dict[str, Coordinate]:
-    index = index.compute() if _is_lazy(index) else index
-    if index.nlevels == 1:
-        return {dim: Coordinate((dim,), index, {})}
-    names = usable_names(index.names) or [f"{dim}_{k}" for k in range(index.nlevels)]
-    return {
-        name: Coordinate((dim,), index.get_level_values(k), {LABEL: name})
-        for k, name in enumerate(names)
-    }
-
-
 def _coordinates(array: Any) -> dict[str, Coordinate]:
     found, indexes = {}, {dim: array.indexes[dim] for dim in array.dims if dim in array.indexes}
     for name, one in array.coords.items():
@@ -136,7 +115,7 @@ def _coordinates(array: Any) -> dict[str, Coordinate]:
     for dim, index in indexes.items():
         if index.nlevels > 1:
             del found[str(dim)]
-            found |= _of_index(str(dim), index)
+            found |= of_index(str(dim), index)
     return found
 
 

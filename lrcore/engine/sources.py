@@ -1,6 +1,7 @@
 """Sources of numbers: arrays in memory, and the turned and rescaled view of any source."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,12 +70,33 @@ def _columns(array: Array, columns: Array) -> Array:
     return array.take(columns, axis=1) if array.flags.c_contiguous else array[:, columns]
 
 
+def _unmarked(values: Array, missing_value: float) -> Array:
+    with np.errstate(over="ignore"):  # A Python float is compared at the data's precision.
+        return np.where(values == missing_value, np.nan, values)
+
+
+def among(columns: Index, chosen: Sequence[int], width: int) -> Array:
+    """Where the `chosen` columns of a matrix lie in a window of it."""
+    return np.flatnonzero(np.isin(indices(columns, width), chosen)) if chosen else np.empty(0, int)
+
+
+def without(values: Array, columns: Array) -> Array:
+    """With gaps in place of those columns."""
+    if columns.size:
+        values = values.copy()
+        values[:, columns] = np.nan
+    return values
+
+
 class ArraySource:
     """An array of two or more dimensions, unfolded so that its first axis gives the rows."""
 
     entries = stored_entries = None
 
-    def __init__(self, data: Array, observed: Array | None = None):
+    def __init__(
+        self, data: Array, observed: Array | None = None, missing_value: float | None = None
+    ):
+        self._missing_value = missing_value
         self.dtype = working_dtype(data.dtype)
         self.shape = unfolded_shape(data.shape)
         self._data = data.reshape(self.shape)
@@ -84,9 +106,35 @@ class ArraySource:
         values: Array = take(self._data, rows, columns).astype(self.dtype, copy=False)
         if self._observed is not None:
             values = np.where(take(self._observed, rows, columns), values, np.nan)
+        if self._missing_value is not None:
+            values = _unmarked(values, self._missing_value)
         if self._data.dtype.kind == "f":
             refuse_infinite(values, rows, columns, self.shape)
         return values
+
+
+@dataclass(frozen=True)
+class Hiding:
+    """A dense source, of which some columns read as gaps."""
+
+    source: Source
+    hidden: tuple[int, ...]
+    entries = stored_entries = None
+
+    @classmethod
+    def of(cls, source: Source, hidden: tuple[int, ...]) -> Source:
+        return cls(source, hidden) if hidden else source
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+    def read(self, rows: Index, columns: Index) -> Array:
+        return without(self.source.read(rows, columns), among(columns, self.hidden, self.shape[1]))
 
 
 class EntrySource:
@@ -95,13 +143,17 @@ class EntrySource:
     With `zeros`, what is not stored is observed too, as 0.
     """
 
-    def __init__(self, data: sparse.sparray, zeros: bool = False):
+    def __init__(
+        self, data: sparse.sparray, zeros: bool = False, missing_value: float | None = None
+    ):
         if data.ndim != 2:
             raise InputError("Sparse data must have two dimensions. Reshape it first.")
         self.shape = unfolded_shape(data.shape)
         self.dtype = working_dtype(data.dtype)
         coo = data.tocoo()
-        self._csr = entries_to_csr(coo.row, coo.col, coo.data.astype(self.dtype), self.shape, zeros)
+        values = coo.data.astype(self.dtype)
+        values = values if missing_value is None else _unmarked(values, missing_value)
+        self._csr = entries_to_csr(coo.row, coo.col, values, self.shape, zeros)
         self.stored_entries: int = self._csr.nnz
         self.entries = None if zeros else self.stored_entries
 

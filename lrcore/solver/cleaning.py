@@ -29,10 +29,14 @@ class Cleaned(NamedTuple):
     data: Array
     mended: Mended
     census: Callable[[], Census]  # Of the tile's rows and columns. It may cost a pass.
+    kept: tuple[Array, Callable[[], Array]] | None = None  # Those of its columns, and their data.
 
     @property
     def cleaned(self) -> Array:
-        return self.census().cleaned(self.data, self.mended.values, self.mended.outliers)
+        values = self.census().cleaned(self.data, self.mended.values, self.mended.outliers)
+        if self.kept:
+            values[:, self.kept[0]] = self.kept[1]()
+        return values
 
     @property
     def changes(self) -> Array:
@@ -40,7 +44,10 @@ class Cleaned(NamedTuple):
 
     @property
     def uncertainty(self) -> Array:
-        return self.census().uncertainty(self.data, self.mended)
+        deviations = self.census().uncertainty(self.data, self.mended)
+        if self.kept:
+            deviations[:, self.kept[0]] = 0
+        return deviations
 
     @property
     def anomalies(self) -> Anomalies:

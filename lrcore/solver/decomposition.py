@@ -57,6 +57,7 @@ class Decomposition:
         warnings: Reasons to doubt the answer.
         notes: What was chosen, and why.
         timings: Seconds for each stage.
+        kept: The features that took no part, by position. The low-rank part is 0 there.
     """
 
     u: Array
@@ -73,6 +74,7 @@ class Decomposition:
     warnings: list[str]
     notes: list[str]
     timings: dict[str, float]
+    kept: tuple[int, ...] = ()
     _threshold: Threshold
     _units: Array
     _weighting: Weighting | None = None

@@ -16,6 +16,7 @@ _CHANNEL = re.compile(r"c|(channel|band|wavelength|wavenumber|energy|spectrum)s?
 SIDE = 48  # Of the cube that is looked at.
 COMPONENTS = 8
 CLEARLY = 2.5
+MARKERS = (-99, -99.9, -200, -999, -999.25, -999.9, -9999, -9999.9, -32768, -99999, 999.9, 9999.9)
 
 
 def shape_warnings(layout: Layout) -> Iterator[str]:
@@ -43,6 +44,18 @@ def value_warnings(survey: Survey, tally: Summary, reading: Reading, gappy: bool
             "The stored entries look like counts or flags, yet the others were taken as missing. "
             'If they are zeros, set `unstored` to "zero"; "missing" confirms that they are not.'
         )
+
+
+def marker_warnings(survey: Survey, reading: Reading, said: list[str]) -> Iterator[str]:
+    """A usual marker of gaps that recurs, with no other value near it. A file's reader, which
+    sees every cell, may have `said` so already."""
+    values, known = survey.values, " ".join(said)
+    for marker in MARKERS:
+        distances = np.abs(values - marker)
+        same, near = (np.count_nonzero(distances <= share * abs(marker)) for share in (1e-7, 0.1))
+        is_new = marker != reading.missing_value and f"holds {marker}." not in known
+        if is_new and same > max(1, 0.8 * near) and same < len(values):
+            yield f"The data holds {marker}. If that marks gaps, set `missing_value` to {marker}."
 
 
 def _are_counts(values: Array) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import ValidationError
 
+from lrcore.containers.kept import Kept
 from lrcore.errors import InputError
 from lrcore.methods import METHODS
 from lrcore.methods.base import Params
@@ -18,6 +19,8 @@ class Reading(NamedTuple):
     axis_given: bool = False
     masked: bool = False
     unstored: str | None = None
+    missing_value: float | None = None
+    kept: Kept = Kept()
 
 
 class Request(NamedTuple):

@@ -50,4 +50,4 @@ def summarise(result: Decomposition) -> dict[str, Any]:
         "method", "rank", "converged", "stop_reason", "iterations", "noise_scale", "outlier_share",
         "missing_share", "warnings", "notes", "timings",
     )  # fmt: skip
-    return {field: getattr(result, field) for field in fields}
+    return {field: getattr(result, field) for field in fields} | {"kept": list(result.kept)}

@@ -21,7 +21,7 @@ from lrcore.methods.base import Fit, Problem
 from lrcore.methods.shared.robust_start import robust_estimate
 from lrcore.model.estimate import Estimate
 from lrcore.scene.recognition import RULE, is_plainly_video, may_be_video
-from lrcore.solver import misreadings
+from lrcore.solver import keeping, misreadings
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.final_form import final_form, finish
 from lrcore.solver.long_form import long_form
@@ -145,6 +145,7 @@ class Verdict(NamedTuple):
 def _say_doubts(problem: Problem, layout: Layout, request: Request, verdict: Verdict) -> None:
     run, survey, sides = problem.run, problem.survey, messages.sides_of(layout, problem.turned)
     estimate, threshold, summary, findings = verdict
+    summary = keeping.measured(summary, request.reading.kept, problem.turned)
     stopped = f"Stopped at max_iter, after {len(run.history)} iterations, before converging."
     gappy = problem.matrix.entries is not None
     for message in (
@@ -153,6 +154,7 @@ def _say_doubts(problem: Problem, layout: Layout, request: Request, verdict: Ver
         *messages.inspection_warnings(findings, sides),
         *[f"{stopped} Raise `max_iter`."] * (not run.converged),
         *misreadings.value_warnings(survey, summary, request.reading, gappy),
+        *misreadings.marker_warnings(survey, request.reading, run.warnings),
     ):
         run.warn(message)
     for message in messages.notes_for(summary, sides):

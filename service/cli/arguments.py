@@ -159,6 +159,10 @@ def _job_arguments(parser: argparse.ArgumentParser, kind: str | None) -> None:
         )
     if kind != "track":
         add(
+            "--keep", type=_names, action="extend", metavar="A,B", help="columns to leave untouched"
+        )
+        add("--auto-keep", action=argparse.BooleanOptionalAction, help="ids, years and flags too")
+        add(
             "--outputs",
             type=_listed,
             metavar="A,B",

@@ -13,6 +13,7 @@ from lrcore.engine.blocks import Matrix
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
 from lrcore.solver.decomposition import Decomposition
+from lrcore.solver.keeping import with_kept
 from lrcore.solver.second_stage import with_inherited_normal, with_normal
 from lrcore.solver.small_parts import FORMAT_VERSION, summarise
 from lrcore.solver.solve import Write, solve
@@ -55,6 +56,7 @@ def carry_out(job: Job, matrix: Matrix, run: Run, setting: Setting) -> dict[str,
         at_once = streaming and few and "sparse" in job.outputs and not job.may_be_scene
         write = partial(_write_counting, matrix, writer, tile_bytes) if at_once else None
         result = _decompose(job, matrix, run, writer, memory, write)
+        result = with_kept(result, job.request.reading.kept, job.layout)
         matrix = matrix.original()
         result = _with_second_stage(job, result, matrix, run)
         with labelled_errors(job.layout):

@@ -1,7 +1,7 @@
 """A job that has been checked against everything that its metadata can tell."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lrcore.containers.layout import Layout
 from lrcore.engine.run import Report
@@ -11,7 +11,7 @@ from lrcore.solver.request import Request
 from lrcore.uses.projection import ProjectParams, is_turned
 from workers.jobs.spec import Spec
 from workers.storage.locations import Roots
-from workers.storage.zarr_sources import Input
+from workers.storage.zarr_sources import Input, ZarrSource
 
 # Writes the input at a location unless it is there already, and returns its digest.
 Convert = Callable[[str, Report], str]
@@ -38,6 +38,13 @@ class Job:
     outputs: tuple[str, ...]
     roots: Roots
     conversion: str | None = None  # If the job made its own source: a digest of what from.
+
+    @property
+    def measured(self) -> Input:
+        """The source as the fit sees it, with gaps in place of the kept columns."""
+        if not isinstance(self.source, ZarrSource):
+            return self.source
+        return replace(self.source, hidden=self.request.reading.kept.columns)
 
     @property
     def turned(self) -> bool:

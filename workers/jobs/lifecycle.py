@@ -11,6 +11,7 @@ from lrcore.errors import InputError
 from workers.errors import Undeletable, WorkerPaused, WorkerSilent
 from workers.importing.conversion import SHARE_OF_JOB
 from workers.jobs.job import Job, UnreadJob
+from workers.jobs.keeping import with_kept_columns
 from workers.jobs.planning import check_disk, is_small
 from workers.jobs.running import Reporter, Running, can_resume
 from workers.jobs.single_task import run_here
@@ -50,6 +51,7 @@ def execute(
             run = Running(name, workspace, workspace.begin(), reporter, pauses)
             ready = _convert(job, run, cluster if convert_on_worker else None)
             fingerprint = patiently(_fingerprint, ready)
+            ready = patiently(with_kept_columns, ready)
             summary = _compute(ready, run, cluster, fingerprint, checkpoint_seconds)
             _publish(ready, run, fingerprint)
         return summary | {"warnings": summary["warnings"] + warnings}

@@ -53,7 +53,7 @@ def compute_there(
             task = session.task(job.spec.kind, run_whole, job, setting, warnings, priority=10)
             return dict(session.run([task], lambda: relay(run))[0])
         matrix = DaskMatrix(
-            session, View(job.source, job.turned), plan, resources, admission.current
+            session, View(job.measured, job.turned), plan, resources, admission.current
         )
         start = start._replace(block_rows=plan.block_rows)
         keeper = Checkpointer(run.workspace, matrix, start, checkpoint_seconds)

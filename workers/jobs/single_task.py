@@ -45,7 +45,7 @@ def relay(run: Running) -> None:
 
 
 def _in_memory(job: Job, setting: Setting, warnings: list[str], report: Report) -> dict[str, Any]:
-    source: Source = job.source
+    source: Source = job.measured
     if source.entries is None:
         with labelled_errors(job.layout):
             source = ArraySource(

@@ -60,6 +60,13 @@ class Spec(BaseModel):
     ordered: StrictBool | None = Field(
         None, description="Whether the samples are consecutive times. Default: the data decides."
     )
+    keep: list[StrictStr | StrictInt] = Field(
+        default_factory=list,
+        description="Columns, by label or position, that take no part and come back untouched.",
+    )
+    auto_keep: StrictBool = Field(
+        True, description="Keep a table's ids, codes, years and flags too."
+    )
     max_gap: StrictInt = Field(
         0, ge=0, description="Runs of up to so many wholly empty samples are filled too."
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from lrcore.containers.alignment import check_features, check_mask
 from lrcore.containers.answers import CLEANING, FULL_SIZE
+from lrcore.containers.kept import columns_named, kept_of
 from lrcore.containers.layout import Layout
 from lrcore.engine.sampling import is_long
 from lrcore.errors import InputError, TooLargeError
@@ -69,6 +70,8 @@ def unread(spec: Spec, convert: Convert, bounds: Bounds, data: str | None = None
             raise InputError(f"`{field}` is needed by `{kind}` jobs, and is only for them.")
     if spec.ordered is not None and spec.kind not in ("decompose", "cluster"):
         raise InputError(f"A `{spec.kind}` job takes no `ordered`. Leave it out.")
+    if spec.keep and spec.kind == "track":
+        raise InputError("A `track` job takes no `keep`. Leave it out.")
     output = locations.resolve(spec.output, roots)
     mask, basis = (place and locations.resolve(place, roots) for place in (spec.mask, spec.basis))
     reads = tuple(place for place in (data, mask, basis) if place)
@@ -96,6 +99,7 @@ def opened(job: UnreadJob, location: str, conversion: str | None) -> Job:
     if job.limits:
         _check_limits(spec, source, job.limits)
     layout = layout_of(source)
+    kept_of(source, layout, columns_named(spec.keep, layout))
     if mask:
         check_mask(layout_of(open_input(mask, roots)), layout)
     request, outputs = _request(spec, source, layout, basis, roots), _outputs(spec, source, layout)

@@ -1,6 +1,7 @@
 """Writes a result group that xarray opens. Full-size arrays are filled by the workers."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import zarr
 
 from lrcore.containers.answers import CLEANING, FULL_SIZE, Dims, attrs_for, stored_name
 from lrcore.containers.layout import Layout
-from lrcore.engine.blocks import Array, Matrix, Window
+from lrcore.engine.blocks import Array, Matrix
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.judge import Census
 from lrcore.solver.small_parts import small_arrays
@@ -165,9 +166,7 @@ class Writer:
 
     def keep_input(self, matrix: Matrix) -> None:
         """A copy of a small input, decoded and masked."""
-        rows, columns = (slice(0, side) for side in matrix.shape)
-        arguments = (self._attempt, self.layout.shape, self.layout.sample_axes)
-        matrix.map([Window(rows, columns, write_copy, arguments)])
+        matrix.call([partial(write_copy, self.source, self._attempt)])
 
     def describe(self, description: dict[str, Any], data: dict[str, Any] | None) -> None:
         """`data` says how to read the input again."""
@@ -203,10 +202,9 @@ def _tile_entries(matrix: Matrix, tile_bytes: int) -> int:
     )
 
 
-def write_copy(
-    values: Array, attempt: Attempt, shape: tuple[int, ...], axes: tuple[int, ...]
-) -> None:
-    folded = Layout(shape, axes).fold(values)
+def write_copy(source: Input, attempt: Attempt) -> None:
+    rows, columns = (slice(0, side) for side in source.shape)
+    folded, shape = source.grid.fold(source.read(rows, columns)), source.grid.shape
     location = zarr_store(f"{attempt.staging}/{KEPT_INPUT}")
     names = [f"axis_{k}" for k in range(len(shape))]
     zarr.create_array(

@@ -44,6 +44,7 @@ class StoredFit:
         if self.holds(results.DETAILS):
             self.details = dict(self.root.open(results.DETAILS).attrs)
         self.origin: dict[str, Any] = self.details.get("origin", {})
+        self.kept = tuple(self.summary.get("kept", ()))  # Columns that took no part.
         self._given = source
 
     def holds(self, name: str) -> bool:

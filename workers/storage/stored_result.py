@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -12,7 +12,7 @@ from lrcore.containers.answers import CLEANING, FULL_SIZE, Anomalies
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Index, cut
 from lrcore.engine.memory_backend import serial_blas
-from lrcore.engine.sources import View, densify, indices, take
+from lrcore.engine.sources import View, among, densify, indices, take, without
 from lrcore.normal.patch import Mended
 from lrcore.scene.split import on_objects
 from lrcore.solver.cleaning import Cleaned, mended_tile
@@ -63,8 +63,15 @@ class StoredResult(StoredFit):
         if part != "sparse":
             maker = "scene" if part == "foreground" else "route"
             raise Unavailable(f"This result has no `{part}`. Only the method `{maker}` gives that.")
-        data, low_rank = (self.read(name, rows, columns) for name in ("data", "low_rank"))
+        data, low_rank = self.measured(rows, columns), self.read("low_rank", rows, columns)
         return self._sparse(data, low_rank, rows, columns)
+
+    def measured(self, rows: Index, columns: Index) -> Array:
+        """A window of the data as the fit saw it, with gaps in place of the kept columns."""
+        return without(self.read("data", rows, columns), self._kept_among(columns))
+
+    def _kept_among(self, columns: Index) -> Array:
+        return among(columns, self.kept, self.layout.unfolded[1])
 
     def cleaning(self, rows: slice, columns: slice, bars: bool = True) -> Cleaned:
         """`cleaned`, `changes` and `anomalies` of a window; and with `bars`, `uncertainty`."""
@@ -79,11 +86,15 @@ class StoredResult(StoredFit):
             with serial_blas():
                 found = mended_tile(self._with_first_stage, normal, tile, height, bars)
         else:
-            data, low_rank = (self.read(name, rows, columns) for name in ("data", "low_rank"))
+            data, low_rank = self.measured(rows, columns), self.read("low_rank", rows, columns)
             outliers = self._sparse(data, low_rank, rows, columns) != 0
             found = data, Mended(low_rank, outliers, np.empty((0, 0)))
         census = cache(lambda: self._census.around(rows, columns, self.max_gap))
-        return Cleaned(tile, *found, census)
+        if not (kept := self._kept_among(columns)).size:
+            return Cleaned(tile, *found, census)
+        return Cleaned(
+            tile, *found, census, (kept, partial(self.read, "data", rows, columns.start + kept))
+        )
 
     def _cleaned(self, part: str, rows: Index, columns: Index) -> Array:
         """Scattered rows and columns are picked from the windows that they lie in."""
@@ -109,7 +120,7 @@ class StoredResult(StoredFit):
         return max(SLAB_ENTRIES // width, 1), min(width, SLAB_ENTRIES)
 
     def _with_first_stage(self, rows: slice, columns: slice) -> tuple[Array, FirstStage]:
-        return self.read("data", rows, columns), self.first_stage(rows, columns)
+        return self.measured(rows, columns), self.first_stage(rows, columns)
 
     def boxes(self, part: str) -> Iterator[tuple[Box, Array]]:
         """The part in the input's own shape, in pieces that suit its chunks."""
@@ -165,7 +176,7 @@ class StoredResult(StoredFit):
         for rows, columns in self._windows(self.layout):
             low_rank = self.read("low_rank", rows, columns)
             if source:
-                data = self.read("data", rows, columns)
+                data = self.measured(rows, columns)
                 sparse = self._sparse(data, low_rank, rows, columns)
             else:
                 sparse = self.read("sparse", rows, columns)
@@ -194,7 +205,7 @@ class StoredResult(StoredFit):
             return Census(*(cast(Array, self._detail(f"census_{k}")) for k in Census._fields))
         census = Census.empty(self.layout.unfolded)
         for rows, columns in self._windows(self.layout):
-            data = sparse = self.read("data", rows, columns)
+            data = sparse = self.measured(rows, columns)
             if (data < 0).any():  # Otherwise it does not matter which are outliers.
                 sparse = self._sparse(data, self.read("low_rank", rows, columns), rows, columns)
             census.add(Census.of(data, sparse), rows, columns)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lrcore.containers.unpacking import as_mask
 from lrcore.engine.blocks import Array, Index, cut
-from lrcore.engine.sources import entries_to_csr, refuse_infinite, take
+from lrcore.engine.sources import among, entries_to_csr, refuse_infinite, take, without
 from lrcore.errors import InputError
 from workers.storage.decoding import Decoding
 from workers.storage.opening import ENTRY_ARRAYS
@@ -44,6 +44,7 @@ class _InZarr:
 @dataclass(frozen=True)
 class ZarrSource(_InZarr):
     mask: Stored | None = None
+    hidden: tuple[int, ...] = ()  # Columns that read as gaps.
     entries = stored_entries = None
 
     def read(self, rows: Index, columns: Index) -> Array:
@@ -64,6 +65,7 @@ class ZarrSource(_InZarr):
                 out = values
             else:
                 out[row.target, column.target] = values
+        out = without(out, among(columns, self.hidden, self.shape[1]))
         if array.dtype.kind == "f" or self.decoding.scale != 1:
             refuse_infinite(out, rows, columns, self.shape)
         return out

@@ -98,6 +98,31 @@ def test_what_a_result_works_out_is_what_it_would_have_stored(store, tmp_path, m
         )
 
 
+def test_kept_columns_pass_through_a_job_and_its_projections(client, tmp_path, monkeypatch):
+    table = pd.DataFrame(series(600, 6)).add_prefix("sensor_")
+    table.insert(2, "batch", np.arange(600) // 70 * 1000.0)
+    table["setting"] = np.where(np.arange(600) % 97, 0.25, 80.5)
+    table.loc[5, "setting"] = np.nan
+    xr.DataArray(table, dims=("row", "name"), name="x").to_zarr(source := tmp_path / "in.zarr")
+    expected = lrcore.decompose(table, keep="setting")
+    monkeypatch.setattr("workers.jobs.planning.SINGLE_TASK_ENTRIES", 0)
+    out, new = (str(tmp_path / name) for name in ("out.zarr", "new.zarr"))
+    summary = workers.decompose(source, out, client=client, keep="setting", outputs=PARTS)
+    monkeypatch.undo()
+    assert summary.kept == [2, 7] and summary.missing_share == pytest.approx(expected.missing_share)
+    assert main(["project", str(source), new, "--basis", out, "--keep", "sensor_0"]) == 0
+    projected = StoredResult(new)
+    assert projected.kept == (0, 2, 7)
+    everything = slice(0, 600), slice(0, 8)
+    for part in PARTS:
+        found = StoredResult(out).read(part, *everything)
+        assert_alike(found, wanted(expected, table, part).to_numpy())
+        given = table.to_numpy()[:, [0, 2, 7]] if part == "cleaned" else 0
+        np.testing.assert_array_equal(projected.read(part, *everything)[:, [0, 2, 7]], given)
+    with pytest.raises(InputError, match="`keep` names 'typo'"):
+        workers.decompose(source, tmp_path / "no.zarr", keep=["typo"])
+
+
 def test_ordered_overrides_the_data(store, tmp_path):
     source = store(data := series(2000, 8))
     errors = []
