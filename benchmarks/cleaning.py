@@ -1,25 +1,22 @@
 """The second stage: how well it fills real tables, and what it adds to a job's time."""
 
-import shutil
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas
 import zarr
-from distributed import Client
 from scipy.stats import gmean
 
 import lrcore
 import workers
-from benchmarks.long import Long, prepare
-from benchmarks.measuring import measure, scratch, table
-from benchmarks.noisy import MEMORY
+from benchmarks.long import Job, Long, drive, prepare
+from benchmarks.measuring import scratch, table
 from benchmarks.problems import DATA
 from benchmarks.video import NEEDS_DATA
 from lrcore.engine.blocks import Array
-from workers.clusters.connecting import local_cluster
 
 IN_TIME = "air_quality", "eeg", "electricity", "era5_t2m", "mocap_walk", "stock_returns"
 GAPS = "scattered", "outages", "blackouts"
@@ -107,32 +104,35 @@ def _cells(errors: list[Array] | Array) -> list[str]:
     return [" / ".join(f"{error:.2g}" for error in kind) for kind in errors]
 
 
-def _with_and_without(source: Path, output: Path) -> list[float]:
-    def job() -> None:
-        shutil.rmtree(output, ignore_errors=True)
-        workers.decompose(source, output, outputs=["factors", "sparse", "cleaned"])
+def _whole_job(source: Path, output: Path) -> None:
+    workers.decompose(source, output, outputs=["factors", "sparse", "cleaned"])
 
-    whole = measure(job).seconds
+
+def _bare_job(source: Path, output: Path) -> None:
     with mock.patch("workers.jobs.computation.with_normal", lambda result, *_: result):
-        bare = measure(job).seconds
-    return [bare, whole, whole / bare]
+        _whole_job(source, output)
+
+
+def _without_and_with(folder: Path, sources: list[Path], repeats: int) -> Array:
+    """For each source, the quickest of so many runs of both jobs."""
+    jobs: list[Job] = [partial(run, one) for one in sources for run in (_bare_job, _whole_job)]
+    seconds = [outcome.seconds for outcome in drive(folder, jobs * repeats)]
+    return np.reshape(seconds, (repeats, len(sources), 2)).min(axis=0)
 
 
 def cleaning_time() -> str:
-    rows = []
-    with scratch() as folder, local_cluster(2, MEMORY) as cluster, Client(cluster):
-        source, output = folder / "in", folder / "out"
+    times = {}
+    with scratch() as folder:
         if (DATA / "series").exists():
-            times = []
-            for values in real_tables().values():
-                zarr.create_array(source, data=values, overwrite=True)
-                times.append(_with_and_without(source, output))
-            bare, whole, _ = np.sum(times, axis=0)
-            rows.append(["the twelve real tables together", bare, whole, whole / bare])
-            rows.append(["of those, the worst", *max(times, key=lambda one: one[2])])
+            tables = {folder / name: values for name, values in real_tables().items()}
+            for source, values in tables.items():
+                zarr.create_array(source, data=values)
+            each = _without_and_with(folder, list(tables), 3)
+            times["the twelve real tables together"] = each.sum(axis=0)
+            times["of those, the worst"] = max(each, key=lambda one: one[1] / one[0])
         for in_time in True, False:
             data = Long(12_000_000, 24, in_time=in_time)
-            prepare(folder, data)
             title = f"{data.title}, {'ordered' if in_time else 'unordered'}"
-            rows.append([title, *_with_and_without(source, output)])
+            (times[title],) = _without_and_with(folder, [prepare(folder, data)], 1)
+    rows = [[title, bare, whole, whole / bare] for title, (bare, whole) in times.items()]
     return table(["matrix", "without it, s", "with it, s", "ratio"], rows)

@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -23,6 +24,7 @@ from lrcore.engine.memory_backend import in_threads
 from workers.clusters.connecting import local_cluster
 
 T = TypeVar("T")
+Job = Callable[[Path], object]  # It is given its output.
 
 RANK, NOISE, OUTLIERS, CHUNK = 4, 0.1, 0.02, 100_000
 ITERATIVE = ("pcp", "arg_a", "arg_d", "arg_ad", "facten", "cwm", "route")
@@ -99,33 +101,33 @@ def in_a_new_process(function: Callable[..., T], *arguments: Any) -> T:
         return pool.submit(function, *arguments).result()
 
 
-def drive(folder: Path, jobs: list[dict[str, Any] | None]) -> list[Outcome]:
-    """None stands for a plain copy. The last output is left in place."""
-    source, output, found = folder / "in", folder / "out", []
+def plain_copy(source: Path, output: Path) -> None:
+    dask.array.from_zarr(source).to_zarr(output)
+
+
+def drive(folder: Path, jobs: list[Job]) -> list[Outcome]:
+    """Times each on one warm cluster. The last output is left in place, as `out`."""
+    small, output, found = folder / "small", folder / "out", []
+    if not small.exists():
+        Long(CHUNK, 24).store(small)
     with local_cluster(2, MEMORY) as cluster, Client(cluster) as client:
         hands = set(client.run(os.getpid).values())
-        workers.decompose(folder / "small", output, overwrite=True)
+        workers.decompose(small, output, overwrite=True)
         for job in jobs:
             shutil.rmtree(output)
-
-            def run(job: dict[str, Any] | None = job) -> None:
-                if job is None:
-                    dask.array.from_zarr(source).to_zarr(output)
-                else:
-                    workers.decompose(source, output, **job)
-
             with peaks([psutil.Process()]) as driver:
-                _, seconds, _, worker = timed(client, run)
+                _, seconds, _, worker = timed(client, partial(job, output))
             found.append(Outcome(seconds, driver[0], worker))
         assert set(client.run(os.getpid).values()) == hands, "a worker was killed"
     return found
 
 
-def prepare(folder: Path, data: Long) -> None:
+def prepare(folder: Path, data: Long) -> Path:
     for name, one in ("in", data), ("small", data._replace(length=CHUNK)):
         shutil.rmtree(folder / name, ignore_errors=True)
         one.store(folder / name)
     shutil.rmtree(folder / "out", ignore_errors=True)
+    return folder / "in"
 
 
 def long_jobs() -> str:
@@ -134,8 +136,9 @@ def long_jobs() -> str:
     tall, wide = sizes, [*sizes, (200_000, 200), (2_000_000, 200)]
     with scratch() as folder:
         for data in [Long(*size) for size in tall] + [Long(*size, wide=True) for size in wide]:
-            prepare(folder, data)
-            copy, job = in_a_new_process(drive, folder, [None, {}])
+            source = prepare(folder, data)
+            jobs = [partial(run, source) for run in (plain_copy, workers.decompose)]
+            copy, job = in_a_new_process(drive, folder, jobs)
             times = [copy.seconds, job.seconds, job.seconds / copy.seconds]
             rows.append([data.title, *times, job.driver, job.worker, data.error_at(folder / "out")])
     heads = ["matrix", "copy, s", "job, s", "times the copy", "driver's peak MiB"]
@@ -145,11 +148,11 @@ def long_jobs() -> str:
 def long_methods() -> str:
     rows, data = [], Long(12_000_000, 24)
     with scratch() as folder:
-        prepare(folder, data)
+        source = prepare(folder, data)
         for method in ("l1_filter", *ITERATIVE):
-            job = {"method": method, "outputs": ["factors"]}
             limit = {"max_iter": 2} if method in ITERATIVE else {}
-            (outcome,) = in_a_new_process(drive, folder, [job | limit])
+            job = partial(workers.decompose, source, method=method, outputs=["factors"], **limit)
+            (outcome,) = in_a_new_process(drive, folder, [job])
             rows.append([method, outcome.driver, outcome.worker, data.error_at(folder / "out")])
     heads = ["method", "driver's peak MiB", "worker's peak MiB", "error / oracle's"]
     return table(heads, rows)
