@@ -17,7 +17,8 @@ from service.jobs.database import Record
 from service.models import AnomalyPage, JobResult
 from service.page.views import Views, formats_for
 from service.problems import Refusal
-from workers.exporting.export import export
+from workers.exporting.export import Remarks, export
+from workers.importing.formats import suffix_of
 from workers.storage import results
 from workers.storage.locations import Roots
 from workers.storage.stored_result import StoredResult
@@ -28,7 +29,25 @@ View = Literal[
     "overview", "anomalies", "series", "map", "cleaned", "heat", "shares", "component", "frames"
 ]
 Format = Literal[
-    "csv", "tsv", "parquet", "xlsx", "nc", "npy", "tif", "tiff", "mp4", "mkv", "avi", "mov"
+    "csv",
+    "tsv",
+    "parquet",
+    "xlsx",
+    "nc",
+    "npy",
+    "tif",
+    "tiff",
+    "mp4",
+    "mkv",
+    "avi",
+    "mov",
+    "h5ad",
+    "xlsm",
+    "txt",
+    "dat",
+    "tab",
+    "csv.gz",
+    "tsv.gz",
 ]
 Position = Annotated[int, Query(ge=0, lt=2**62)]
 _EXPORTS = anyio.CapacityLimiter(2)
@@ -82,25 +101,30 @@ async def download(
     part: Part = "cleaned",
     format: Annotated[Format | None, Query(description="Default: like the input.")] = None,
     max_gap: Annotated[int | None, Query(ge=0, lt=2**62, description="Default: the job's.")] = None,
+    plain: Annotated[bool, Query(description="A new table, not the input mended.")] = False,
 ) -> StreamingResponse:
-    def write() -> tuple[str, str]:
+    def write() -> tuple[str, str, Remarks]:
         record = _standing(parts, id)
         result = StoredResult(record.output, parts.settings.roots, max_gap)
         suffix = format or formats_for(result, part)[0]
         os.makedirs(parts.settings.downloads, exist_ok=True)
         path = os.path.join(parts.settings.downloads, f"{secrets.token_hex(8)}.{suffix}")
-        export(result, path, part)
-        stem = os.path.splitext(os.path.basename(record.request["input"].rstrip("/")))[0]
-        return path, f"{stem}-{part}.{suffix}"
+        said = export(result, path, part, plain=plain)
+        stem = os.path.basename(record.request["input"].rstrip("/"))
+        stem = stem.rsplit(".", 1 + suffix_of(stem).count("."))[0]
+        return path, f"{stem}-{part}.{suffix}", said
 
-    path, name = await anyio.to_thread.run_sync(write, limiter=_EXPORTS)
-    plain, exact = re.sub(r"[^A-Za-z0-9._-]", "_", name), quote(name, safe="")
+    path, name, said = await anyio.to_thread.run_sync(write, limiter=_EXPORTS)
+    simple, exact = re.sub(r"[^A-Za-z0-9._-]", "_", name), quote(name, safe="")
     headers = {
         "Content-Length": str(os.path.getsize(path)),
-        "Content-Disposition": f"attachment; filename=\"{plain}\"; filename*=UTF-8''{exact}",
+        "Content-Disposition": f"attachment; filename=\"{simple}\"; filename*=UTF-8''{exact}",
         # Stated here, or a charset would be claimed that the table may not have.
         "Content-Type": _MEDIA.get(name.rpartition(".")[2], "application/octet-stream"),
     }
+    for header, messages in (("Lrcore-Notes", said.notes), ("Lrcore-Warnings", said.warnings)):
+        if messages:
+            headers[header] = quote(" ".join(messages)[:1000], safe=" ,:'")
     pieces = _once(path)
     next(pieces)
     return StreamingResponse(pieces, headers=headers)

@@ -17,9 +17,10 @@ import lrcore
 FAILED, BAD_INPUT, UNREACHABLE, CANCELLED, INTERRUPTED, TERMINATED = 1, 2, 3, 4, 130, 143
 METHODS = "auto (default), l1_filter, pcp, arg_a, arg_d, arg_ad, facten, cwm, route or scene"
 FILES = "Zarr, CSV, Excel, Parquet, NetCDF, HDF5, AnnData, NumPy, MATLAB, .mtx, a video or images"
-EXPORTS = ".csv, .tsv, .parquet, .xlsx, .nc, .npy, .tif, .mp4, .mov, .mkv or .avi"
+EXPORTS = ".csv, .tsv, .parquet, .xlsx, .h5ad, .nc, .npy, .tif, .mp4, .mov, .mkv or .avi"
 PARTS = "cleaned (default), uncertainty, changes, anomalies, low_rank, sparse or foreground"
 MAX_GAP = "fill runs of up to N wholly empty rows too"
+PLAIN = "write a new table of the numbers and their labels, not a mended copy of the input"
 
 
 class Parser(argparse.ArgumentParser):
@@ -91,6 +92,7 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
         if kind != "track":
             local.add_argument("--export", metavar="FILE", help=f"also write a part as {EXPORTS}")
             local.add_argument("--part", help=f"to export: {PARTS}")
+            local.add_argument("--plain", action="store_true", help=PLAIN)
         local.add_argument("--report", metavar="FILE.html", help="also write the result's view")
         local.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster")
         local.add_argument("--workers", type=int, metavar="N", help="local workers to start")
@@ -109,6 +111,7 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
     export.add_argument("file", help=f"{EXPORTS}; or .html, for the report")
     export.add_argument("--part", help=PARTS)
     export.add_argument("--max-gap", type=int, metavar="N", help=f"{MAX_GAP}; default: the job's")
+    export.add_argument("--plain", action="store_true", help=PLAIN)
     export.add_argument("--overwrite", action="store_true", help="replace the file")
 
     serve = command("serve", "local_commands:serve", "start the REST service and its web page")
@@ -169,7 +172,7 @@ def _job_arguments(parser: argparse.ArgumentParser, kind: str | None) -> None:
             help="low_rank, sparse, cleaned, row_score, components and others; or factors",
         )
     add("--param", type=_setting, action="append", metavar="NAME=VALUE", help="of the method")
-    add("--mask", metavar="ZARR", help="true where the data is observed")
+    add("--mask", metavar="M", help="true where data is observed: Zarr, or a variable of the input")
     add("--seed", type=int, metavar="N", help="fixes every random choice")
     add("--overwrite", action="store_const", const=True, help="replace an earlier result")
     add("--json", dest="as_json", action="store_true", help="print JSON")

@@ -46,7 +46,9 @@ def convert(input: str, output: str, overwrite: bool, **options: Any) -> None:
     _remark("warning", made.warnings)
 
 
-def export(result: str, file: str, part: str | None, max_gap: int | None, overwrite: bool) -> None:
+def export(
+    result: str, file: str, part: str | None, max_gap: int | None, overwrite: bool, plain: bool
+) -> None:
     from workers.exporting.export import export
     from workers.storage import locations
     from workers.storage.stored_result import StoredResult
@@ -59,8 +61,10 @@ def export(result: str, file: str, part: str | None, max_gap: int | None, overwr
         write_report(stored.location, file, max_gap)
         print(f"report: {file}")
     else:
-        export(stored, file, part or "cleaned", overwrite)
+        said = export(stored, file, part or "cleaned", overwrite, plain)
         print(f"{part or 'cleaned'}: {file}")
+        _remark("note", said.notes)
+        _remark("warning", said.warnings)
     _remark("warning", stored.summary["warnings"])
 
 
@@ -84,6 +88,7 @@ def run_here(
     as_json: bool,
     export: str | None = None,
     part: str | None = None,
+    plain: bool = False,
     **options: Any,
 ) -> None:
     from workers.exporting.export import export as write_part
@@ -111,7 +116,9 @@ def run_here(
     else:
         print_summary(summary)
     if export:
-        write_part(result, export, part or "cleaned", spec.overwrite)
+        said = write_part(result, export, part or "cleaned", spec.overwrite, plain)
+        _remark("note", said.notes)
+        _remark("warning", said.warnings)
         print(f"{part or 'cleaned'}: {export}", file=sys.stderr if as_json else sys.stdout)
     for file in reports:
         from service.page.report import write_report
@@ -149,7 +156,8 @@ def _ready_to_export(spec: "Spec", file: str | None, part: str | None) -> "Spec"
 
 
 def _about_the_name(output: str) -> list[str]:
-    from workers.exporting.export import WRITERS, suffix_of
+    from workers.exporting.export import WRITERS
+    from workers.importing.formats import suffix_of
 
     if suffix_of(output) not in WRITERS:
         return []

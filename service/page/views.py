@@ -17,7 +17,7 @@ from service.page.frames import BATCH, Film
 from service.page.heat import heat_of
 from service.page.packing import Json, packed
 from service.page.time_axis import Spacing
-from workers.exporting.export import TABLES
+from workers.importing.formats import suffix_of
 from workers.storage.long_arrays import Values
 from workers.storage.stored_result import StoredResult, Unavailable
 
@@ -38,16 +38,19 @@ def formats_for(result: StoredResult, part: str) -> list[str]:
     """The one most like the input comes first."""
     table, form = result.origin.get("table", {}), form_of_stored(result)
     own = "xlsx" if "sheet" in table else "parquet" if "types" in table else "csv"
-    tables = list(dict.fromkeys([own, *(one for one in TABLES if one != "tsv")]))
+    tables = list(dict.fromkeys([own, "csv", "parquet", "xlsx"]))
     if part == "anomalies":
         return tables
     by_form = {
         "video": ["mp4", "mkv", "tif", "npy", "nc"],
         "grid": ["nc", "npy", "tif", "parquet", "csv"],
     }
-    return by_form.get(
+    others = by_form.get(
         form, [*tables, "npy", "nc"] if len(result.layout.shape) == 2 else by_form["grid"]
     )
+    given = suffix_of(result.origin.get("file", {}).get("location", ""))
+    is_offered = part == "cleaned" and given in ("h5ad", "xlsm", "tsv", "csv.gz", "tsv.gz")
+    return [given, *others] if is_offered else others
 
 
 class Views:

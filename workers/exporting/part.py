@@ -22,6 +22,7 @@ SHORT_LINE = 512  # Up to this, it is quicker to rewrite whole lines than to see
 class Part:
     def __init__(self, result: StoredResult, name: str):
         self.result, self.name, self.origin = result, name, result.origin
+        self.notes, self.warnings = list[str](), list[str]()  # What the writer has to say.
         masks = name == "foreground"
         layout = result.layout.without_channels() if masks else result.layout
         self.layout = replace(layout, attrs=attrs_for(name, layout.attrs))

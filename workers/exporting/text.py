@@ -12,6 +12,8 @@ from pyarrow import compute
 from lrcore.engine.blocks import Array
 from workers.exporting.frames import Cells, table_of
 from workers.exporting.part import Part
+from workers.importing.formats import suffix_of
+from workers.importing.tables.compression import open_bytes
 from workers.storage.moments import text_of_each
 
 _FORMULA = re.compile(r"(?![+-]?[\d.,]*(?:\d[eE][+-]?\d+)?$)\s*[=+\-@]|[\t\r]")
@@ -19,11 +21,11 @@ _FORMULA = re.compile(r"(?![+-]?[\d.,]*(?:\d[eE][+-]?\d+)?$)\s*[=+\-@]|[\t\r]")
 
 def write_text(part: Part, path: str) -> None:
     table, form = table_of(part, typed=False), part.origin.get("table") or {}
-    separator = "\t" if path.endswith(".tsv") else form.get("separator", ",")
+    separator = "\t" if suffix_of(path).startswith("tsv") else form.get("separator", ",")
     decimal = form.get("decimal", ".") if "separator" in form else "."
     dialect, newline = _Dialect(separator, decimal, table.width == 1), form.get("newline", "\n")
     encoder = codecs.getincrementalencoder(form.get("encoding", "utf-8"))("replace")
-    with open(path, "wb") as file:
+    with open_bytes(path, "wb") as file:
         if table.has_header:
             for number, names in enumerate(table.header):
                 words = dialect.words(pa.array(names, pa.string())).to_pylist()

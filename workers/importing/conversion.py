@@ -30,6 +30,8 @@ from workers.importing.formats import (
 )
 from workers.importing.hdf5 import refuse_outside_data
 from workers.importing.loaded import TABLE_OPTIONS, Loaded, Options, bands, remarks
+from workers.importing.originals import record_of
+from workers.importing.own_mask import read_masked
 from workers.importing.several import read_several, read_zarr
 from workers.importing.sizes import refuse_beyond_disk, sides
 from workers.storage import locations
@@ -67,16 +69,25 @@ def convert(
     _check_target(target, overwrite)
     if locations.is_remote(target) and locations.exists(target):
         raise InputError("An array in a bucket cannot be replaced safely. Choose another output.")
-    with _aside(target) as staging, opening(location, options, None) as loaded:
+    with _aside(target) as staging, opening(location, options, None, recorded=True) as loaded:
         return _write(loaded, staging, options, progress, None)
 
 
 def convert_for_job(
-    source: str, options: Options, roots: Roots, most: int | None, target: str, progress: Report
+    source: str,
+    options: Options,
+    roots: Roots,
+    most: int | None,
+    target: str,
+    progress: Report,
+    mask: str | None = None,
 ) -> str:
-    """Returns a digest of the file and the options. A conversion that has it is not made again."""
+    """Returns a digest of the file and the options. A conversion that has it is not made again.
+
+    `mask` names another variable of the file.
+    """
     stamp = fingerprint(source, roots, is_file=not is_zarr(source))
-    digest = hashlib.sha256(f"{stamp} {options}".encode()).hexdigest()
+    digest = hashlib.sha256(f"{stamp} {options}{mask or ''}".encode()).hexdigest()
     with contextlib.suppress(InputError):
         if origin_of(open_node(target, None)).get("digest") == digest:
             return digest
@@ -85,14 +96,17 @@ def convert_for_job(
     def report(now: Progress) -> None:
         progress(now._replace(fraction=SHARE_OF_JOB * now.fraction))
 
-    with _aside(target) as staging, opening(source, options, roots) as loaded:
+    with _aside(target) as staging, opening(source, options, roots, True, mask) as loaded:
         loaded.origin["digest"] = digest
         _write(loaded, staging, options, report, most)
     return digest
 
 
 @contextlib.contextmanager
-def opening(source: str, options: Options, roots: Roots) -> Iterator[Loaded]:
+def opening(
+    source: str, options: Options, roots: Roots, recorded: bool = False, mask: str | None = None
+) -> Iterator[Loaded]:
+    """If `recorded`, the origin says how to know the file again."""
     reader = reader_for(source)
     given = [name for name in TABLE_OPTIONS if getattr(options, name) is not None]
     if given and not is_table(source):
@@ -100,11 +114,17 @@ def opening(source: str, options: Options, roots: Roots) -> Iterator[Loaded]:
     try:
         with contextlib.ExitStack() as stack:
             read: Any = partial(read_zarr, source, roots)
+            record = None
             if reader:
-                read = partial(reader, _admitted(stack.enter_context(_local(source, roots)), roots))
-            yield stack.enter_context(
+                path = stack.enter_context(local_copy(source, roots))
+                read, record = partial(reader, path), recorded and record_of(source, path, options)
+            if mask:
+                read = partial(read_masked, read, mask)
+            loaded = stack.enter_context(
                 read_several(read, options) if options.variables[1:] else read(options)
             )
+            loaded.origin |= {"file": record} if record else {}
+            yield loaded
     except Exception as error:  # Every format's library has errors of its own.
         if (
             isinstance(error, _NOT_THE_FILES)
@@ -118,9 +138,10 @@ def opening(source: str, options: Options, roots: Roots) -> Iterator[Loaded]:
 
 
 @contextlib.contextmanager
-def _local(source: str, roots: Roots) -> Iterator[Path]:
+def local_copy(source: str, roots: Roots) -> Iterator[Path]:
+    """The file itself, unless it must be fetched."""
     if not locations.is_remote(source):
-        yield Path(source)
+        yield _admitted(Path(source), roots)
         return
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, source.rpartition("/")[2])
@@ -133,7 +154,7 @@ def _local(source: str, roots: Roots) -> Iterator[Path]:
                 _fetch(source, path)
         except FileNotFoundError:
             raise NotFound(f"There is no file at {source}. Check the name.") from None
-        yield path
+        yield _admitted(path, roots)
 
 
 def _fetch(source: str, path: Path) -> None:

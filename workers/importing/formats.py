@@ -16,9 +16,12 @@ from workers.storage.opening import METADATA
 Reader = Callable[[Path, Options], AbstractContextManager[Loaded]]
 TIFF = ".tif .tiff"
 PARQUET = ".parquet .pq"
+TEXT = ".csv .tsv .tab .txt .dat " + " ".join(
+    f".{kind}.{packing}" for kind in ("csv", "tsv", "txt") for packing in ("gz", "bz2", "xz")
+)
 # The kind of file, its reader, and its suffixes.
 FORMATS = (
-    ("table", "tables.text:read_text", ".csv .tsv .tab .txt .dat"),
+    ("table", "tables.text:read_text", TEXT),
     ("table", "tables.workbooks:read_workbook", ".xlsx .xlsm .xlsb .xls .ods"),
     ("table", "tables.parquet:read_parquet", PARQUET),
     ("array", "arrays:read_npy", ".npy"),
@@ -38,6 +41,12 @@ def kind_of(name: str) -> str | None:
     return next(
         (kind for kind, _, ends in FORMATS if name.lower().endswith(tuple(ends.split()))), None
     )
+
+
+def suffix_of(name: str) -> str:
+    """Without its point, and with both parts of one such as `csv.gz`."""
+    double = [end for end in TEXT.split() if name.lower().endswith(end)]
+    return next(iter(double), os.path.splitext(name)[1].lower())[1:]
 
 
 def is_zarr(location: str) -> bool:

@@ -146,6 +146,7 @@ def read_anndata(path: Path, options: Options) -> Iterator[Loaded]:
             for dim, frame in frames.items()
         }
         loaded, node = Loaded(dimensions=("obs", "var"), coordinates=coordinates), nodes[name]
+        loaded.origin["matrix"] = name
         shape, named = described[name].shape, tuple(len(one.values) for one in coordinates.values())
         if shape != named:
             raise InputError(f"`{name}` is {shape}, but its names are for {named}. Save it again.")
@@ -156,5 +157,5 @@ def read_anndata(path: Path, options: Options) -> Iterator[Loaded]:
             refuse_beyond_memory(
                 f"`{name}`, of {node['data'].size:,} entries,", ENTRY_BYTES * node["data"].size
             )
-            loaded.matrix, loaded.origin = read(node), {"unstored": "zero"}
+            loaded.matrix, loaded.origin["unstored"] = read(node), "zero"
         yield loaded

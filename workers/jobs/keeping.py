@@ -6,7 +6,6 @@ from dataclasses import replace
 from lrcore.containers.kept import columns_named, kept_of
 from lrcore.containers.layout import labelled_errors
 from workers.jobs.job import Job
-from workers.storage.inputs import describe_origin
 from workers.storage.stored_fit import StoredFit
 
 LARGEST_CHUNK = 1 << 26  # Bytes that the driver may decode at once.
@@ -16,11 +15,7 @@ def with_kept_columns(job: Job) -> Job:
     spec, source, layout = job.spec, job.source, job.layout
     if spec.kind == "track":
         return job
-    if job.basis:
-        known = list(StoredFit(job.basis, job.roots).kept)
-    else:
-        known = columns_named(describe_origin(source).get("keep") if spec.auto_keep else (), layout)
-        known = known if len(known) < layout.unfolded[1] else []
+    known = list(StoredFit(job.basis, job.roots).kept) if job.basis else []
     recognise = spec.auto_keep and spec.kind == "decompose" and source.chunk_bytes <= LARGEST_CHUNK
     with labelled_errors(layout):
         kept = kept_of(source, layout, columns_named(spec.keep, layout), known, recognise)

@@ -39,7 +39,9 @@ class Spec(BaseModel):
     sample_axis: StrictInt | StrictStr | list[StrictInt | StrictStr] | None = Field(
         None, description="The axis or axes of the rows, by number or name. Default: the first."
     )
-    mask: str | None = Field(None, description="A Zarr array that is true where data is observed.")
+    mask: str | None = Field(
+        None, description="True where data is observed: a Zarr array, or a variable of the input."
+    )
     missing_value: float | None = Field(None, description="A value that marks a gap.")
     unstored: Literal["missing", "zero"] | None = Field(
         None, description="What a sparse matrix's absent entries are. Default: missing."

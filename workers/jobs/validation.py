@@ -18,6 +18,7 @@ from workers.importing.conversion import convert_for_job
 from workers.importing.formats import kind_of, needs_converting, reader_for
 from workers.importing.loaded import TABLE_OPTIONS, Options
 from workers.jobs.job import Convert, Job, Limits, UnreadJob
+from workers.jobs.masks import with_own_mask
 from workers.jobs.spec import Spec
 from workers.storage import locations, results
 from workers.storage.inputs import Selection, layout_of, open_input, origin_of
@@ -44,9 +45,10 @@ def inspect(
         labels = StoredResult(locations.resolve(spec.basis, roots), roots).layout.labels(1)
         options = options._replace(features=tuple(map(str, next(iter(labels.values()), ())[:])))
     most = limits.entries if limits else None
-    convert = partial(convert_for_job, data, options, roots, most)
+    spec, mask = with_own_mask(spec, data, options, roots)
+    convert = partial(convert_for_job, data, options, roots, most, mask=mask)
     job = unread(spec, convert, Bounds(roots, limits, private), data)
-    if needs_converting(data, options):
+    if mask or needs_converting(data, options):
         reader_for(data)
         return job
     if given := [name for name in TABLE_OPTIONS if getattr(spec, name) is not None]:
@@ -127,7 +129,7 @@ def _request(spec: Spec, source: Input, layout: Layout, basis: str | None, roots
         origin = origin_of(source.stored.open())
         unstored = source.stored_entries and (spec.unstored or origin.get("unstored"))
         axis_given = spec.sample_axis is not None or "sample_axis" in origin
-        reading = Reading(axis_given, bool(spec.mask), unstored or None)
+        reading = Reading(axis_given, bool(spec.mask or origin.get("mask")), unstored or None)
         return make_request(
             shape, source.entries, spec.method, spec.rank, spec.seed, params, reading
         )

@@ -20,6 +20,7 @@ from lrcore.solver.judge import Census, anomalies_among, anomalies_in
 from lrcore.solver.request import whole_number
 from lrcore.solver.second_stage import FirstStage
 from workers.storage import results
+from workers.storage.bounds import Bounded
 from workers.storage.decoding import Decoding
 from workers.storage.locations import Roots
 from workers.storage.stored import Stored
@@ -75,6 +76,12 @@ class StoredResult(StoredFit):
 
     def cleaning(self, rows: slice, columns: slice, bars: bool = True) -> Cleaned:
         """`cleaned`, `changes` and `anomalies` of a window; and with `bars`, `uncertainty`."""
+        if not (sides := self.origin.get("bounds")):
+            return self._unbounded(rows, columns, bars)
+        cleaned = self._unbounded(rows, columns, bars or bool(self.normal))
+        return Bounded.of(cleaned, self.layout, sides)
+
+    def _unbounded(self, rows: slice, columns: slice, bars: bool) -> Cleaned:
         tile, normal, height = (rows, columns), self.normal, self.layout.unfolded[0]
         if not normal and (bars or self.max_gap):
             raise Unavailable(

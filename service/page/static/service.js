@@ -56,6 +56,8 @@ function resultSource(id) {
       const href = URL.createObjectURL(await response.blob());
       make("a", { href, download: name }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60_000);
+      const warnings = response.headers.get("Lrcore-Warnings");
+      if (warnings) throw new Error(decodeURIComponent(warnings)); // The page shows it.
     },
   };
 }

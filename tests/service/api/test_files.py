@@ -37,6 +37,13 @@ def test_a_file_from_upload_to_download(service):
     np.testing.assert_allclose(
         pd.read_csv(io.BytesIO(got.content), index_col=0), result.cleaned(data)
     )
+    cells = [np.array(text.split(",")) for text in (data.to_csv(), got.text)]
+    assert np.sum(cells[0] != cells[1]) <= np.count_nonzero(result.changes(data))
+    assert "lrcore-warnings" not in got.headers
+    (service.root / name).write_text("another,table")
+    got = service.http.get(f"/v1/jobs/{job}/download")
+    assert '"été"; 1.csv has changed' in unquote(got.headers["lrcore-warnings"])
+    assert pd.read_csv(io.BytesIO(got.content), index_col=0).shape == data.shape
     for query, words in (("part=foreground", "Only the method"), ("format=mp4", "Video needs")):
         assert_problem(service.http.get(f"/v1/jobs/{job}/download?{query}"), 422, words)
     until(lambda: not list(service.root.parent.glob("*/downloads/*")))

@@ -47,7 +47,7 @@ def cleaned(data, **options):
         {"sep": ",", "encoding": "utf-8-sig"},
     ],
 )
-def test_a_sound_table_comes_back_byte_for_byte(form, tmp_path):
+def test_a_plain_table_keeps_the_inputs_dialect(form, tmp_path):
     random = np.random.default_rng(0)
     values = np.outer(random.random(60) + 1, np.arange(1, 7)) + 0.02 * random.uniform(
         -1, 1, (60, 6)
@@ -58,9 +58,8 @@ def test_a_sound_table_comes_back_byte_for_byte(form, tmp_path):
     frame.insert(3, "site", ["north; upper", "Côte"] * 30)
     frame.insert(5, "remarks", "")
     frame.to_csv("in.csv", index=False, **form)
-    assert (tmp_path / exported("in.csv", "out.csv")).read_bytes() == (
-        tmp_path / "in.csv"
-    ).read_bytes()
+    export(run_here("in.csv", "out.zarr"), "out.csv", plain=True)
+    assert (tmp_path / "out.csv").read_bytes() == (tmp_path / "in.csv").read_bytes()
 
 
 @pytest.mark.parametrize("source", ["csv", "parquet", "xlsx"])
@@ -88,13 +87,16 @@ def test_labels_stay_text():
     names = ["=1+1", "@SUM(A1)", "+cmd|x", "-2+3", "http://a.b", "-4.5"]
     data = pd.DataFrame(NOISY.data[:, :6], [f"=A{k}" for k in range(120)], names)
     data.to_csv("in.csv")
-    sheet = openpyxl.load_workbook(exported("in.csv", "out.xlsx")).active
+    result = run_here("in.csv", "out.zarr")
+    export(result, "out.xlsx")
+    sheet = openpyxl.load_workbook("out.xlsx").active
     assert [cell.value for cell in sheet[1]][1:] == names and sheet["A2"].value == "=A0"
     assert "f" not in {cell.data_type for row in sheet for cell in row}
-    found = pd.read_csv(exported("in.csv", "out.csv"), index_col=0)
-    assert (
-        list(found) == [f"'{name}" for name in names[:4]] + names[4:] and found.index[0] == "'=A0"
-    )
+    for plain in (True, False):
+        export(result, "out.csv", overwrite=True, plain=plain)
+        found = pd.read_csv("out.csv", index_col=0)
+        assert list(found) == [f"'{name}" for name in names[:4]] + names[4:]
+        assert found.index[0] == "'=A0"
     assert run_here("out.csv", "again.zarr").layout.labels(1)["column"].tolist() == names
 
 
@@ -102,7 +104,11 @@ def test_a_pivoted_table_comes_back_long():
     readings = table().stack().dropna().rename("level").reset_index().sample(frac=1, random_state=0)
     readings.to_csv("in.csv", index=False)
     assert "--pivot day,sensor,level" in run_here("in.csv", "flat.zarr").summary["warnings"][0]
-    found = pd.read_csv(exported("in.csv", "out.csv", pivot=["day", "sensor", "level"]))
+    result = run_here("in.csv", "out.zarr", pivot=["day", "sensor", "level"])
+    assert "--plain" in export(result, "same.csv").notes[0]
+    assert pd.read_csv("same.csv").iloc[:, :2].equals(pd.read_csv("in.csv").iloc[:, :2])
+    export(result, "out.csv", plain=True)
+    found = pd.read_csv("out.csv")
     wide = found.pivot(index="day", columns="sensor", values="level")[table().columns]
     assert np.abs(wide.to_numpy() - NOISY.truth).max() < 0.08
 

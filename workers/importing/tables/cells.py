@@ -3,11 +3,13 @@
 import csv
 import functools
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
 from lrcore.errors import InputError
+from workers.storage.bounds import ABOVE, BELOW
 
 Row = tuple[int, list[str]]  # With its line number.
 GAPS = frozenset({
@@ -23,6 +25,10 @@ ERROR = re.compile(
 TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.I)
 DISARMED = re.compile(r"^'(?=[=+\-@])")  # How an export keeps a label from being a formula.
 _MOMENT = re.compile(r"\d+([./-])\d+\1\d+ +\d{1,2}[:.]\d\d|\d{4} +\d{1,2}:\d\d|[A-Za-z]{3} +\d+")
+_LIMIT = r"(?:[lu]{0,2}lo[dqr]|[lu]dl|[mi]?[dqr]l|mrl|pql|l[dq]|nwg|bg|(?:\w+ )?limit(?: of \w+)?)"
+_BOUND = re.compile(rf"'?(?:([<\u2264])|[>\u2265])=? *(?:{_LIMIT}(?: ?\((.+)\))?|(.+))", re.I)
+_UNDETECTED = re.compile(r"b[dq]l|bl[dq]|bloq|(?:not |non-?|un)detect(?:ed)?|below \w+ limit", re.I)
+DOUBTFUL_BOUND = re.compile(r"n\.?d\.?", re.I)  # Not detected; or no data.
 _CURRENCY = re.compile("[$\u20ac\u00a3\u00a5] ?| [\u20ac\u00a3$]$")
 
 
@@ -110,6 +116,24 @@ def number(cell: str, decimal: str) -> float | None:
     return float(plain.replace(decimal, ".").replace("d", "e"))
 
 
+def bound(cell: str, decimal: str) -> tuple[int, float] | None:
+    """The side of the limit on which the reading lay, and the limit: NaN if it is not stated."""
+    if not (found := _BOUND.fullmatch(cell)):
+        is_named = _UNDETECTED.fullmatch(cell) or DOUBTFUL_BOUND.fullmatch(cell)
+        return (BELOW, math.nan) if is_named else None
+    side, stated = BELOW if found[1] else ABOVE, found[2] or found[3]
+    if not stated:
+        return side, math.nan
+    limit = number(stated, decimal)
+    return (side, limit) if limit is not None and math.isfinite(limit) else None
+
+
+def number_or_limit(cell: str, decimal: str) -> float | None:
+    if (found := number(cell, decimal)) is None and (limit := bound(cell, decimal)):
+        return limit[1]
+    return found
+
+
 def is_gap(cell: str) -> bool:
     return cell.lower() in GAPS or bool(ERROR.fullmatch(cell))
 
@@ -119,7 +143,7 @@ def detect_decimal(rows: list[Row], separator: str) -> str:
     doubts: dict[str, tuple[int, str]] = {}
     for line, cells in rows:
         for cell in cells:
-            with_point, with_comma = number(cell, "."), number(cell, ",")
+            with_point, with_comma = number_or_limit(cell, "."), number_or_limit(cell, ",")
             if (with_point is None) != (with_comma is None):
                 proofs.setdefault("," if with_point is None else ".", (line, cell))
             elif with_point != with_comma and with_point == with_point:

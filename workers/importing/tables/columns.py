@@ -4,6 +4,7 @@ import itertools
 import re
 import shlex
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
 from workers.importing.loaded import Loaded, Options
 from workers.importing.tables import long_form, pivot
+from workers.importing.tables.bounds import Bounds
 from workers.importing.tables.labels import Batch, Labels
 
 MARKERS = (-200, -999, -9999, -99999)
@@ -35,10 +37,10 @@ class Columns(NamedTuple):
     def name(self, column: int) -> str:
         return self.header[column] if column < len(self.header) else ""
 
-    def arranged(self, sample: dict[int, Array], long: list[int], options: Options) -> "Columns":
+    def arranged(self, sample: dict[int, Array], ids: list[int], options: Options) -> "Columns":
         """Some columns of numbers are labels, by the options or by a `sample` of each.
 
-        So are those of `long` integers, unless all are: as numbers they would lose digits.
+        So are the `ids`, unless all are: as numbers they would lose digits, or zeros in front.
         """
         if options.pivot:
             row, column, value = map(self._find, options.pivot)
@@ -48,12 +50,13 @@ class Columns(NamedTuple):
                     "the rows' labels, the columns' labels, and the numbers."
                 )
             return self._replace(labels=[row, column], values=[value], empty=())
-        if options.label_columns is None:
-            rest = [column for column in self.values if column not in long] or self.values
-            leading = itertools.takewhile(lambda c: self._is_key(c, sample), rest[:-1])
-            keys = sorted({*self.values} - {*rest} | {*leading})
+        count = options.label_columns
+        rest = [k for k in self.values if k not in ids or k == count] or self.values
+        if count is None:
+            leading = list(itertools.takewhile(lambda c: self._is_key(c, sample), rest[:-1]))
         else:
-            keys = [column for column in self.values if column < options.label_columns]
+            leading = [column for column in self.values if column < count]
+        keys = sorted({*self.values} - {*rest} | {*leading})
         if keys == self.values:
             raise InputError("That leaves no column of numbers. Lower --label-columns.")
         values = sorted({*self.values} - {*keys})
@@ -75,9 +78,7 @@ class Columns(NamedTuple):
         steps = np.diff(own)
         if len(own) < 3 or own[0] == own[-1] or not ((steps >= 0).all() or (steps <= 0).all()):
             return False
-        # Seconds since 1970, or their thousandths and so on, from 1985 to 2100; or 20240131.
-        ranges = [(5e8 * 1000**k, 4.1e9 * 1000**k) for k in range(4)] + [(1.9e7, 2.1e7)]
-        is_moment = any(low < own.min() and own.max() < high for low, high in ranges)
+        is_moment = long_form.are_moments(own)
         others = [abs(one[0]) for k, one in sample.items() if k > column]
         stands_out = is_moment and not any(own[0] / 10 < other < 10 * own[0] for other in others)
         return bool(_CLOCK.search(self.name(column)) or stands_out)
@@ -88,21 +89,37 @@ def is_long_integer(text: str) -> bool:
     return bool(re.fullmatch(r"[+-]?\d{16,20}", text)) and 2**53 < abs(int(text)) < 2**64
 
 
-def table_slabs(
-    batches: Iterable[Batch],
-    share_read: Callable[[], float],
-    columns: Columns,
-    loaded: Loaded,
-    options: Options,
+@dataclass
+class LoadedTable(Loaded):
+    """Either its `slabs` can be read; or its `batches`, which are the rows as the file has them."""
+
+    batches: Iterable[Batch] = ()
+    columns: Columns = field(default_factory=lambda: Columns([], [], []))
+    first_rows: list[list[str]] = field(default_factory=list)  # As text, if the file has that.
+
+    def read_from(
+        self,
+        batches: Iterable[Batch],
+        share_read: Callable[[], float],
+        columns: Columns,
+        options: Options,
+    ) -> None:
+        self.batches, self.columns = batches, columns
+        self.slabs = _slabs(self, share_read, options)
+
+
+def _slabs(
+    loaded: LoadedTable, share_read: Callable[[], float], options: Options
 ) -> Iterator[Array]:
     """Passes the numbers on, and then describes the table."""
     form: dict[str, Any] = loaded.origin.setdefault("table", {})
+    columns, bounds = loaded.columns, Bounds(options.missing_value)
     form["header"] = bool(columns.header)
 
     def watched(part_of_work: float) -> Iterator[Batch]:
         sought = [marker for marker in MARKERS if marker != options.missing_value]
         seen: set[int] = set()
-        for batch in batches:
+        for batch in loaded.batches:
             low = batch.numbers[batch.numbers <= max(MARKERS)]
             seen.update(marker for marker in sought if marker in low)
             loaded.tell(part_of_work * share_read())
@@ -111,16 +128,18 @@ def table_slabs(
 
     if options.pivot:
         names = [columns.name(column) for column in columns.labels]
-        yield from pivot.pivoted(watched(0.5), names, loaded)
+        slabs = pivot.pivoted(watched(0.5), names, loaded)
         form["pivot"] = [*names, columns.name(columns.values[0])]
     else:
-        yield from _as_it_stands(watched(1), columns, loaded, options)
+        slabs = _as_it_stands(watched(1), columns, loaded, options)
+    yield from itertools.starmap(bounds.taken_from, slabs)
+    bounds.describe(loaded)
     pa.default_memory_pool().release_unused()  # It would count against the fit's memory.
 
 
 def _as_it_stands(
     batches: Iterable[Batch], columns: Columns, loaded: Loaded, options: Options
-) -> Iterator[Array]:
+) -> Iterator[tuple[Array, Array | None]]:
     may_be_long = len(columns.values) <= long_form.MOST_COLUMNS and options.label_columns is None
     labels, joined, samples = [Labels() for _ in columns.labels], Labels(), long_form.Samples()
     for batch in batches:
@@ -130,7 +149,7 @@ def _as_it_stands(
             joined.extend(compute.binary_join_element_wise(*batch.labels, " "))
         if may_be_long:
             samples.add(batch)
-        yield batch.numbers
+        yield batch.numbers, batch.sides
     every = columns.labels + columns.values
     if likely := samples.likely_pivot([columns.name(k) or str(k + 1) for k in every]):
         loaded.origin["likely_pivot"] = likely

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from lrcore.errors import InputError
+from workers.importing.tables.compression import open_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,7 +40,7 @@ codecs.register_error(STRAY_BYTES, _as_western)
 
 
 def detect_encoding(path: Path, notes: list[str], warnings: list[str]) -> str:
-    with path.open("rb") as file:
+    with open_bytes(path) as file:
         start = file.read(4096)
         for mark, name in _MARKS:
             if start.startswith(mark):

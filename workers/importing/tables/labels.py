@@ -1,6 +1,5 @@
 """A table's rows as they are read, and its labels, which wait on disk until it has all been."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +15,9 @@ from workers.storage.text_chunks import TEXT, as_text
 class Batch(NamedTuple):
     numbers: Array  # Rows x columns.
     labels: list[pa.Array]  # Text, for each column of it.
-
-    @classmethod
-    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
-        numbers, labels = zip(*batches, strict=True)
-        return cls(np.concatenate(numbers), list(map(pa.concat_arrays, zip(*labels, strict=True))))
+    lines: Array  # Where each row ends in the file, counted from 1.
+    # Not 0 where a number is a limit, with the reading below or above it. None if there are none.
+    sides: Array | None = None
 
 
 class Labels:

@@ -11,8 +11,8 @@ from pyarrow import compute, types
 
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
-from workers.importing.loaded import Loaded, Options
-from workers.importing.tables.columns import Columns, is_long_integer, table_slabs
+from workers.importing.loaded import Options
+from workers.importing.tables.columns import Columns, LoadedTable, is_long_integer
 from workers.importing.tables.labels import Batch
 from workers.importing.tables.parquet_parts import Parts
 from workers.storage.moments import coarsest_unit, text_in
@@ -22,8 +22,8 @@ BATCH_ROWS = 1 << 16
 
 
 @contextmanager
-def read_parquet(path: Path, options: Options) -> Iterator[Loaded]:
-    loaded = Loaded(dimensions=("row", "column"))
+def read_parquet(path: Path, options: Options) -> Iterator[LoadedTable]:
+    loaded = LoadedTable(dimensions=("row", "column"))
     parts = Parts(path, loaded.warnings)
     columns = _columns(parts, options)
     named, valued = ([parts.names[k] for k in some] for some in (columns.labels, columns.values))
@@ -43,12 +43,12 @@ def read_parquet(path: Path, options: Options) -> Iterator[Loaded]:
         rows = min(max(BATCH_ENTRIES // len(parts.names), 1), BATCH_ROWS)
         for batch in parts.batches(named + valued, rows):
             words = [column.text(one) for column, one in zip(labels, batch, strict=False)]
-            done += len(batch[0])
-            yield Batch(_numbers(batch[len(named) :], precision), words)
+            lines = 1 + np.arange(done, done := done + len(batch[0]))
+            yield Batch(_numbers(batch[len(named) :], precision), words, lines)
         for k, name, column in zip(columns.labels, named, labels, strict=True):
             kinds.update({} if name in parts.keys else {columns.name(k): column.pandas_type})
 
-    loaded.slabs = table_slabs(batches(), lambda: done / parts.length, columns, loaded, options)
+    loaded.read_from(batches(), lambda: done / parts.length, columns, options)
     yield loaded
 
 

@@ -50,7 +50,9 @@ class PlainLines(NamedTuple):
         remark = rf"(?i)^(#|({cells.TOTAL.pattern})$)"
         if 0 in labels and _any_match(words[labels.index(0)], remark):
             return None
-        batch = Batch(np.array([table[k].to_numpy() for k in values]).T, words)
+        batch = Batch(
+            np.array([table[k].to_numpy() for k in values]).T, words, line + np.arange(len(table))
+        )
         return batch if self._are_samples(batch, text) else None
 
     def are_empty(self, text: str, line: int, columns: Iterable[int]) -> bool:

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from lrcore.errors import InputError
-from workers.importing.loaded import Loaded, Options
+from workers.importing.loaded import Options
 from workers.importing.tables import cells
 from workers.importing.tables.cells import DISARMED, TOTAL, Row, cell_at, number
-from workers.importing.tables.columns import Columns, is_long_integer, table_slabs
+from workers.importing.tables.columns import Columns, LoadedTable, is_long_integer
 from workers.importing.tables.headers import with_tiers
 from workers.importing.tables.labels import Batch
 from workers.importing.tables.plain_lines import PlainLines
@@ -24,7 +24,7 @@ BATCH_CELLS = 1 << 16
 T = TypeVar("T")
 _MEASURE = re.compile(r"[<>~]? ?[+-]?\d+([.,]\d+)? ?(%|\u00b0?[a-zA-Z\u00b5/]{0,5})")
 
-
+_PADDED, _DIGITS = (re.compile(rf"""(?:'|=")?{one}"?""") for one in (r"0\d+", r"\d+"))
 _COMMENT = re.compile(r"#(?!\d+$)")  # Not a number sign.
 
 
@@ -46,7 +46,7 @@ class Found(NamedTuple):
     known: set[int]  # The columns that may hold anything.
 
 
-def load_rows(sheet: Sheet, loaded: Loaded, separator: str, options: Options) -> None:
+def load_rows(sheet: Sheet, loaded: LoadedTable, separator: str, options: Options) -> None:
     """Gives `loaded` its slabs."""
     sample: list[Row] = list(itertools.islice(sheet.rows(), SAMPLE_ROWS))
     found = _with_late_columns(_find(sample, separator, options), sheet, separator)
@@ -60,18 +60,29 @@ def load_rows(sheet: Sheet, loaded: Loaded, separator: str, options: Options) ->
         for column in found.columns.values[:8]
     }
     long = {k for row in body for k, cell in enumerate(row) if cell[15:] and is_long_integer(cell)}
-    columns = found.columns.arranged(numbers, sorted(long), options)
+    ids = long | _padded(body, found.columns.values)
+    columns = found.columns.arranged(numbers, sorted(ids), options)
     above = [line for line, _ in sample if line < found.first_line and line not in found.heading]
     if above:
         loaded.notes.append(f"Skipped what stands above the table, up to line {above[-1]}.")
     loaded.dimensions = ("row", "column")
     loaded.origin.setdefault("table", {})["decimal"] = found.decimal
     plain = PlainLines(separator, found.decimal, found.first_line, columns)
-    batches = _batches(sheet.rows(plain.batch), found._replace(columns=columns), loaded.notes)
+    batches = _batches(sheet.rows(plain.batch), found._replace(columns=columns), loaded)
     header = [DISARMED.sub("", name) for name in columns.header]
-    loaded.slabs = table_slabs(
-        batches, sheet.share_read, columns._replace(header=header), loaded, options
-    )
+    loaded.first_rows = body
+    loaded.read_from(batches, sheet.share_read, columns._replace(header=header), options)
+
+
+def _padded(rows: list[list[str]], columns: list[int]) -> set[int]:
+    """Whole numbers with zeros in front are codes, unless most of the table is written so."""
+    found = {k for row in rows for k, cell in enumerate(row) if _PADDED.fullmatch(cell)}
+    found = {
+        k
+        for k in found.intersection(columns)
+        if all(_DIGITS.fullmatch(cell := cell_at(row, k)) or cells.is_gap(cell) for row in rows)
+    }
+    return found if 2 * len(found) <= len(columns) + 1 else set()
 
 
 def _is_comment(row: list[str]) -> bool:
@@ -96,7 +107,8 @@ def _with_late_columns(found: Found, sheet: Sheet, separator: str) -> Found:
             break
         if row and line >= found.first_line and row != columns.header and not _is_remark(row):
             for column in [one for one in empty if not cells.is_gap(cell_at(row, one))]:
-                (labels if number(row[column], found.decimal) is None else values).add(column)
+                is_word = cells.number_or_limit(row[column], found.decimal) is None
+                (labels if is_word else values).add(column)
                 empty.remove(column)
     return found._replace(
         columns=Columns(columns.header, sorted(labels), sorted(values), sorted(empty))
@@ -114,7 +126,11 @@ def _find(rows: list[Row], separator: str, options: Options) -> Found:
     for column in range(max(map(len, body), default=0)):
         filled = [cell for row in body if not cells.is_gap(cell := cell_at(row, column))]
         words = [cell for cell in filled if number(cell, decimal) is None]
-        if 2 * len(words) > len(filled):
+        # Limits say nothing either way, since classes are named so too: <18, 18-65, >65.
+        others = [cell for cell in words if not cells.bound(cell, decimal)]
+        limits, words = len(words) - len(others), others
+        only_limits = 0 < limits == len(filled) and not options.pivot
+        if only_limits or 2 * len(words) > len(filled) - limits:
             measures = list(filter(_MEASURE.fullmatch, words))
             if (
                 not options.pivot
@@ -131,13 +147,20 @@ def _find(rows: list[Row], separator: str, options: Options) -> Found:
     if not numeric:
         raise InputError("No column of numbers was found. Check the file, or give --separator.")
 
-    def is_data(row: list[str]) -> bool:
-        found = [number(cell_at(row, column), decimal) for column in numeric]
-        numbers = sum(value is not None and value == value for value in found)
-        return numbers > found.count(None) and not _is_comment(row)
-
-    first = next((n for n, (_, row) in enumerate(wide) if is_data(row)), 0)
     span = max(numeric) + 1
+
+    def is_data(position: int) -> bool:
+        """Limits are readings below a header. In the first full row, they may be names."""
+        row = wide[position][1]
+        own = [cell_at(row, column) for column in numeric]
+        found = [number(cell, decimal) for cell in own]
+        numbers = sum(value is not None and value == value for value in found)
+        limits = sum(bool(cells.bound(cell, decimal)) for cell in own)
+        if limits and not numbers and all(len(one) < span - 1 for _, one in wide[:position]):
+            return False
+        return numbers + limits > found.count(None) - limits and not _is_comment(row)
+
+    first = next(filter(is_data, range(len(wide))), 0)
     above = [
         row for line, row in rows if line < wide[first][0] and len(row) >= span - 1 and len(row) > 1
     ]
@@ -204,22 +227,35 @@ class _Noted:
         self.count, self.first = self.count + 1, self.first or line
 
 
-def _batches(rows: Iterable[Row | Batch], found: Found, notes: list[str]) -> Iterator[Batch]:
+class _DataRow(NamedTuple):
+    line: int
+    values: list[float | None]
+    words: list[str]
+    sides: dict[int, int]  # Of the values that are limits.
+
+
+def _batches(rows: Iterable[Row | Batch], found: Found, loaded: LoadedTable) -> Iterator[Batch]:
     most = max(BATCH_CELLS // len(found.known), 1)
-    for kind, run in itertools.groupby(_data_rows(rows, found, notes), type):
+    for kind, run in itertools.groupby(_data_rows(rows, found, loaded), type):
         while held := list(itertools.islice(run, 1 if kind is Batch else most)):
             if isinstance(held[0], Batch):
                 yield held[0]
             else:
-                values, words = zip(*held, strict=True)
+                lines, values, words, limited = zip(*held, strict=True)
                 labels = [pa.array(column, pa.string()) for column in zip(*words, strict=True)]
-                yield Batch(np.array(values, float), labels)
+                numbers = np.array(values, float)
+                sides = np.zeros(numbers.shape, np.int8)
+                for row, own in enumerate(limited):
+                    for column, side in own.items():
+                        sides[row, column] = side
+                yield Batch(numbers, labels, np.array(lines), sides if any(limited) else None)
 
 
 def _data_rows(
-    rows: Iterable[Row | Batch], found: Found, notes: list[str]
-) -> Iterator[tuple[list[float | None], list[str]] | Batch]:
-    columns, skipped, errors = found.columns, _Noted(), _Noted()
+    rows: Iterable[Row | Batch], found: Found, loaded: LoadedTable
+) -> Iterator[_DataRow | Batch]:
+    columns, notes = found.columns, loaded.notes
+    skipped, errors, doubtful = _Noted(), _Noted(), _Noted()
     footnote: InputError | None = None
     for one in rows:
         if isinstance(one, Batch):
@@ -234,6 +270,12 @@ def _data_rows(
             skipped.append(line)
             continue
         values = [number(cell_at(row, column), found.decimal) for column in columns.values]
+        sides = {}
+        for k, column in enumerate(columns.values) if None in values else ():
+            if values[k] is None and (limit := cells.bound(row[column], found.decimal)):
+                sides[k], values[k] = limit
+                if cells.DOUBTFUL_BOUND.fullmatch(row[column]):
+                    doubtful.append(line)
         stray = [c for c, cell in enumerate(row) if c not in found.known and not cells.is_gap(cell)]
         bad = stray + [c for c, value in zip(columns.values, values, strict=True) if value is None]
         if bad:
@@ -251,12 +293,18 @@ def _data_rows(
         words = [DISARMED.sub("", cell_at(row, column)) for column in columns.labels]
         if any(value != value for value in values):
             # A time with no readings is a sample; a row of units, or of words alone, is not.
-            if words and not re.match(r"\S*\d", " ".join(words)) and all(v != v for v in values):
+            is_empty = not sides and all(value != value for value in values)
+            if is_empty and words and not re.match(r"\S*\d", " ".join(words)):
                 skipped.append(line)
                 continue
             if any(map(cells.ERROR.fullmatch, row)):
                 errors.append(line)
-        yield values, words
+        yield _DataRow(line, values, words, sides)
+    if doubtful.count:
+        loaded.warnings.append(
+            f"ND was read as not detected in {doubtful.count:,} cells, from line {doubtful.first}, "
+            "so their fills are low. If it means no data, empty those cells."
+        )
     if skipped.count:
         notes.append(f"Skipped {skipped.count} lines that hold no data, from line {skipped.first}.")
     if errors.count:

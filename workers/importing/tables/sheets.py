@@ -1,5 +1,6 @@
 """What calamine does not tell of a sheet, or only once it has made room for every cell."""
 
+import functools
 import re
 import zipfile
 from collections import defaultdict
@@ -32,13 +33,14 @@ def surveys(path: Path, names: list[str]) -> dict[str, Survey]:
             if "content.xml" in archive.namelist():
                 found.update(_open_document(archive.open("content.xml")))
             elif "xl/workbook.xml" in archive.namelist():
-                for name, member in _members(archive):
+                for name, member in sheet_members(archive):
                     if name in names:
                         found[name] = _excel(archive.open(member))
     return found
 
 
-def _members(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
+def sheet_members(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
+    """Each sheet's name, and that of its XML."""
     links = ElementTree.parse(archive.open("xl/_rels/workbook.xml.rels")).getroot()
     targets = {link.get("Id"): link.get("Target", "") for link in links}
     for sheet in ElementTree.parse(archive.open("xl/workbook.xml")).iterfind(".//{*}sheet"):
@@ -61,9 +63,13 @@ def _excel(file: IO[bytes]) -> Survey:
         for found in _UNCALCULATED.finditer(text):
             cell = text[text.rfind(b"<c ", 0, found.start()) : found.start()]
             survey.uncalculated += b't="str"' not in cell
-    for letter in max(columns, key=lambda name: (len(name), name), default=b""):
-        survey.width = 26 * survey.width + letter - ord("A") + 1
+    survey.width = max(map(column_number, columns), default=0)
     return survey
+
+
+def column_number(letters: bytes) -> int:
+    """A is 1."""
+    return functools.reduce(lambda number, letter: 26 * number + letter - ord("A") + 1, letters, 0)
 
 
 def _open_document(file: IO[bytes]) -> Iterator[tuple[str, Survey]]:

@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import IO, TypeVar
 
 from lrcore.errors import InputError
-from workers.importing.loaded import Loaded, Options
+from workers.importing.loaded import Options
 from workers.importing.tables import cells
+from workers.importing.tables.columns import LoadedTable
+from workers.importing.tables.compression import is_compressed, open_bytes
 from workers.importing.tables.encodings import STRAY_BYTES, detect_encoding
 from workers.importing.tables.plain_lines import count_lines
 from workers.importing.tables.rows import SAMPLE_ROWS, load_rows
@@ -73,8 +75,8 @@ class _Text:
 
 
 @contextmanager
-def read_text(path: Path, options: Options) -> Iterator[Loaded]:
-    loaded = Loaded()
+def read_text(path: Path, options: Options) -> Iterator[LoadedTable]:
+    loaded = LoadedTable()
     try:
         encoding = codecs.lookup(
             options.encoding or detect_encoding(path, loaded.notes, loaded.warnings)
@@ -86,7 +88,7 @@ def read_text(path: Path, options: Options) -> Iterator[Loaded]:
 
     def opened() -> IO[str]:
         errors = STRAY_BYTES if encoding.startswith("utf-8") else "replace"
-        return path.open(encoding=encoding, errors=errors, newline="")
+        return io.TextIOWrapper(open_bytes(path), encoding, errors, newline="")
 
     with opened() as file:
         lines = list(itertools.islice(file, SAMPLE_ROWS))
@@ -97,7 +99,7 @@ def read_text(path: Path, options: Options) -> Iterator[Loaded]:
         raise InputError(f"--separator is {separator!r}. Give one character, `tab` or `space`.")
     newline = "\r\n" if lines and lines[0].endswith("\r\n") else "\n"
     loaded.origin["table"] = {"separator": separator, "encoding": encoding, "newline": newline}
-    if _ends_early(path, encoding, separator):
+    if not is_compressed(path) and _ends_early(path, encoding, separator):
         loaded.warnings.append(
             "The last line has fewer cells than those before it, and no end, so the file seems "
             "to be cut short. Check that it is whole."

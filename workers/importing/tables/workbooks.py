@@ -5,13 +5,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from lrcore.errors import InputError
 from workers.errors import Ambiguous, extra
-from workers.importing.loaded import Loaded, Options
+from workers.importing.loaded import Options
 from workers.importing.sizes import refuse_beyond_memory
 from workers.importing.tables.cells import Row, cell_at, number, visible
+from workers.importing.tables.columns import LoadedTable
 from workers.importing.tables.rows import load_rows
 from workers.importing.tables.sheets import Range, Survey, surveys
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook
 
 CELL_BYTES = 32  # In calamine, empty or not.
+COUNTED = 2000  # Numbers of a sheet, by which it is judged.
+NOTE_SHARE = 0.1  # Of the largest sheet's numbers. A sheet of mostly words with fewer is a note.
 
 
 class _Sheet:
@@ -35,15 +38,16 @@ class _Sheet:
 
 
 @contextmanager
-def read_workbook(path: Path, options: Options) -> Iterator[Loaded]:
+def read_workbook(path: Path, options: Options) -> Iterator[LoadedTable]:
     # As an open file it is known by its contents, which are often not what its suffix says.
     with (
         path.open("rb") as file,
         extra("python_calamine").CalamineWorkbook.from_filelike(file) as book,
     ):
-        sheet, survey = _chosen(book, path, options.only_variable)
+        loaded = LoadedTable()
+        sheet, survey = _chosen(book, path, options.only_variable, loaded.notes)
         merged = sheet.merged_cell_ranges or survey.merged
-        loaded = Loaded(origin={"table": {"sheet": sheet.name}})
+        loaded.origin["table"] = {"sheet": sheet.name, "margin": (sheet.start or (0, 0))[1]}
         if survey.uncalculated:
             loaded.warnings.append(
                 f"{survey.uncalculated:,} formulas have no stored value, and were read as empty. "
@@ -59,9 +63,9 @@ def read_workbook(path: Path, options: Options) -> Iterator[Loaded]:
 
 
 def _chosen(
-    book: "CalamineWorkbook", path: Path, wanted: str | None
+    book: "CalamineWorkbook", path: Path, wanted: str | None, notes: list[str]
 ) -> tuple["CalamineSheet", Survey]:
-    """A hidden sheet, or one of words alone, is read only if it is named or there is no other."""
+    """A hidden sheet, or one of notes, is read only if it is named or there is no other."""
     calamine = extra("python_calamine")
     known = [one for one in book.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
     names = [one.name for one in known if one.name == wanted] or [one.name for one in known]
@@ -74,11 +78,19 @@ def _chosen(
         )
     sheets = {name: book.get_sheet_by_name(name) for name in names}
     filled = [name for name, sheet in sheets.items() if sheet.height > 1]
-    filled = [name for name in filled if _has_numbers(sheets[name])] or filled
+    counts = {name: _Counts.of(sheets[name]) for name in filled}
+    filled = [name for name in filled if counts[name].numbers] or filled
     shown = {one.name for one in known if one.visible == calamine.SheetVisibleEnum.Visible}
     filled = [name for name in filled if name in shown] or filled
     if not filled:
         raise InputError(f"There is no table in the sheets {', '.join(names)}. Check the file.")
+    most = max(counts[name].numbers for name in filled)
+    if passed := [name for name in filled if counts[name].is_note_beside(most)]:
+        filled = [name for name in filled if name not in passed]
+        notes.append(
+            f"Read the sheet {filled[0]}, and took {', '.join(passed)} for notes. "
+            "For another sheet, give --variable."
+        )
     if filled[1:] or wanted not in (None, filled[0]):
         cause = f"no sheet {wanted!r}" if wanted else "several sheets"
         raise Ambiguous(
@@ -87,14 +99,29 @@ def _chosen(
     return sheets[filled[0]], found[filled[0]]
 
 
-def _has_numbers(sheet: "CalamineSheet") -> bool:
-    found = (
-        number(_text(value, "."), mark)
-        for row in sheet.iter_rows()
-        for value in row
-        for mark in ".,"
-    )
-    return any(one is not None and one == one for one in found)
+class _Counts(NamedTuple):
+    """Of a sheet's cells, going by its first rows."""
+
+    numbers: float
+    words: float
+
+    @classmethod
+    def of(cls, sheet: "CalamineSheet") -> "_Counts":
+        numbers = words = rows = 0
+        for row in sheet.iter_rows():
+            if numbers > COUNTED:
+                break
+            texts = [text for value in row if (text := _text(value, "."))]
+            found = sum(map(_is_number, texts))
+            numbers, words, rows = numbers + found, words + len(texts) - found, rows + 1
+        return cls(*(count * max(sheet.height / rows, 1) for count in (numbers, words)))
+
+    def is_note_beside(self, most_numbers: float) -> bool:
+        return self.words >= self.numbers and self.numbers < NOTE_SHARE * most_numbers
+
+
+def _is_number(text: str) -> bool:
+    return any((one := number(text, mark)) is not None and one == one for mark in ".,")
 
 
 def _rows(sheet: "CalamineSheet", merged: list[Range], decimal: str) -> Iterator[Row]:
