@@ -18,6 +18,7 @@ from lrcore.solver.keeping import with_kept
 from lrcore.solver.request import Reading, make_request, parse_params, whole_number
 from lrcore.solver.second_stage import check_ordered, with_normal
 from lrcore.solver.solve import solve
+from lrcore.solver.watching import Watcher, with_scores
 from lrcore.uses import clustering, tracking
 
 
@@ -79,6 +80,8 @@ def decompose(
     found = with_kept(solve(matrix, layout, request, run), reading.kept, layout)
     if source.stored_entries is None:
         found = with_normal(found, matrix, layout, ordered, run)
+    watcher = Watcher.of(found, layout, source.stored_entries is None, matrix.original())
+    found = with_scores(found, watcher, ordered)
     if progress:
         progress(Progress("done", found.iterations, 1.0))
     return Result._of(found, layout, observed, reading.unstored, reading.missing_value)

@@ -1,15 +1,18 @@
 """The result of decomposing data in memory, and the answers that it gives in the data's form."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from lrcore.containers import alignment
-from lrcore.containers.answers import Dims, anomaly_table, attrs_for, xarray_coordinates
+from lrcore.containers.answers import SCORE, Dims, anomaly_table, attrs_for, xarray_coordinates
+from lrcore.containers.events import Events, checked_score, event_table
 from lrcore.containers.frames import with_keep
 from lrcore.containers.kept import Keep, Kept, columns_named, kept_of, listed
 from lrcore.containers.layout import Coordinate, Layout, labelled_errors
@@ -20,6 +23,7 @@ from lrcore.engine.memory_backend import MemoryMatrix, available_threads, serial
 from lrcore.engine.run import Run
 from lrcore.engine.sources import Hiding, View
 from lrcore.errors import InputError
+from lrcore.events.watch import Watch
 from lrcore.solver.cleaning import Cleaner
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.decomposition import Subspace as Subspace  # Pickles look for it here.
@@ -28,6 +32,7 @@ from lrcore.solver.request import parse_params, whole_number
 from lrcore.solver.second_stage import plain_normal, with_inherited_normal
 from lrcore.solver.small_parts import FORMAT_VERSION, small_arrays, summarise
 from lrcore.solver.splitting import Splitter
+from lrcore.solver.watching import Watcher, with_scores
 from lrcore.uses import projection
 from lrcore.uses.pca import Pca, pca_of
 from lrcore.version import __version__
@@ -100,6 +105,23 @@ class Result(Decomposition):
                 finder = Cleaner(self, normal, splitter, self._layout)
             return anomaly_table(finder.anomalies().strongest(), layout)
 
+    @cached_property
+    def anomaly_score(self) -> Array:
+        """How strange each sample is, free of units. Clean data passes 5 less than once in 10,000
+        samples, and an event's score is the highest of its samples'."""
+        if self._scores is not None:
+            return self._scores
+        watcher, scores = self._watcher(None), np.empty(len(self.u), np.float32)
+        watcher.survey(self._watch_for(watcher), scores, 0)
+        return scores
+
+    def events(self, data: Any, min_score: float | None = None) -> Any:
+        """A DataFrame with each fault once, strongest first: its `start` and `end` (both inside
+        it), `score`, `culprits` (strongest first), `kind` and number of `samples`; and in a grid or
+        a video, its start and end on each other axis. `min_score` is 5 unless given."""
+        with self._splitting(data) as (splitter, layout):
+            return event_table(self._events_in(splitter.view, min_score), layout)
+
     def foreground(self, data: Any) -> Array:
         """`scene` only: true on the objects, in the input's shape but for its channels."""
         if self._objects is None:
@@ -130,6 +152,8 @@ class Result(Decomposition):
         dims = Dims.of(layout)
         outputs = ["row_score", *(["components"] if layout.features[1:] else [])]
         arrays: dict[str, Any] = small_arrays(self, layout, outputs)
+        if self._dense is not None and SCORE not in (*layout.dims, *layout.coordinates):
+            arrays[SCORE] = ((dims.sample,), self.anomaly_score)
         for name, values in parts.items():
             own = dims.image if name == "foreground" else dims.full
             arrays[name] = (own, values, attrs_for(name, layout.attrs))
@@ -182,6 +206,11 @@ class Result(Decomposition):
         if not sparse.issparse(new_rows):
             moved = checked.update or bool(self._followed and self._inherited is None)
             found = with_inherited_normal(found, self._normal, matrix, layout, moved)
+        earlier = None
+        if found._inherited is not None:
+            earlier = self._watch or self._watch_for(self._watcher(None))
+        watcher = Watcher.of(found, layout, not sparse.issparse(new_rows), matrix.original())
+        found = with_scores(found, watcher, self._ordered, earlier)
         return self._of(found, layout, observed, self._unstored, marker)
 
     def __repr__(self) -> str:
@@ -190,6 +219,34 @@ class Result(Decomposition):
             f"noise {self.noise_scale:.3g}, {self.outlier_share:.1%} outliers, "
             f"{len(self.warnings)} warnings>"
         )
+
+    def _events(self, data: Any, min_score: float | None = None) -> Events:
+        with self._splitting(data) as (splitter, _):
+            return self._events_in(splitter.view, min_score)
+
+    def _events_in(self, view: View, min_score: float | None) -> Events:
+        least, watcher = checked_score(min_score), self._watcher(view)
+        return watcher.survey(self._watch_for(watcher), None, math.prod(view.shape), least)
+
+    def _expected(self, data: Any, rows: slice, columns: Array) -> Array:
+        with self._splitting(data) as (splitter, _):
+            watcher = self._watcher(splitter.view)
+            return watcher.expected(self._watch_for(watcher), rows, columns)
+
+    def _watcher(self, view: View | None) -> Watcher:
+        if view:
+            matrix = MemoryMatrix(view, available_threads())
+            return Watcher.of(self, self._layout, view.stored_entries is None, matrix)
+        watcher = Watcher.of(self, self._layout, self._dense is not False, None)
+        if watcher.needs_data:
+            raise InputError(
+                "This result is from an earlier release, and has no `anomaly_score`. Decompose the "
+                "data again; or call `events(data)`, which needs no new fit."
+            )
+        return watcher
+
+    def _watch_for(self, watcher: Watcher) -> Watch:
+        return self._watch or watcher.learn(self._ordered)
 
     @property
     def _layout(self) -> Layout:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import httpx
 
-from service.models import Job, JobPage, JobResult, Problem, State
+from service.models import EventPage, Job, JobPage, JobResult, Problem, State
 from service.terminal import progress_bar
 
 if TYPE_CHECKING:
@@ -96,6 +96,13 @@ class Client:
 
     def result(self, job: Job | str) -> JobResult:
         return JobResult(**self._call("GET", f"{_path(job)}/result"))
+
+    def events(
+        self, job: Job | str, min_score: float | None = None, limit: int = 100
+    ) -> list[dict[str, Any]]:
+        """Each fault once, strongest first: `start`, `end`, `score`, `culprits` and `kind`."""
+        query = {"limit": limit} | ({} if min_score is None else {"min_score": min_score})
+        return EventPage(**self._call("GET", f"{_path(job)}/events", params=query)).events
 
     def open(
         self, job: Job | str, data_root: str | os.PathLike[str] | None = None

@@ -75,6 +75,15 @@ class AnomalyPage(BaseModel):
     next: str | None = Field(description="Where the next page is, if there is one.")
 
 
+class EventPage(BaseModel):
+    events: list[dict[str, Any]] = Field(
+        description="Strongest first: `start`, `end`, `score`, `culprits`, `kind` and `samples`; "
+        "and in a grid or a video, the start and the end on each other axis."
+    )
+    total: int = Field(description="How many have at least `min_score`.")
+    next: str | None = Field(description="Where the next page is, if there is one.")
+
+
 class File(BaseModel):
     name: str
     path: str = Field(description="From the data root, as a job's `input`.")

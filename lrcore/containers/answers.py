@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 FULL_SIZE = ("low_rank", "sparse", "cleaned", "weights", "foreground")
 # Outputs that take no name from an input: a job that asks for one refuses an axis of that name.
 CLEANING = ("uncertainty", "changes")
+SCORE = "anomaly_score"  # Likewise; but as a default output, it goes among the details instead.
 OWN_NAMES = {
     "u", "s", "vt", "row_score", "feature_noise", "labels", "boxes", "misfit", "followed_vt",
     "component", "components", "followed_component", "box_field", "preview", "lrcore_details",

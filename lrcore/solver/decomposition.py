@@ -7,6 +7,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Index, Sliceable
 from lrcore.engine.sources import Turned
+from lrcore.events.watch import Watch
 from lrcore.judging.outlier_rule import Threshold
 from lrcore.methods.base import Weighting
 from lrcore.normal.model import Normal
@@ -86,6 +87,10 @@ class Decomposition:
     _normal: Normal | None = None  # The second stage.
     # If `_normal` is an earlier result's: from `u * s` to scores in the basis of `_followed`.
     _inherited: Array | None = None
+    _dense: bool | None = None  # None for an earlier release's result.
+    _ordered: bool | None = None  # For events; None if nothing has decided it.
+    _watch: Watch | None = None  # These two are left out where they need no data.
+    _scores: Array | None = None
 
     @property
     def rank(self) -> int:

@@ -35,7 +35,7 @@ router = APIRouter()
 def shown(parts: Parts, record: Record) -> Job:
     own = f"{parts.prefix}/v1/jobs/{record.id}"
     links = {"self": own, "result": f"{own}/result", "cancel": f"{own}/cancel"}
-    links |= {"anomalies": f"{own}/anomalies", "download": f"{own}/download"}
+    links |= {name: f"{own}/{name}" for name in ("events", "anomalies", "download")}
     links["page"] = f"{parts.prefix}/#/jobs/{record.id}"
     progress = parts.runner.progress(record)
     times = (record.created, record.started, record.finished)

@@ -6,16 +6,17 @@ import re
 import secrets
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import anyio
 from fastapi import APIRouter, Query
 from fastapi.responses import StreamingResponse
 
+from lrcore.containers.events import DEFAULT_SCORE, event_table
 from service.api.parts import Given, Parts
 from service.jobs.database import Record
-from service.models import AnomalyPage, JobResult
-from service.page.views import Views, formats_for
+from service.models import AnomalyPage, EventPage, JobResult
+from service.page.views import Views, formats_for, records
 from service.problems import Refusal
 from workers.exporting.export import Remarks, export
 from workers.importing.formats import suffix_of
@@ -24,7 +25,17 @@ from workers.storage.locations import Roots
 from workers.storage.stored_result import StoredResult
 
 router = APIRouter()
-Part = Literal["cleaned", "low_rank", "sparse", "anomalies", "foreground", "uncertainty", "changes"]
+Part = Literal[
+    "cleaned",
+    "low_rank",
+    "sparse",
+    "anomalies",
+    "foreground",
+    "uncertainty",
+    "changes",
+    "events",
+    "anomaly_score",
+]
 View = Literal[
     "overview", "anomalies", "series", "map", "cleaned", "heat", "shares", "component", "frames"
 ]
@@ -88,6 +99,22 @@ def list_anomalies(
     rows = views.anomaly_records(offset, limit + 1)
     following = f"{parts.prefix}/v1/jobs/{id}/anomalies?limit={limit}&offset={offset + limit}"
     return AnomalyPage(anomalies=rows[:limit], next=following if rows[limit:] else None)
+
+
+@router.get("/jobs/{id}/events", summary="Each fault once, strongest first")
+def list_events(
+    parts: Given,
+    id: str,
+    limit: Annotated[int, Query(ge=1, le=10_000)] = 100,
+    offset: Position = 0,
+    min_score: Annotated[float, Query(ge=0, allow_inf_nan=False)] = DEFAULT_SCORE,
+) -> EventPage:
+    result = _views(_standing(parts, id).output, parts.settings.roots, id).result
+    events = result.events(min_score)
+    rows = records(event_table(events.part(slice(offset, offset + limit)), result.layout))
+    query = urlencode({"limit": limit, "offset": offset + limit, "min_score": min_score})
+    following, total = f"{parts.prefix}/v1/jobs/{id}/events?{query}", len(events.score)
+    return EventPage(events=rows, total=total, next=following if offset + limit < total else None)
 
 
 @router.get(

@@ -18,7 +18,10 @@ FAILED, BAD_INPUT, UNREACHABLE, CANCELLED, INTERRUPTED, TERMINATED = 1, 2, 3, 4,
 METHODS = "auto (default), l1_filter, pcp, arg_a, arg_d, arg_ad, facten, cwm, route or scene"
 FILES = "Zarr, CSV, Excel, Parquet, NetCDF, HDF5, AnnData, NumPy, MATLAB, .mtx, a video or images"
 EXPORTS = ".csv, .tsv, .parquet, .xlsx, .h5ad, .nc, .npy, .tif, .mp4, .mov, .mkv or .avi"
-PARTS = "cleaned (default), uncertainty, changes, anomalies, low_rank, sparse or foreground"
+PARTS = (
+    "cleaned (default), uncertainty, changes, events, anomaly_score, anomalies, low_rank, sparse "
+    "or foreground"
+)
 MAX_GAP = "fill runs of up to N wholly empty rows too"
 PLAIN = "write a new table of the numbers and their labels, not a mended copy of the input"
 

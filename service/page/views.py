@@ -17,6 +17,7 @@ from service.page.frames import BATCH, Film
 from service.page.heat import heat_of
 from service.page.packing import Json, packed
 from service.page.time_axis import Spacing
+from workers.exporting.part import LISTS
 from workers.importing.formats import suffix_of
 from workers.storage.long_arrays import Values
 from workers.storage.stored_result import StoredResult, Unavailable
@@ -39,7 +40,7 @@ def formats_for(result: StoredResult, part: str) -> list[str]:
     table, form = result.origin.get("table", {}), form_of_stored(result)
     own = "xlsx" if "sheet" in table else "parquet" if "types" in table else "csv"
     tables = list(dict.fromkeys([own, "csv", "parquet", "xlsx"]))
-    if part == "anomalies":
+    if part in LISTS:
         return tables
     by_form = {
         "video": ["mp4", "mkv", "tif", "npy", "nc"],
@@ -128,7 +129,7 @@ class Views:
         return Film(self.result)
 
     def anomaly_records(self, offset: int, count: int) -> list[Json]:
-        return _records(anomaly_table(self._found(offset, count), self.layout))
+        return records(anomaly_table(self._found(offset, count), self.layout))
 
     def anomalies(self, offset: int) -> Json:
         try:
@@ -347,10 +348,12 @@ def _finite(numbers: Any) -> list[float]:
     return np.nan_to_num(np.array(numbers, float)).tolist()
 
 
-def _records(table: Any) -> list[Json]:
+def records(table: Any) -> list[Json]:
     def plain(value: Any) -> Any:
         if isinstance(value, float):
             return value if np.isfinite(value) else None
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
         if isinstance(value, int | str):
             return value
         return value.isoformat() if hasattr(value, "isoformat") else str(value)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from lrcore.errors import InputError
 from workers.errors import Conflict
-from workers.exporting.part import PARTS, Part
+from workers.exporting.part import LISTS, PARTS, Part
 from workers.importing.formats import TEXT, suffix_of
 from workers.storage.stored_result import StoredResult
 
@@ -35,7 +35,7 @@ def check_export(file: str, part: str, overwrite: bool) -> None:
     """All that can be known without the result."""
     if part not in PARTS:
         raise InputError(f"There is no part {part!r}. Choose from: {', '.join(PARTS)}.")
-    known = TABLES if part == "anomalies" else WRITERS
+    known = TABLES if part in LISTS else WRITERS
     if suffix_of(file) not in known and (part, suffix_of(file)) != ("cleaned", "xlsm"):
         listed = [suffix for suffix in known if "." not in suffix]
         raise InputError(

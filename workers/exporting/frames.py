@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lrcore.containers.answers import Anomalies, anomaly_table
+from lrcore.containers.answers import SCORE, Anomalies, anomaly_table
+from lrcore.containers.events import event_table
 from lrcore.containers.layout import Layout, free_name, joined_text
 from lrcore.engine.blocks import Array, cut
 from workers.exporting.label_types import with_types
@@ -46,6 +47,10 @@ def table_of(part: Part, typed: bool) -> Table:
         layout = with_types(layout, form)
     if part.name == "anomalies":
         return _anomalies(part, layout)
+    if part.name == "events":
+        return _events(part, layout)
+    if part.name == SCORE:
+        return _scores(part, layout)
     return (
         _long(part, layout, form)
         if len(layout.shape) > 2 or "pivot" in form
@@ -74,6 +79,30 @@ def _anomalies(part: Part, layout: Layout) -> Table:
             yield Piece([none[name] for name in none])
 
     return Table(iter([list(none)]), True, None, none.shape[1], pieces())
+
+
+def _events(part: Part, layout: Layout) -> Table:
+    frame = event_table(part.result.events(), layout, flat=True)
+    piece = Piece([frame[name] for name in frame])
+    return Table(iter([list(frame)]), True, len(frame), frame.shape[1], iter([piece]))
+
+
+def _scores(part: Part, layout: Layout) -> Table:
+    labels = [
+        (number, name, values)
+        for number, axis in enumerate(layout.sample_axes)
+        for name, values in (layout.labels(axis) or {layout.dims[axis]: None}).items()
+    ]
+    header, scores = [name for _, name, _ in labels], part.result.anomaly_score
+
+    def pieces() -> Iterator[Piece]:
+        for rows in cut(len(scores), FRAME_ENTRIES // 4):
+            where = np.unravel_index(np.arange(rows.start, rows.stop), layout.samples)
+            cells = [where[k] if values is None else values[where[k]] for k, _, values in labels]
+            yield Piece([*cells, np.array(scores[rows])])
+
+    header.append(free_name(SCORE, header))
+    return Table(iter([header]), True, len(scores), len(header), pieces())
 
 
 def _wide(part: Part, layout: Layout, form: dict[str, Any]) -> Table:

@@ -14,7 +14,8 @@ from lrcore.engine.blocks import Array, cut
 from workers.storage.stored_result import StoredResult
 from workers.storage.unfolding import Box
 
-PARTS = ("cleaned", "low_rank", "sparse", "anomalies", "foreground", "uncertainty", "changes")
+LISTS = ("anomalies", "events", "anomaly_score")  # These are tables, whatever the input was.
+PARTS = ("cleaned", "low_rank", "sparse", "foreground", "uncertainty", "changes", *LISTS)
 PATCHED_ENTRIES = 1 << 20
 SHORT_LINE = 512  # Up to this, it is quicker to rewrite whole lines than to seek within each.
 

@@ -14,7 +14,7 @@ from lrcore.errors import TooLargeError
 from workers.errors import extra
 from workers.exporting import frames
 from workers.exporting.frames import Piece, table_of
-from workers.exporting.part import Part
+from workers.exporting.part import LISTS, Part
 
 SHEET_ROWS, SHEET_COLUMNS = 1 << 20, 1 << 14
 ROW_GROUP_BYTES = 8 << 20  # The writer holds a description of every group until the end.
@@ -30,7 +30,7 @@ def write_parquet(part: Part, path: str) -> None:
     header, names = list(itertools.chain(*table.header)), dict[str, None]()
     for name in header:
         names[free_name(name or "row", names)] = None
-    form = {} if part.name == "anomalies" else part.origin.get("table") or {}
+    form = {} if part.name in LISTS else part.origin.get("table") or {}
     own = [name for name in form.get("index", ()) if name in header]
     index = [list(names)[header.index(name)] for name in own]
 

@@ -17,6 +17,7 @@ from lrcore.solver.keeping import with_kept
 from lrcore.solver.second_stage import with_inherited_normal, with_normal
 from lrcore.solver.small_parts import FORMAT_VERSION, summarise
 from lrcore.solver.solve import Write, solve
+from lrcore.solver.watching import Watcher, order_of
 from lrcore.uses import clustering, projection, tracking
 from workers.importing.loaded import remarks
 from workers.jobs.job import Job
@@ -61,6 +62,8 @@ def carry_out(job: Job, matrix: Matrix, run: Run, setting: Setting) -> dict[str,
         result = _with_second_stage(job, result, matrix, run)
         with labelled_errors(job.layout):
             subspace, summary = _write(result, matrix, run, writer, tile_bytes)
+            with _timed(summary, "score"):
+                _watch(job, result, matrix, writer, tile_bytes)
         data = _way_to_data(job, matrix, writer)
     summary |= {"kind": job.spec.kind, "shape": list(job.source.grid.shape)}
     description = {
@@ -163,6 +166,18 @@ def _with_second_stage(job: Job, result: Decomposition, matrix: Matrix, run: Run
             f"need. {remedy}, or leave them out."
         )
     return result
+
+
+def _watch(
+    job: Job, result: Decomposition, matrix: Matrix, writer: Writer, tile_bytes: int
+) -> None:
+    watcher = Watcher.of(result, job.layout, job.source.stored_entries is None, matrix)
+    if job.basis and result._inherited is not None:
+        watch = StoredResult(job.basis, job.roots).watch
+    else:
+        asked = bool(result._objects) or job.spec.ordered
+        watch = watcher.learn(order_of(job.layout, asked, result._normal))
+    writer.add_events(watcher, watch, tile_bytes)
 
 
 def _write_counting(matrix: Matrix, writer: Writer, tile_bytes: int, result: Decomposition) -> Any:

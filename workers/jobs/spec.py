@@ -9,7 +9,7 @@ from lrcore.errors import InputError
 Kind = Literal["decompose", "project", "cluster", "track"]
 Output = Literal[
     "factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights", "foreground",
-    "cleaned", "components", "uncertainty", "changes",
+    "cleaned", "components", "uncertainty", "changes", "anomaly_score", "events",
 ]  # fmt: skip
 
 

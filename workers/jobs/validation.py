@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from lrcore.containers.alignment import check_features, check_mask
-from lrcore.containers.answers import CLEANING, FULL_SIZE
+from lrcore.containers.answers import CLEANING, FULL_SIZE, SCORE
 from lrcore.containers.kept import columns_named, kept_of
 from lrcore.containers.layout import Layout
 from lrcore.engine.sampling import is_long
@@ -148,12 +148,15 @@ def _outputs(spec: Spec, source: Input, layout: Layout) -> tuple[str, ...]:
         raise InputError("A `track` job writes boxes alone. Leave `outputs` out.")
     if spec.max_gap and (not dense or spec.kind == "track"):
         raise InputError("`max_gap` is for cleaning dense data, with NaN for gaps. Leave it out.")
+    scores = "row_score", SCORE, "events"
     if spec.outputs is None:
-        if spec.kind not in ("decompose", "project") or not dense:
+        if spec.kind not in ("decompose", "project"):
             return ("row_score",)
+        if not dense:
+            return scores
         optional = {"weights": weighs, "components": len(source.full_shape) > 2}
         # A foreground is written only if `scene` turns out to be used.
-        return ("row_score", "low_rank", "sparse", "foreground", *filter(optional.get, optional))
+        return (*scores, "low_rank", "sparse", "foreground", *filter(optional.get, optional))
     finds = spec.kind != "project" and spec.method in ("auto", "scene")
     if "foreground" in spec.outputs and (not finds or spec.params.get("video") is False):
         raise InputError("Only `scene` gives a `foreground`. Choose that method, or leave it out.")
@@ -161,12 +164,12 @@ def _outputs(spec: Spec, source: Input, layout: Layout) -> tuple[str, ...]:
         raise InputError("Only `route` gives `weights`. Choose that method, or leave them out.")
     if not dense and set(spec.outputs) & {*FULL_SIZE, *CLEANING}:
         raise InputError("A sparse matrix is never made dense. Ask for `factors` or `row_score`.")
-    if taken := {*layout.dims, *layout.coordinates} & set(CLEANING) & set(spec.outputs):
+    if taken := {*layout.dims, *layout.coordinates} & {*CLEANING, SCORE} & set(spec.outputs):
         raise InputError(
             f"The input has an axis or a coordinate named `{min(taken)}`, as that output would be. "
             "Rename it; or leave the output out, and export it afterwards."
         )
-    known = "row_score", "components", *FULL_SIZE, *CLEANING
+    known = *scores, "components", *FULL_SIZE, *CLEANING
     return tuple(name for name in known if name in spec.outputs)
 
 

@@ -10,14 +10,17 @@ import zarr
 from lrcore.containers.answers import CLEANING, FULL_SIZE, Dims, attrs_for, stored_name
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array, Matrix
+from lrcore.events.watch import Watch
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.judge import Census
 from lrcore.solver.small_parts import small_arrays
+from lrcore.solver.watching import Watcher
 from workers.output import copies
 from workers.output.cleaning import Cleaning, cleaning_tiles, write_cleaned
+from workers.output.events import band_rows, write_events
 from workers.output.tiles import Listing, write_tiles
 from workers.output.tiling import tiling
-from workers.storage import stored_normal
+from workers.storage import stored_events, stored_normal
 from workers.storage.bucket_store import zarr_store
 from workers.storage.coordinates import add_coordinate, raw_of
 from workers.storage.inputs import describe_origin
@@ -121,6 +124,15 @@ class Writer:
         self._create(names, tiles.grid)
         cleaning = Cleaning(self._attempt, self.source, tiles.grid, names, 0)
         self._list(write_cleaned(matrix, cleaning, tiles, relist))
+
+    def add_events(self, watcher: Watcher, watch: Watch, tile_bytes: int) -> None:
+        """After `add_full_size`, whose masks it may read. The model is kept in any case."""
+        assert watcher.matrix
+        band = band_rows(self.source.grid, watcher, _tile_entries(watcher.matrix, tile_bytes))
+        groups = self.group, self._details
+        self._described[stored_events.NAME] = write_events(
+            watcher._replace(band=band), watch, self._outputs, groups, self._attempt
+        )
 
     def add_census(self, result: Decomposition) -> None:
         """A long matrix has its own. Any other's follows from the check and the first pass."""

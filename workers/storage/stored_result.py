@@ -24,7 +24,7 @@ from workers.storage.bounds import Bounded
 from workers.storage.decoding import Decoding
 from workers.storage.locations import Roots
 from workers.storage.stored import Stored
-from workers.storage.stored_fit import StoredFit
+from workers.storage.stored_events import StoredEvents
 from workers.storage.stored_fit import Unavailable as Unavailable
 from workers.storage.unfolding import Box, Grid, boxes, spans
 from workers.storage.windows import windows
@@ -35,7 +35,7 @@ LARGEST_SLAB = 1 << 22  # Slabs grow to this, rather than decode a tall chunk ma
 PAGE = 1 << 18  # Anomalies that one reading of the result finds.
 
 
-class StoredResult(StoredFit):
+class StoredResult(StoredEvents):
     """`max_gap` is the job's unless it is given."""
 
     def __init__(

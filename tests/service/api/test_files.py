@@ -8,8 +8,31 @@ import pytest
 
 import lrcore
 from benchmarks.processes import until
+from service import Client
 from tests.lrcore.containers.test_answers import table
+from tests.lrcore.events.sensors import plant, sensors
 from tests.service.api.test_routes import assert_problem
+
+
+def assert_events_are_paged(service):
+    data = sensors(0, 1500, 8)
+    for kind, start in ("spike", 200), ("stuck", 500), ("level shift", 900):
+        plant(data, kind, np.random.default_rng(start), start)
+    frame = pd.DataFrame(data.data, columns=list("abcdefgh"))
+    service.http.put("/v1/files/faults.csv", content=frame.to_csv(index=False))
+    job, wanted = service.submit(input="faults.csv", output="faults"), lrcore.decompose(frame)
+    service.result(job)
+    found, link = [], f"/v1/jobs/{job}/events?limit=2&min_score=0"
+    while link:
+        page = service.http.get(link).json()
+        found, link = found + page["events"], page["next"]
+    assert page["total"] == len(found) >= 3
+    pd.testing.assert_frame_equal(pd.DataFrame(found), wanted.events(frame, 0), rtol=1e-3)
+    with Client(service.url) as client:
+        assert client.events(job) == found[:3]
+        assert client.events(job, min_score=found[1]["score"]) == found[:2]
+    assert_problem(service.http.get(f"/v1/jobs/{job}/events?min_score=-1"), 422, "min_score")
+    assert service.http.get(f"/v1/jobs/{job}/download?part=events").text.startswith("start,end,")
 
 
 def test_a_file_from_upload_to_download(service):
@@ -29,6 +52,7 @@ def test_a_file_from_upload_to_download(service):
         found, link = found + page["anomalies"], page["next"]
     wanted = result.anomalies(data).astype({"day": str})
     pd.testing.assert_frame_equal(pd.DataFrame(found), wanted)
+    assert_events_are_paged(service)
 
     got = service.http.get(f"/v1/jobs/{job}/download")
     plain, exact = got.headers["content-disposition"].split("; filename*=UTF-8''")
