@@ -95,8 +95,7 @@ def _mended(part: Part, suffix: str, path: str) -> bool:
         part.notes.clear()
         part.warnings[:] = [
             f"The input {name} {error}, so the export is a plain one: it has the cleaned numbers "
-            "and their labels, but not the file's own form. For that, put the file back, or run "
-            "the job again."
+            f"and their labels, but not the file's own form. For that, {error.remedy}."
         ]
         return False
     return True

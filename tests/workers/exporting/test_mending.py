@@ -19,6 +19,7 @@ import scipy.sparse
 import xlsxwriter
 
 from tests.workers.importing.reading import read
+from tests.workers.importing.test_long_tables import SIZES, peak_of
 from tests.workers.jobs.running import run_here
 from workers.exporting.export import export
 from workers.exporting.mending.digits import Digits, rounded
@@ -134,7 +135,8 @@ def test_a_fill_is_written_as_its_column_is(cells, value, wanted):
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_long_table_keeps_its_rows_and_its_other_columns(suffix, monkeypatch):
     monkeypatch.setattr("workers.storage.spool.SORTED_ROWS", 100)
-    wide = pd.DataFrame(spoiled(sound()), TIMES.rename("time"), list("abcdef"))
+    keys = TIMES if suffix == "parquet" else "at " + TIMES
+    wide = pd.DataFrame(spoiled(sound()), keys.rename("time"), list("abcdef"))
     wide = wide.round(dict(zip("abcdef", [3, 3, 1, 3, 2, 3], strict=True)))
     long = wide.reset_index().melt("time", var_name="sensor").assign(by="me").drop([3, 200])
     long = long.sample(frac=1, random_state=0)[["sensor", "value", "by", "time"]]
@@ -230,6 +232,13 @@ def test_a_workbook_keeps_everything_and_marks_the_changes(terse):
     np.testing.assert_array_equal(read("out.xlsx").values[:, 5], values[:, 5])
 
 
+def test_a_workbook_of_text_with_decimal_commas_stays_so():
+    table = pd.DataFrame(spoiled(sound()), TIMES, list("abcdef"))
+    table.map(lambda x: f"{x:.2f}".replace(".", ","), "ignore").to_excel("in.xlsx")
+    export(run_here("in.xlsx", "out.zarr"), "out.xlsx")
+    np.testing.assert_allclose(read("out.xlsx").values, sound(), atol=0.8)
+
+
 def test_a_sound_workbook_is_the_same_in_every_part():
     report("in.xlsm", sound())
     export(run_here("in.xlsm", "out.zarr"), "out.xlsm")
@@ -257,6 +266,26 @@ def test_anndata_keeps_its_annotations(form):
     export(result, "plain.h5ad", plain=True)
     plain = anndata.read_h5ad("plain.h5ad").to_df()
     pd.testing.assert_frame_equal(plain.round(), found.to_df())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["csv", "parquet", "pivot"])
+def test_a_longer_file_is_mended_in_the_same_memory(form, monkeypatch):
+    for name, size in SIZES.items():
+        monkeypatch.setattr(name, 500 * size)
+    monkeypatch.setattr("workers.exporting.mending.parquet.GROUP_BYTES", 50_000)
+    monkeypatch.setattr("workers.output.cleaning.CHUNK_ENTRIES", 2000)
+    monkeypatch.setattr("workers.importing.conversion.CHUNK_ENTRIES", 2000)
+    peaks, suffix = [], form.replace("pivot", "csv")
+    for copies in (20, 120):
+        table = pd.DataFrame(np.vstack([spoiled(sound(k)) for k in range(copies)]).round(2))
+        table = table.add_prefix("s").rename_axis(index="time", columns="sensor")
+        table = table.stack().rename("value").to_frame() if form == "pivot" else table
+        getattr(table, f"to_{suffix}")(f"in.{suffix}")
+        pivot = ["time", "sensor", "value"] if form == "pivot" else None
+        result = run_here(f"in.{suffix}", f"{copies}.zarr", pivot=pivot, outputs=["cleaned"])
+        peaks.append(peak_of(export, result, f"{copies}.{suffix}"))
+    assert peaks[1] < 1.5 * peaks[0]
 
 
 def test_only_the_very_file_is_mended():

@@ -17,10 +17,13 @@ from workers.storage.spool import Spool, in_order
 
 
 class Unmendable(Exception):
-    """The input cannot be copied. The message says why, with the file as its subject."""
+    """The input cannot be copied. The cause has the file for its subject."""
 
-    def __init__(self, cause: str = "no longer reads as it did for the job"):
+    def __init__(
+        self, cause: str = "no longer reads as it did for the job", remedy: str = "run that again"
+    ):
         super().__init__(cause)
+        self.remedy = remedy
 
 
 class Edits(NamedTuple):

@@ -29,7 +29,7 @@ def can_mend(part: Part, suffix: str) -> bool:
 def mend(part: Part, path: str) -> None:
     record = part.origin["file"]
     if record["format_version"] > originals.FORMAT_VERSION:
-        raise Unmendable("was read by a later release of lrcore")
+        raise Unmendable("was read by a later release of lrcore", "upgrade")
     kind = originals.KINDS[suffix_of(record["location"])]
     write = import_module(f"workers.exporting.mending.{kind}").mend
     given = {name: record["options"].get(name) for name in Options._fields}
@@ -40,7 +40,7 @@ def mend(part: Part, path: str) -> None:
         before = _stamp(original)
         write(part, original, options, path)
         if _stamp(original) != before:
-            raise Unmendable("changed while it was being copied")
+            raise Unmendable("changed while it was being copied", "run the job again")
 
 
 @contextlib.contextmanager
@@ -61,7 +61,9 @@ def _found(part: Part) -> Iterator[Path]:
                 continue
             yield path
             return
-    raise Unmendable("has changed or gone since the job read it")
+    raise Unmendable(
+        "has changed or gone since the job read it", "put it back, or run the job again"
+    )
 
 
 def _stamp(path: Path) -> tuple[int, int, int]:

@@ -1,13 +1,20 @@
 """Writes a number as the others in its column are written."""
 
+import functools
+import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from workers.importing.loaded import Options
+from workers.importing.tables.cells import cell_at
+from workers.importing.tables.columns import LoadedTable
+
 T = TypeVar("T")
+LOOKED_AT = 250  # Cells of a column.
 _MARKS = " '\u2019\u00a0\u202f"
 _CURRENCY = "[$\u20ac\u00a3\u00a5]"
 
@@ -33,7 +40,8 @@ class Spelling(NamedTuple):
             rf"(?P<after>(?:\s?{_CURRENCY})?)"
         )
         matches = (pattern.fullmatch(cell) for cell in cells if cell.strip("0"))
-        found = [one.groupdict("") for one in matches if one and (one["whole"] or one["fraction"])]
+        numbers = (one for one in matches if one and (one["whole"] or one["fraction"]))
+        found = [one.groupdict("") for one in itertools.islice(numbers, LOOKED_AT)]
         exponent = _commonest((one["exponent"][:1] for one in found), "")
         fractions = [one["fraction"] for one in found if one["exponent"][:1] == exponent]
         zeros = _commonest((len(one) for one in fractions if one.endswith("0")), 0)
@@ -68,6 +76,17 @@ class Spelling(NamedTuple):
             whole = f"{int(whole):,}".replace(",", self.thousands)
         point = self.decimal if fraction else ""
         return f"{sign}{self.before}{whole.zfill(self.width)}{point}{fraction}{self.after}"
+
+
+def spellings_of(table: LoadedTable, options: Options) -> Callable[[int], Spelling]:
+    """By a column's position. Each is worked out from the first rows, when it is first needed."""
+
+    @functools.cache
+    def spelling(column: int) -> Spelling:
+        cells = (cell_at(row, column) for row in table.first_rows)
+        return Spelling.of(cells, table.origin["table"]["decimal"], mixed=bool(options.pivot))
+
+    return spelling
 
 
 def _commonest(items: Iterable[T], default: T) -> T:

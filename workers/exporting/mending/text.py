@@ -1,10 +1,9 @@
 """Copies delimited text line by line. All but the changed cells keep their very bytes."""
 
 import codecs
-import functools
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -12,10 +11,9 @@ import pyarrow as pa
 from pyarrow import compute
 
 from workers.exporting.mending.edits import Unmendable, by_line, edits_of
-from workers.exporting.mending.spelling import Spelling
+from workers.exporting.mending.spelling import spellings_of
 from workers.exporting.part import Part
 from workers.importing.loaded import Options
-from workers.importing.tables.cells import cell_at
 from workers.importing.tables.compression import open_bytes
 from workers.importing.tables.text import read_text
 
@@ -35,12 +33,7 @@ def mend(part: Part, original: Path, options: Options, path: str) -> None:
         mark = next((one for one in _MARKS if start.startswith(one)), b"")
         source.seek(len(mark))
         lines = _Lines(form["separator"], _MARKS.get(mark) or form["encoding"])
-
-        @functools.cache
-        def spelling(column: int) -> Spelling:
-            cells = (cell_at(row, column) for row in table.first_rows)
-            return Spelling.of(cells, form["decimal"], mixed=bool(options.pivot))
-
+        spelling = spellings_of(table, options)
         edits, done = by_line(edits_of(part, table, options)), 0
         line, cells = next(edits, (0, []))
         with open_bytes(path, "wb") as target:
@@ -76,7 +69,7 @@ class _Lines:
             "latin-1" if self._by_byte else self._encoding,
             "surrogatepass" if is_wide else "surrogateescape",
         )
-        self._is_spaced = separator == " "
+        self._is_spaced, self._joint = separator == " ", separator.strip(" ")
         ends = r" \t" if self._is_spaced else re.escape(separator)
         blanks = r"[ \t]*+" if self._is_spaced else " *+"
         cell = rf'{blanks}(?:"(?:[^"]++|"")*+"|(?!"))[^{ends}\r\n]*+'
@@ -99,31 +92,31 @@ class _Lines:
             yield run
 
     def with_cells(self, line: str, texts: list[tuple[int, str]]) -> str:
-        def change(cells: list[str]) -> None:
-            for column, text in texts:
+        cells, end = self._cut(line)
+        for column, text in texts:
+            if column >= len(cells):
                 cells += [" " * self._is_spaced] * (column + 1 - len(cells))
-                cells[column] = self._in_place_of(cells[column], text)
-
-        return self._changed(line, change)
+            cells[column] = self._in_place_of(cells[column], text)
+        return self._joint.join(cells) + end
 
     def encoded(self, run: list[str]) -> bytes:
         text = "".join(run)
         view = text if text.isascii() else text.encode("ascii", "replace").decode()
         if compute.match_substring_regex(pa.scalar(view), self._formula).as_py():
             search = re.compile(self._formula).search
-            text = "".join(self._changed(one, self._disarm) if search(one) else one for one in run)
+            text = "".join(self._disarmed(line) if search(line) else line for line in run)
         return text.encode(*self._codec)
 
-    def _changed(self, line: str, change: Callable[[list[str]], None]) -> str:
-        body = line.rstrip("\r\n\x1a" + " \t" * self._is_spaced)
+    def _cut(self, line: str) -> tuple[list[str], str]:
+        """Its cells, and its end. Where blanks part them, each has those before it."""
+        body = line.rstrip("\r\n\x1a \t" if self._is_spaced else "\r\n\x1a")
         if self._is_spaced:
             cells = self._cell.findall(body)
         elif '"' in body:
             cells = self._cell.findall(f"x{self._separator}{body}")[1:]
         else:
             cells = body.split(self._separator)
-        change(cells)
-        return ("" if self._is_spaced else self._separator).join(cells) + line[len(body) :]
+        return cells, line[len(body) :]
 
     def _in_place_of(self, cell: str, text: str) -> str:
         """With the cell's own quotes and blanks. Columns that are aligned stay so."""
@@ -140,7 +133,8 @@ class _Lines:
             return before[0] + text.rjust(len(before) + len(own) - 1) + after
         return before + text + after
 
-    def _disarm(self, cells: list[str]) -> None:
-        for column, cell in enumerate(cells):
-            cells[column], count = re.subn(rf'^([ \t]*"?)(?= *(?:{_FORMULA}))', r"\1'", cell)
-            self.disarmed += count
+    def _disarmed(self, line: str) -> str:
+        cells, end = self._cut(line)
+        found = [re.subn(rf'^([ \t]*"?)(?= *(?:{_FORMULA}))', r"\1'", cell) for cell in cells]
+        self.disarmed += sum(count for _, count in found)
+        return self._joint.join(cell for cell, _ in found) + end

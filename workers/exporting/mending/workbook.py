@@ -6,12 +6,13 @@ The libraries that load a workbook and save it again lose its charts and its for
 import re
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
 from workers.exporting.mending.edits import Unmendable, by_line, edits_of
 from workers.exporting.mending.markup import attribute, element, prefix_of, with_attribute
+from workers.exporting.mending.spelling import Spelling, spellings_of
 from workers.exporting.mending.styles import Styles
 from workers.exporting.part import Part
 from workers.importing.loaded import Options
@@ -32,15 +33,19 @@ Cells = list[tuple[int, float, int, bool]]
 
 
 def mend(part: Part, original: Path, options: Options, path: str) -> None:
+    misnamed = Unmendable("is another kind of workbook than its name says", "save it as .xlsx")
     if not zipfile.is_zipfile(original):
-        raise Unmendable("is not the kind of workbook that its name says")
+        raise misnamed
     with read_workbook(original, options) as table, zipfile.ZipFile(original) as source:
         form, names = table.origin["table"], source.namelist()
         member = BOOK in names and dict(sheet_members(source)).get(form["sheet"])
         if not member:
-            raise Unmendable("is not the kind of workbook that its name says")
+            raise misnamed
         styles = Styles(source.read(STYLES) if STYLES in names else b"")
-        sheet = _Sheet(by_line(edits_of(part, table, options)), form["margin"], styles)
+        # Only text can show a decimal comma. A number among it would leave the mark in doubt.
+        as_text = form["decimal"] == "," and not options.decimal
+        spelling = spellings_of(table, options) if as_text else None
+        sheet = _Sheet(by_line(edits_of(part, table, options)), form["margin"], styles, spelling)
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as target:
             for one in sorted(source.infolist(), key=lambda one: one.filename in (BOOK, STYLES)):
                 is_large = one.file_size > zipfile.ZIP64_LIMIT // 4
@@ -65,7 +70,14 @@ def mend(part: Part, original: Path, options: Options, path: str) -> None:
 
 
 class _Sheet:
-    def __init__(self, edits: Iterator[tuple[int, Cells]], margin: int, styles: Styles):
+    def __init__(
+        self,
+        edits: Iterator[tuple[int, Cells]],
+        margin: int,
+        styles: Styles,
+        spelling: Callable[[int], Spelling] | None,
+    ):
+        self._spelling = spelling
         self._edits, self._margin, self._styles = edits, margin, styles
         self._number, self._above = 0, b""  # Of the row that was last seen.
         self._column_styles: dict[int, bytes] = {}
@@ -95,7 +107,7 @@ class _Sheet:
     def _with_cells(self, body: bytes, edits: Cells, prefix: bytes) -> bytes:
         cells = _cells(body)
         texts = {column: one[0] for column, one in cells.items()}
-        for position, value, _, filled in edits:
+        for position, value, places, filled in edits:
             column = position + self._margin
             name, cell = f"{_letters(column)}{self._number}", cells.get(column)
             if cell and _FORMULA.search(cell[0]):
@@ -103,9 +115,14 @@ class _Sheet:
                 continue
             own = attribute(cell["tag"], "s") if cell else self._style_of(column)
             style = self._styles.marked(int(own or 0), filled)
-            number = b"<%bv>%r</%bv>" % (prefix, value, prefix) if value == value else b""
-            form = b'<%bc r="%b" s="%d">%b</%bc>'
-            texts[column] = form % (prefix, name.encode(), style, number, prefix)
+            if value != value:
+                content = "/>"
+            elif self._spelling:
+                text = self._spelling(position).text(value, places)
+                content = f' t="inlineStr"><:is><:t>{text}</:t></:is></:c>'
+            else:
+                content = f"><:v>{value!r}</:v></:c>"
+            texts[column] = f'<:c r="{name}" s="{style}"{content}'.encode().replace(b":", prefix)
             self.changed = True
         rest = body[max((one.end() for one in cells.values()), default=0) :]
         return b"".join(texts[column] for column in sorted(texts)) + rest

@@ -17,6 +17,7 @@ GAPS = frozenset({
     "missing", "\\n", "\u2013", "\u2014",
 })  # fmt: skip
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0x2212: "-"}
+_SHAPE = str.maketrans("23456789", "11111111")  # Cells that are alike but for these read alike.
 _END = "\uffff"  # Not a character, so no text holds it.
 # What a spreadsheet shows for a formula that has no value, in any of its languages.
 ERROR = re.compile(
@@ -141,8 +142,13 @@ def is_gap(cell: str) -> bool:
 def detect_decimal(rows: list[Row], separator: str) -> str:
     proofs: dict[str, tuple[int, str]] = {}
     doubts: dict[str, tuple[int, str]] = {}
+    seen: set[str] = set()
     for line, cells in rows:
-        for cell in cells:
+        shapes = "\0".join(cells).translate(_SHAPE).split("\0")
+        for cell, shape in zip(cells, shapes, strict=False):
+            if shape in seen:
+                continue
+            seen.add(shape)
             with_point, with_comma = number_or_limit(cell, "."), number_or_limit(cell, ",")
             if (with_point is None) != (with_comma is None):
                 proofs.setdefault("," if with_point is None else ".", (line, cell))

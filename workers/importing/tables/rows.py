@@ -44,6 +44,7 @@ class Found(NamedTuple):
     first_line: int
     columns: Columns
     known: set[int]  # The columns that may hold anything.
+    is_long: bool = False  # It has a row for each reading.
 
 
 def load_rows(sheet: Sheet, loaded: LoadedTable, separator: str, options: Options) -> None:
@@ -68,7 +69,8 @@ def load_rows(sheet: Sheet, loaded: LoadedTable, separator: str, options: Option
     loaded.dimensions = ("row", "column")
     loaded.origin.setdefault("table", {})["decimal"] = found.decimal
     plain = PlainLines(separator, found.decimal, found.first_line, columns)
-    batches = _batches(sheet.rows(plain.batch), found._replace(columns=columns), loaded)
+    found = found._replace(columns=columns, is_long=bool(options.pivot))
+    batches = _batches(sheet.rows(plain.batch), found, loaded)
     header = [DISARMED.sub("", name) for name in columns.header]
     loaded.first_rows = body
     loaded.read_from(batches, sheet.share_read, columns._replace(header=header), options)
@@ -294,7 +296,8 @@ def _data_rows(
         if any(value != value for value in values):
             # A time with no readings is a sample; a row of units, or of words alone, is not.
             is_empty = not sides and all(value != value for value in values)
-            if is_empty and words and not re.match(r"\S*\d", " ".join(words)):
+            is_placed = re.match(r"\S*\d", " ".join(words)) or (found.is_long and all(words))
+            if is_empty and words and not is_placed:
                 skipped.append(line)
                 continue
             if any(map(cells.ERROR.fullmatch, row)):
