@@ -53,6 +53,8 @@ def test_the_recipes(tmp_path):
     commands = "".join(blocks("docs/recipes.md", "sh"))
     said = run(["bash", "-ec", f"exec 2>&1; PATH={BIN}:$PATH\n{commands}"], tmp_path)
     assert "warning" not in said
+    assert len(re.findall("^> 2025", said, re.M)) == 5  # From `diff`.
+    assert "<" not in (tmp_path / "metals-cleaned.csv").read_text()
     assert (tmp_path / "odd.csv").read_text().splitlines()[1].startswith("7,11,80,")
 
 

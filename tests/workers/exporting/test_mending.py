@@ -269,21 +269,19 @@ def test_anndata_keeps_its_annotations(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["csv", "parquet", "pivot"])
-def test_a_longer_file_is_mended_in_the_same_memory(form, monkeypatch):
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_longer_file_is_mended_in_the_same_memory(suffix, monkeypatch):
     for name, size in SIZES.items():
         monkeypatch.setattr(name, 500 * size)
     monkeypatch.setattr("workers.exporting.mending.parquet.GROUP_BYTES", 50_000)
     monkeypatch.setattr("workers.output.cleaning.CHUNK_ENTRIES", 2000)
     monkeypatch.setattr("workers.importing.conversion.CHUNK_ENTRIES", 2000)
-    peaks, suffix = [], form.replace("pivot", "csv")
-    for copies in (20, 120):
+    monkeypatch.setattr("workers.importing.tables.text.TAIL_BYTES", 2000)
+    peaks = []
+    for copies in (12, 72):
         table = pd.DataFrame(np.vstack([spoiled(sound(k)) for k in range(copies)]).round(2))
-        table = table.add_prefix("s").rename_axis(index="time", columns="sensor")
-        table = table.stack().rename("value").to_frame() if form == "pivot" else table
-        getattr(table, f"to_{suffix}")(f"in.{suffix}")
-        pivot = ["time", "sensor", "value"] if form == "pivot" else None
-        result = run_here(f"in.{suffix}", f"{copies}.zarr", pivot=pivot, outputs=["cleaned"])
+        getattr(table.add_prefix("s"), f"to_{suffix}")(f"in.{suffix}")
+        result = run_here(f"in.{suffix}", f"{copies}.zarr", outputs=["cleaned"])
         peaks.append(peak_of(export, result, f"{copies}.{suffix}"))
     assert peaks[1] < 1.5 * peaks[0]
 

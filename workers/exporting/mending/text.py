@@ -27,8 +27,11 @@ _FORMULA = r"""=[^\w"]*[A-Za-z0-9]|="+[^"\d]|[=+@-][\w.' ]*\w[(|!]|[+-][\d.]+[+*
 
 
 def mend(part: Part, original: Path, options: Options, path: str) -> None:
+    form = part.origin["table"]  # What was detected need not be again.
+    options = options._replace(
+        **{name: form[name] for name in ("separator", "encoding", "decimal")}
+    )
     with read_text(original, options) as table, open_bytes(original) as source:
-        form = table.origin["table"]
         start = source.read(4)
         mark = next((one for one in _MARKS if start.startswith(one)), b"")
         source.seek(len(mark))
