@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import anndata
+import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -266,6 +267,13 @@ def test_anndata_keeps_its_annotations(form):
     export(result, "plain.h5ad", plain=True)
     plain = anndata.read_h5ad("plain.h5ad").to_df()
     pd.testing.assert_frame_equal(plain.round(), found.to_df())
+    if form is np.asarray:
+        shutil.copyfile("in.h5ad", "linked.h5ad")
+        with h5py.File("linked.h5ad", "r+") as file:
+            del file["X"]
+            file["X"] = h5py.ExternalLink("in.h5ad", "X")
+        assert "other files" in export(run_here("linked.h5ad", "b.zarr"), "b.h5ad").warnings[0]
+        assert anndata.read_h5ad("in.h5ad").X[SPIKE] == 9000
 
 
 @pytest.mark.slow

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from lrcore.engine.blocks import Array, cut
-from workers.errors import extra
+from workers.errors import Forbidden, extra
 from workers.exporting import frames
 from workers.exporting.mending.digits import as_type
 from workers.exporting.mending.edits import Cleaned, Unmendable
 from workers.exporting.part import Part
+from workers.importing.hdf5 import refuse_outside_data
 from workers.importing.loaded import Options
 
 if TYPE_CHECKING:
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 
 
 def mend(part: Part, original: Path, options: Options, path: str) -> None:
+    try:
+        refuse_outside_data(original)
+    except Forbidden:  # Writing to the copy would change those files.
+        raise Unmendable("keeps its data in other files", "save it as one") from None
     shutil.copyfile(original, path)
     with extra("h5py").File(path, "r+") as file:
         node = file[part.origin["matrix"]]
