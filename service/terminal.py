@@ -2,11 +2,12 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from tqdm import tqdm
 
+from lrcore.showing import is_about_cleaning
 from service.stages import in_words
 
 
@@ -42,5 +43,21 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         )
     else:
         print(f"{summary['method']}: {summary['iterations']} frames")
+    for note in filter(is_about_cleaning, summary["notes"]):
+        print(_printable(note))
     for warning in summary["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Indented, and with its first column of numbers to the right."""
+    columns = [list(map(_printable, cells)) for cells in zip(*rows, strict=True)]
+    widths = [max(map(len, cells)) for cells in columns]
+    for first, *rest in zip(*columns, strict=True):
+        cells = [first.rjust(widths[0]), *map(str.ljust, rest, widths[1:])]
+        print("  " + "  ".join(filter(None, cells)).rstrip())
+
+
+def _printable(text: str) -> str:
+    """A label must not move the cursor, or begin a line of its own."""
+    return "".join(one if one.isprintable() else ascii(one)[1:-1] for one in text)

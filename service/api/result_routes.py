@@ -36,9 +36,6 @@ Part = Literal[
     "events",
     "anomaly_score",
 ]
-View = Literal[
-    "overview", "anomalies", "series", "map", "cleaned", "heat", "shares", "component", "frames"
-]
 Format = Literal[
     "csv",
     "tsv",
@@ -171,7 +168,7 @@ def _once(path: str) -> Iterator[bytes]:
 def get_preview(
     parts: Given,
     id: str,
-    view: View = "overview",
+    view: str = "overview",
     at: Position = 0,
     within: Position = 0,
 ) -> dict[str, Any]:

@@ -14,10 +14,13 @@ from pydantic import ValidationError
 from lrcore.engine.run import Progress
 from lrcore.errors import InputError
 from service.cli.arguments import job_fields
-from service.terminal import print_summary, progress_bar
+from service.terminal import print_summary, print_table, progress_bar
 
 if TYPE_CHECKING:
     from workers.jobs.spec import Spec
+    from workers.storage.stored_result import StoredResult
+
+PRINTED = 5  # Events.
 
 
 def serve(**options: Any) -> None:
@@ -125,6 +128,23 @@ def run_here(
 
         write_report(job.output, file)
         print(f"report: {file}", file=sys.stderr if as_json else sys.stdout)
+    if not as_json and result.holds("anomaly_score"):  # Otherwise they would cost a pass.
+        _print_events(result, spec.output)
+
+
+def _print_events(result: "StoredResult", output: str) -> None:
+    from lrcore.containers.events import DEFAULT_SCORE
+
+    from lrcore.showing.arrangement import form_of
+    from lrcore.showing.subject import Event
+    from lrcore.showing.words import Told, headline
+
+    events, form = result.events(), form_of(result.layout, result.summary["method"])
+    count, strongest = len(events.score), Event.each_of(events.part(slice(PRINTED)))
+    print(headline(count, DEFAULT_SCORE) + ":" * bool(count))
+    print_table([Told.of(event, result.layout, form) for event in strongest])
+    if count > PRINTED:
+        print(f"  for all of them: lrcore export {shlex.quote(output)} events.csv --part events")
 
 
 def _ready_to_export(spec: "Spec", file: str | None, part: str | None) -> "Spec":

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, cut
+from lrcore.engine.sources import among
 from workers.storage.long_arrays import Values
 from workers.storage.stored_result import StoredResult, Unavailable
 
@@ -108,6 +109,7 @@ def _unfitted(result: StoredResult, columns: slice, count: int, unit: float) -> 
             np.vstack([result.read(part, rows, columns) for rows in runs], dtype=float) / unit
             for part in ("cleaned", "low_rank")
         )
+        cleaned[:, among(columns, result.kept, result.layout.unfolded[1])] = np.nan
         whole, fitted = (
             np.ma.masked_array(one, np.isnan(cleaned)).var(axis=0).filled(0)
             for one in (cleaned, fit)

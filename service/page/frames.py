@@ -46,6 +46,11 @@ class Film:
             for y, x in zip(ys, xs, strict=True)
         ]
 
+    def box(self, low: Array, high: Array) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The first and the last pixel that is shown, across and down."""
+        y, x = ((int(low[k]) // self.stride, int(high[k]) // self.stride) for k in (0, 1))
+        return x, y
+
     def panels(self, rows: Array) -> list[Array]:
         """Input, background and mask, each as frames x height x width x channels of 8 bits."""
         result, columns, (low, high) = self._result, self._columns.ravel(), self._levels

@@ -8,7 +8,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Index, cut
 from lrcore.engine.sampling import spread_out
-from lrcore.engine.sources import indices
+from lrcore.engine.sources import among, indices
 from lrcore.showing.arrangement import labels_at
 from lrcore.showing.stretches import column_quantiles
 from service.page.cleaning import parts_of
@@ -100,6 +100,8 @@ def _scaled(
     spread = np.select([high > low, middle != 0], [(high - low) / 3.3, np.abs(middle)], 1)
     for rows in runs:
         for part, values in parts_of(result, rows, columns, "data", "low_rank", "sparse").items():
+            if part == "low_rank":
+                values[:, among(columns, result.kept, result.layout.unfolded[1])] = np.nan
             yield rows, part, values, (values if part == "sparse" else values - middle) / spread
 
 

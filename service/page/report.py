@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from service.page.events import PAGE as EVENTS
 from service.page.frames import BATCH
 from service.page.views import PAGE as PAGE_LENGTH
 from service.page.views import Views
 from workers.storage.stored_result import StoredResult
 
 PAGE = Path(__file__).parent / "static"
-SCRIPTS = ("dom.js", "plots.js", "maps.js", "player.js", "view.js")
+SCRIPTS = ("dom.js", "plots.js", "maps.js", "player.js", "events.js", "view.js")
 BUDGET = 6_000_000  # Characters, for each kind of view.
 MOST_FRAMES = 150
 
@@ -50,12 +51,20 @@ def _contents(views: Views) -> dict[str, Any]:
     held: dict[str, Any] = {"overview 0 0": views.overview}
     if views.form == "boxes":
         return held
+    held["score 0 0"], held["events 0 0"] = views.get("score"), views.get("events")
+    events = held["events 0 0"]["found"]
+    if len(events) == EVENTS:
+        held[f"events {EVENTS} 0"] = views.get("events", EVENTS)
+        events = events + held[f"events {EVENTS} 0"]["found"]
+    if views.form != "video" and views.overview["has_data"]:
+        held |= _within_budget(views, "event", [(number, 0) for number in range(len(events))])
     found: list[dict[str, Any]] = []
     for offset in range(0, 4 * PAGE_LENGTH, PAGE_LENGTH):
         held[f"anomalies {offset} 0"] = page = views.anomalies(offset)
         found += page["found"]
         if not page["more"]:
             break
+    found = [*events[:6], *found[:6], *events[6:], *found[6:]]
     span = views.overview["span"]
     series = [(one["column"], one["row"] // span * span) for one in found]
     series = series[:12] if views.form == "video" else series
@@ -71,7 +80,7 @@ def _contents(views: Views) -> dict[str, Any]:
         held |= _within_budget(views, "component", wanted)
     if views.plane:
         spread = np.random.default_rng(0).permutation(views.height)[:120].tolist()
-        maps = [(one["row"], one["layer"]) for one in found[:12]]
+        maps = [(one["row"], one["layer"]) for one in found[:18]]
         maps += [(row, layer) for row in (0, *spread) for layer in range(layers)]
         held |= _within_budget(views, "map", maps, BUDGET // 2)
         for row, layer in sorted(set(maps), key=lambda one: one[::-1]):  # Neighbours share work.

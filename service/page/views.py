@@ -7,20 +7,21 @@ import numpy as np
 
 from lrcore.containers.answers import Anomalies, anomaly_table
 from lrcore.containers.layout import label_text
-from lrcore.containers.times import times_of
-from lrcore.engine.blocks import Array, cut
+from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
+from lrcore.showing import is_about_cleaning
 from lrcore.showing.arrangement import Plane, axis_title, form_of, labels_at
+from lrcore.showing.subject import peaks_of
 from service.page.cleaning import Cleaning, parts_of
 from service.page.components import Components, Variance, is_mixed
+from service.page.events import EventViews
 from service.page.frames import BATCH, Film
 from service.page.heat import heat_of
-from service.page.packing import Json, packed
-from service.page.time_axis import Spacing
+from service.page.packing import Json, packed, time_axis
 from workers.exporting.part import LISTS
 from workers.importing.formats import suffix_of
-from workers.storage.long_arrays import Values
 from workers.storage.stored_result import StoredResult, Unavailable
+from workers.storage.stored_subject import subject_of
 
 PAGE = 50  # Anomalies.
 POINTS = 3000  # Of a series that is reduced.
@@ -67,6 +68,10 @@ class Views:
             return self.overview
         if view == "anomalies":
             return self.anomalies(at)
+        if view in ("events", "event") and self.form != "boxes":
+            return self._events.page(at) if view == "events" else self._events.one(at)
+        if view == "score":
+            return self._score
         if view == "heat" and self.form == "table":
             return self._heat
         if view == "shares" and self.form in ("table", "grid"):
@@ -89,6 +94,7 @@ class Views:
         found = {
             "form": self.form,
             "summary": result.summary,
+            "cleaning": list(filter(is_about_cleaning, result.summary["notes"])),
             "request": result.described["request"],
             "rows": {"count": self.height, "title": axis_title(layout, layout.sample_axes, "row")},
         }
@@ -114,15 +120,12 @@ class Views:
             "has_data": bool(result.input),
             "has_cleaned": bool(result.input) or result.holds("cleaned"),
             "has_bands": bool(result.normal and result.input) or result.holds("uncertainty"),
-            "score": self._peaks(result.values("row_score")) if result.holds("row_score") else None,
             "span": self._span,
             "downloads": {part: formats_for(result, part) for part in parts},
         }
         if self.form == "video":
             return found | {"film": self.film.describe()}
-        if self.plane:
-            return found | {"plane": self.plane.describe()}
-        return found | {"score_map": self._score_map()}
+        return found | ({"plane": self.plane.describe()} if self.plane else {})
 
     @cached_property
     def film(self) -> Film:
@@ -156,7 +159,9 @@ class Views:
         rows = slice(start, min(start + self._span, self.height))
         found = parts_of(self.result, rows, np.array([column]), "data", "low_rank")
         lines = {name: values[:, 0] for name, values in found.items()}
-        axis = self._time_axis(np.arange(rows.start, rows.stop))
+        if column in self.result.kept:
+            lines["low_rank"] = np.full(rows.stop - start, np.nan)
+        axis = time_axis(self.layout, np.arange(rows.start, rows.stop))
         del axis["at"]
         return {name: packed(values, np.float64) for name, values in lines.items()} | {
             **axis,
@@ -211,6 +216,10 @@ class Views:
         return int(np.clip(most, 200, LONGEST_SERIES))
 
     @cached_property
+    def _events(self) -> EventViews:
+        return EventViews(self.result, self.film if self.form == "video" else self.plane)
+
+    @cached_property
     def _cleaning(self) -> Cleaning:
         return Cleaning(self.result)
 
@@ -250,13 +259,14 @@ class Views:
         if self.form != "table":
             return [usual]
         own = usual * self.result.values("feature_noise")[:NAMED_COLUMNS]
+        own = np.delete(own, [column for column in self.result.kept if column < len(own)])
         return [float(own[own > 0].min()), float(own.max())] if is_mixed(own) else [usual]
 
     @cached_property
     def _plotted_rows(self) -> tuple[Json, Array]:
         """Those that a component's scores are shown for, and their part of `u` about its mean."""
         at = _evenly(self.height)
-        return self._time_axis(at), self.result.factors[0][at] - self._pca.centre
+        return time_axis(self.layout, at), self.result.factors[0][at] - self._pca.centre
 
     def _found(self, offset: int, count: int) -> Anomalies:
         kept = []
@@ -285,32 +295,22 @@ class Views:
         sample = u[:: 1 + len(u) // 200] @ picked[:, picked.any(axis=0)]
         return np.quantile(sample, [0.01, 0.99]).tolist() if sample.size else [0, 1]
 
-    def _score_map(self) -> Json | None:
-        """Where the samples are the pixels of a picture."""
-        plane = Plane.of(self.layout, self.layout.sample_axes)
-        if not (plane and plane.layers == 1 and self.result.holds("row_score")):
-            return None
-        return plane.describe() | {
-            "values": packed(self.result.values("row_score")[plane.cells(0)])
-        }
-
-    def _peaks(self, values: Values) -> Json:
-        """Each stretch of rows is shown by its largest value."""
-        step, found = -(-len(values) // POINTS), []
-        for rows in cut(len(values), step):
-            own = values[rows]
-            found.append((rows.start + int(own.argmax()), own.max()))
-        at, peaks = map(np.array, zip(*found, strict=True))
-        return self._time_axis(at) | {"values": packed(peaks)}
-
-    def _time_axis(self, rows: Array) -> Json:
-        found: Json = {"at": rows.tolist(), "labels": self._row_labels(rows)}
-        if spacing := Spacing.of(rows, times_of(self.layout, rows)):
-            found |= {
-                "places": packed(spacing.places, np.float64),
-                "holes": spacing.holes.tolist(),
-            }
-        return found
+    @cached_property
+    def _score(self) -> Json:
+        """Each stretch of rows is shown by its largest; and a picture's pixels, as that picture."""
+        result, layout = self.result, self.layout
+        try:
+            scores, name = result.anomaly_score, "anomaly_score"
+        except Unavailable:
+            if not result.holds("row_score"):
+                return {}
+            scores, name = result.values("row_score"), "row_score"
+        at, peaks = peaks_of(scores, POINTS)
+        found = time_axis(layout, at) | {"name": name, "values": packed(peaks)}
+        plane = Plane.of(layout, layout.sample_axes)
+        if plane and plane.layers == 1:
+            found["map"] = plane.describe() | {"values": packed(scores[plane.cells(0)])}
+        return found | {"ordered": subject_of(result).ordered}
 
     def _row_labels(self, rows: Array) -> list[str]:
         return labels_at(self.layout, self.layout.sample_axes, rows)

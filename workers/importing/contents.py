@@ -4,16 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from lrcore.containers.layout import TIME
+from lrcore.containers.kept import kept_of
+from lrcore.containers.layout import TIME, Layout, label_text
+from lrcore.engine.blocks import Array, Source
+from lrcore.engine.sources import ArraySource
 from workers.errors import Ambiguous
 from workers.importing.conversion import opening
 from workers.importing.formats import is_zarr, kind_of
-from workers.importing.loaded import Options
+from workers.importing.loaded import Loaded, Options
 from workers.storage import locations
-from workers.storage.inputs import Selection, open_input
+from workers.storage.inputs import Selection, layout_of, open_input
 from workers.storage.locations import Roots
 
 LARGEST_TABLE = 8 << 20  # That is read through, in bytes.
+MOST_TICKS = 1000
 
 
 def contents_of(location: str, roots: Roots, variable: str | None) -> dict[str, Any]:
@@ -39,7 +43,7 @@ def _look(location: str, roots: Roots, variable: str | None) -> dict[str, Any]:
         return {
             "axes": _axes(source.dimensions, source.grid.shape),
             "sparse": bool(source.stored_entries),
-        }
+        } | ({} if source.stored_entries else _columns(source, layout_of(source)))
     kind = kind_of(location)
     if kind in ("video", "images", None):  # Their frames come first.
         return {}
@@ -55,7 +59,26 @@ def _look(location: str, roots: Roots, variable: str | None) -> dict[str, Any]:
             "axes": _axes(loaded.dimensions, (length, *first.shape[1:])),
             "missing_value": next(iter(loaded.origin.get("markers", ())), None),
             "pivot": loaded.origin.get("likely_pivot"),
-        }
+        } | _columns_of_file(first, loaded)
+
+
+def _columns_of_file(first: Array, loaded: Loaded) -> dict[str, object]:
+    if first.ndim != 2 or not first.size or first.dtype.kind not in "biuf":
+        return {}
+    layout = Layout(first.shape, names=loaded.dimensions, coordinates=loaded.coordinates)
+    return _columns(ArraySource(first), layout)
+
+
+def _columns(source: Source, layout: Layout) -> dict[str, object]:
+    """What `keep` may name, and the positions of those that a job would keep unasked."""
+    if len(layout.shape) != 2 or layout.shape[1] > MOST_TICKS:
+        return {}
+    labels = next(iter(layout.labels(1).values()), np.arange(layout.shape[1]))
+    small = layout.shape[0] * layout.shape[1] <= LARGEST_TABLE
+    return {
+        "columns": [label_text(label) for label in labels[:]],
+        "kept": kept_of(source, layout, [], recognise=small).columns,
+    }
 
 
 def _axes(names: Any, shape: tuple[Any, ...]) -> list[dict[str, Any]]:

@@ -32,6 +32,8 @@ function short(number) {
   return size && (size < 1e-3 || size >= 1e7) ? number.toExponential(2) : String(+number.toPrecision(5));
 }
 
+const counted = (count, noun) => `${count ? count.toLocaleString("en") : "No"} ${noun}${count === 1 ? "" : "s"}`;
+
 function duration(seconds) {
   const whole = Math.max(Math.round(seconds), 0);
   if (whole < 60) return `${seconds < 10 ? Math.max(seconds, 0).toFixed(1) : whole} s`;

@@ -46,6 +46,20 @@ function offer(name, options, chosen) {
   fields[name].closest("label").hidden = options.length < 2;
 }
 
+// A tick for each column. Those that a job would keep unasked start ticked.
+function offerTicks({ columns = [], kept = [] }) {
+  byId("ticks").replaceChildren(...columns.map((name, k) => make("label", {},
+    make("input", { type: "checkbox", name: "keep", value: name, checked: kept.includes(k) && "" }), name)));
+  showTicks();
+}
+
+// They name the columns as the file has them, so a pivot or another axis of samples hides them.
+function showTicks() {
+  const turned = fields.sample_axis.selectedIndex > 1;
+  const hidden = !byId("ticks").children.length || turned || Boolean(fields.pivot.value);
+  Object.assign(byId("keeping"), { hidden, disabled: hidden });
+}
+
 // What the user has typed is never replaced.
 const typed = new Set();
 
@@ -69,6 +83,7 @@ const look = latestOnly(
     suggest("missing_value", found.missing_value);
     fields.pivot.value = found.pivot?.join(",") ?? "";
     fields.pivot.closest("label").hidden = !found.pivot;
+    offerTicks(found);
     say("hint", [found.missing_value && `The table holds ${found.missing_value}, which usually marks a gap. Clear that field if it is a reading.`,
       found.pivot && "The table has a row for each reading, so it will be pivoted."].filter(Boolean).join(" "));
     say("refusal", found.problem ?? "");
@@ -119,6 +134,8 @@ function requestOf(form) {
   for (const name of ["rank", "missing_value", "max_gap"]) if (name in request) request[name] = Number(request[name]);
   for (const name of ["sample_axis", "ordered"]) if (name in request) request[name] = JSON.parse(request[name]);
   if (request.pivot) request.pivot = request.pivot.split(",");
+  if (request.keep) request.keep = new FormData(form).getAll("keep");
+  if (form.querySelector("#keeping:enabled [checked]:not(:checked)")) request.auto_keep = false;
   Object.assign(request, { overwrite: Boolean(request.overwrite) }, JSON.parse(others ?? "{}"));
   if (scale_columns) request.params = { ...request.params, scale_columns: true };
   return request;
@@ -133,6 +150,7 @@ async function start(form) {
     form.reset();
     typed.clear();
     for (const name of ["variable", "sample_axis", "unstored"]) offer(name, []);
+    offerTicks({});
     say("hint", "");
     location.hash = `#/jobs/${job.id}`;
   });
@@ -147,6 +165,7 @@ byId("submit").addEventListener("submit", (event) => {
 fields.input.addEventListener("change", () => choose(() => fields.input.value));
 fields.variable.addEventListener("change", () => choose(() => fields.input.value, fields.variable.value));
 byId("submit").addEventListener("input", ({ target }) => typed.add(target.name));
+for (const field of [fields.pivot, fields.sample_axis]) field.addEventListener("input", showTicks);
 byId("file").addEventListener("change", ({ target }) => {
   if (target.files.length) choose(() => upload(target.files[0])).then(() => { target.value = ""; });
 });

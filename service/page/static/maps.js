@@ -56,7 +56,11 @@ function imagePlot({ x, y, values, scale, size, span, bar, describe, tap, mark, 
   for (const grid of [...plot.xgrids, ...plot.ygrids]) grid.visible = false;
   mapTicks(plot.xaxes[0], x, Math.max(Math.floor((size.frame_width ?? size.width) / (spacing(x) ? 80 : 190)), 2));
   mapTicks(plot.yaxes[0], y, Math.max(Math.floor(size.frame_height / 45), 2));
-  if (mark) plot.scatter({ x: [mark.x], y: [mark.y], size: 16, fill_color: null, line_color: "#ff3d71", line_width: 2 });
+  if (mark?.box) {
+    const [[left, right], [bottom, top]] = mark.box;
+    const room = Math.max(1, (4 * height) / size.frame_height);
+    plot.quad({ left: [left - room], right: [right + room], bottom: [bottom - room], top: [top + room], fill_color: null, line_color: "#ff3d71", line_width: 2 }).name = "box";
+  } else if (mark) plot.scatter({ x: [mark.x], y: [mark.y], size: 16, fill_color: null, line_color: "#ff3d71", line_width: 2 });
   if (bar !== undefined) {
     plot.add_layout(styled(new Bokeh.ColorBar({ color_mapper: scale, title: literal(bar), height: 9, padding: 4 })), "below");
   }
@@ -78,17 +82,17 @@ function proportionOf({ x, y }) {
 const isStrip = (plane) => proportionOf(plane) > 4;
 
 // A long strip is cut into lengths that stand one below the other, so as to keep its proportions.
-function drawMap(stage, plane, { values, scale, units, name, tap, mark }) {
+function drawMap(stage, plane, { values, scale, units, name, tap, mark, bar = units, tallest = 340 }) {
   const [room, proportion, count] = [stage.width - 100, proportionOf(plane), plane.x.labels.length];
   const lengths = Math.min(Math.max(Math.round((proportion * 110) / room), 1), 6);
   const each = Math.ceil(count / lengths);
-  const frame_height = Math.round(Math.min(room / (proportion * each / count), 340));
+  const frame_height = Math.round(Math.min(room / (proportion * each / count), tallest));
   const size = { frame_height, frame_width: Math.max(Math.round(frame_height * proportion * each / count), 30) };
   const describe = (i, j, n) => [
     `${plane.y.title}: ${plane.y.labels[j]}`, `${plane.x.title}: ${plane.x.labels[i]}`, `${name}: ${short(values[n])} ${units}`];
   return stage.show(...Array.from({ length: lengths }, (_, k) => imagePlot({
     ...plane, values, scale: scale.clone(), size, describe, tap, mark, span: [k * each, (k + 1) * each],
-    bar: k === lengths - 1 ? units : undefined,
+    bar: k === lengths - 1 ? bar : undefined,
     options: {
       x_axis_label: k === lengths - 1 ? literal(plane.x.title) : null, min_border_left: 58,
       y_axis_label: literal(frame_height < 170 ? plane.y.title.split(" (")[0] : plane.y.title),

@@ -7,6 +7,7 @@ class Player {
     const titles = [has_data ? "Input" : "Background and objects", "Background", "Mask"];
     this.canvases = titles.map((title) => make("canvas", { width: film.width, height: film.height, role: "img", "aria-label": title }));
     this.toggle = button("Play", () => (this.playing ? this.pause() : this.play()), { class: "primary" });
+    this.replay = button("Replay the event", () => this.seek(this.event.start).then(() => this.play(this.event.end)), { hidden: "" });
     this.slider = make("input", {
       type: "range", min: 0, max: this.count - 1, step: this.step, value: 0, "aria-label": "Frame",
       input: () => this.seek(Number(this.slider.value)),
@@ -17,8 +18,8 @@ class Player {
       fail(error);
     });
     this.node = section("Video",
-      make("div", { class: "panels" }, ...titles.map((title, n) => make("figure", {}, make("figcaption", {}, title), this.canvases[n]))),
-      make("div", { class: "controls" }, this.toggle, this.slider, this.caption));
+      make("div", { class: "panels film" }, ...titles.map((title, n) => make("figure", {}, make("figcaption", {}, title), this.canvases[n]))),
+      make("div", { class: "controls" }, this.toggle, this.replay, this.slider, this.caption));
   }
 
   batch(row) {
@@ -42,8 +43,12 @@ class Player {
     this.canvases.forEach((canvas, k) => {
       const pen = canvas.getContext("2d");
       pen.drawImage(images[k], 0, -n * this.film.height);
-      if (!mark || rows[n] !== row) return;
       Object.assign(pen, { strokeStyle: "#ff3d71", lineWidth: Math.max(this.film.width / 160, 1) });
+      if (this.during(row)) {
+        const [[left, right], [top, bottom]] = this.event.box;
+        pen.strokeRect(left + 0.5, top + 0.5, right - left, bottom - top);
+      }
+      if (!mark || rows[n] !== row) return;
       pen.beginPath();
       pen.arc(mark.x + 0.5, mark.y + 0.5, Math.max(this.film.width / 36, 3), 0, 2 * Math.PI);
       pen.stroke();
@@ -56,10 +61,20 @@ class Player {
     return this.draw(row, mark);
   }
 
-  async play() {
+  during(row) { return this.event && row >= this.event.start && row <= this.event.end; }
+
+  // Goes to an event's peak. Its box is drawn while it lasts.
+  follow(event) {
+    this.pause();
+    Object.assign(this, { event }).replay.hidden = false;
+    return this.seek(event.row);
+  }
+
+  async play(last = Infinity) {
     const own = (this.playing = {});
     this.toggle.textContent = "Pause";
     while (this.playing === own && this.node.isConnected) {
+      if (this.row >= last) return this.pause();
       const due = performance.now() + (1000 * this.step) / this.film.rate;
       await this.seek(this.row + this.step < this.count ? this.row + this.step : 0);
       for (const ahead of [1, 2]) this.batch((this.row + ahead * this.film.batch * this.step) % this.count).catch(() => {});

@@ -141,7 +141,8 @@ function drawLine(plot, x, holes, { name, values, colour, dots, width = 1.2, siz
 
 // `lines` are { name, values, colour, dots, spread }, over the rows `at`, which have `labels`. Uneven times
 // put them at `places`. `around` is [position, reach], and `mark` [position, value], in those arrays.
-function linePlot(stage, { at, places, holes, labels, lines, title, units, height = 230, around, mark, tap, everyLabel }) {
+// `shaded` are [first row, last row], and `extend(plot, placeOf)` may draw more.
+function linePlot(stage, { at, places, holes, labels, lines, title, heading, units, height = 230, around, mark, shaded = [], tap, everyLabel, logarithmic, extend }) {
   const x = unpack(places) ?? at;
   const [first, last] = [x[0], x.at(-1)];
   const margin = Math.max((last - first) / 100, 0.5);
@@ -151,8 +152,19 @@ function linePlot(stage, { at, places, holes, labels, lines, title, units, heigh
   const plot = newPlot({
     width: stage.width, height, tools: "xpan,box_zoom,xwheel_zoom,reset",
     x_range: new Bokeh.Range1d({ start, end, bounds: [Math.min(start, first - margin), Math.max(end, last + margin)] }),
-    x_axis_label: literal(title), y_axis_label: units ? literal(units) : null,
+    x_axis_label: title ? literal(title) : null, y_axis_label: units ? literal(units) : null, min_border_left: 48,
+    y_axis_type: logarithmic ? "log" : "linear", ...(height < 160 && { toolbar_location: null }),
   });
+  if (logarithmic) plot.yaxes[0].formatter = new Bokeh.BasicTickFormatter();
+  if (height < 200) plot.yaxes[0].ticker.desired_num_ticks = 3;
+  if (heading) plot.title = new Bokeh.Title({ text: literal(heading), text_color: colours().ink, text_font: "system-ui, sans-serif", text_font_style: "normal", standoff: 3 });
+  const placeOf = (row) => {
+    const n = nearest(at, row);
+    return x[n] + row - at[n];
+  };
+  for (const [from, to] of shaded) {
+    plot.add_layout(new Bokeh.BoxAnnotation({ left: placeOf(from) - 0.5, right: placeOf(to) + 0.5, fill_color: colours().outlier, fill_alpha: 0.16, line_color: null, level: "underlay" }));
+  }
   sampleTicks(plot.xaxes[0], x, labels, Math.max(Math.floor(stage.width / 170), 2));
   if (everyLabel) {
     plot.xaxes[0].setv({ ticker: new Bokeh.FixedTicker({ ticks: at }), major_label_orientation: 0.9, major_label_policy: new Bokeh.AllLabels() });
@@ -167,6 +179,7 @@ function linePlot(stage, { at, places, holes, labels, lines, title, units, heigh
     plot.y_range = new Bokeh.Range1d({ start: low - room, end: high + room });
   }
   if (mark) plot.scatter({ x: [x[mark[0]]], y: [mark[1]], size: 17, fill_color: null, line_color: colours().outlier, line_width: 2 }).name = "mark";
+  extend?.(plot, placeOf);
   onPointer(plot, (place) => {
     const n = nearest(x, place);
     const shown = lines.filter(({ values, sometimes }) => !sometimes || Number.isFinite(values[n]));

@@ -3,7 +3,8 @@
 
 const PARTS = { data: "Data", cleaned: "Cleaned", low_rank: "Fit", sparse: "Outliers" };
 const DOWNLOADS = {
-  cleaned: "Cleaned data", anomalies: "Anomalies", foreground: "Foreground", low_rank: "Fit", uncertainty: "Uncertainty", changes: "Changes",
+  cleaned: "Cleaned data", events: "Events", anomaly_score: "Scores", anomalies: "Anomalies", foreground: "Foreground", low_rank: "Fit",
+  uncertainty: "Uncertainty", changes: "Changes",
 };
 const NINE_IN_TEN = 1.645; // Deviations.
 
@@ -26,24 +27,37 @@ class ResultView {
   async show() {
     const { form, summary } = this.overview;
     const order = summary.notes.find((text) => /^The rows (were taken as|are too few)/.test(text));
-    const others = summary.notes.filter((text) => text !== order);
+    const others = summary.notes.filter((text) => text !== order && !this.overview.cleaning.includes(text));
     const notes = make("details", {}, make("summary", {}, "How it was done"),
       make("ul", { class: "faint" }, ...others.map((text) => make("li", {}, text))));
-    const head = make("section", { "aria-label": "Summary" }, this.facts(), order && faint(order),
-      ...summary.warnings.map((text) => make("p", { class: "warning" }, text)),
-      this.downloads(), others.length > 0 && notes, this.trouble);
+    const head = make("section", { "aria-label": "Summary" }, make("div", { class: "facts" }, this.facts(), this.downloads("cleaned", "foreground")),
+      ...summary.warnings.map((text) => make("p", { class: "warning" }, text)), ...this.overview.cleaning.map((text) => make("p", {}, text)), order && faint(order), others.length > 0 && notes, this.trouble);
     if (form === "boxes") {
       this.target.replaceChildren(head, this.boxes());
       return this.redraw();
     }
     if (form === "video") this.player = new Player(this.source, this.overview, this.fail);
-    const pair = make("div", { class: "pair" }, this.anomalies(), this.series());
-    this.target.replaceChildren(...[head, this.player?.node, form === "grid" && this.maps(), pair,
-      this.score(), form === "table" && this.heat(), this.components()].filter(Boolean));
-    await this.more();
-    if (this.found.length) this.choose(this.found[0], this.list.querySelector("button"), false);
+    this.target.replaceChildren(...[head, this.events(), this.score(), form === "grid" && this.maps(),
+      make("div", { class: "pair" }, this.anomalies(), this.series()), this.changes(), form === "table" && this.heat(), this.components()].filter(Boolean));
+    await Promise.all([this.eventList.load().catch(this.fail), this.more()]);
+    const [event] = this.eventList.shown;
+    if (event) this.eventList.choose(event, false);
+    else if (this.found.length) this.choose(this.found[0], this.list.querySelector("button"), false);
     else this.player?.seek(0);
     return this.redraw();
+  }
+
+  events() {
+    const view = new EventView(this.source, this.overview, this.player);
+    const chosen = (event, byHand) => {
+      const { row, column, layer, x, y, box } = event;
+      this.choose({ row, column, x, y, box, ...(layer !== undefined && { layer }) }, null, byHand);
+      view.choose(event);
+      if (byHand) view.draw().then(() => view.node.scrollIntoView({ block: "nearest" }));
+    };
+    this.eventList = new EventList(this.source, { chosen, limited: () => this.markEvents?.(), fail: this.fail }, this.downloads("events"));
+    this.redraws.push(view.draw);
+    return make("div", { class: "pair lopsided" }, this.eventList.node, view.node);
   }
 
   redraw() { return Promise.all(this.redraws.map((draw) => draw())); }
@@ -55,14 +69,17 @@ class ResultView {
     if (summary.kind !== "track") {
       const { noise, units } = this.overview;
       listed.push(["rank", summary.rank], [noise[1] ? "noise, by column" : "noise", `${noise.map((one) => +one.toPrecision(3)).join(" to ")} ${units}`],
-        ["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)]);
+        ...(summary.changed
+          ? ["filled", "replaced"].map((name) => [`cells ${name}`, `${summary.changed.exact ? "" : "about "}${summary.changed[name].toLocaleString("en")}`])
+          : [["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)]]));
     }
     return make("dl", {}, ...listed.map(([name, value]) => make("div", {}, make("dt", {}, name), make("dd", {}, String(value)))));
   }
 
-  downloads() {
-    if (!this.source.download || !this.overview.downloads) return null;
-    return make("div", { class: "controls downloads" }, ...Object.entries(this.overview.downloads).map(([part, formats]) => {
+  downloads(...parts) {
+    const offered = Object.entries(this.overview.downloads ?? {}).filter(([part]) => parts.includes(part));
+    if (!this.source.download || !offered.length) return null;
+    return make("div", { class: "controls downloads" }, ...offered.map(([part, formats]) => {
       const format = make("select", { "aria-label": `Format of the ${DOWNLOADS[part].toLowerCase()}` }, ...formats.map((one) => make("option", {}, one)));
       const text = `Download ${DOWNLOADS[part].toLowerCase()}`;
       const start = button(text, async () => {
@@ -79,7 +96,8 @@ class ResultView {
   anomalies() {
     this.found = [];
     this.list = make("div", { class: "list" });
-    return section("Anomalies", faint("Strongest first. The score is in deviations of that entry's noise."), this.list);
+    return section("Anomalies", faint("The entries that cleaning replaces, strongest first. The score is in deviations of that entry's noise."), this.list,
+      this.downloads("anomalies"));
   }
 
   async more() {
@@ -87,7 +105,7 @@ class ResultView {
     const page = await this.source.get("anomalies", start);
     if (this.found.length !== start) return; // An earlier click has brought this page.
     if (!this.found.length) {
-      const none = faint(page.why ?? "Cleaning found no entry to replace. Departures that last are kept; the score below shows the samples that fit least well.");
+      const none = faint(page.why ?? "Cleaning found no entry to replace. Departures that last are kept, and listed as events.");
       this.list.replaceChildren(page.found.length ? table([...page.heads, "value", "expected", "score"], []) : none);
     }
     const rows = page.found.map((one) => {
@@ -104,13 +122,28 @@ class ResultView {
     }
   }
 
+  changes() {
+    const { changed } = this.overview.summary;
+    const downloads = this.downloads("changes", "uncertainty", "low_rank");
+    if (!changed?.columns.length) return downloads && section("More downloads", downloads);
+    const show = (column) => {
+      this.choose({ column, row: this.chosen.row, whole: true });
+      this.seriesStage.node.scrollIntoView({ block: "nearest" });
+    };
+    const lines = changed.columns.map(({ position, name, filled, replaced }) => [
+      button(name, () => show(position), { class: "link" }), filled.toLocaleString("en"), replaced.toLocaleString("en")]);
+    const listed = changed.columns.reduce((sum, { filled, replaced }) => sum + filled + replaced, 0);
+    const caption = `${listed < changed.filled + changed.replaced ? "Where it changed most cells." : "Other columns are as they were."}${changed.exact ? "" : " The counts are estimated from a sample."}`;
+    return section("What cleaning changed", faint(caption), make("div", { class: "list whole changed" }, table([this.overview.columns.title, "filled", "replaced"], lines)), downloads);
+  }
+
   // Shows an entry in every view. An anomaly has `numbers`, and a `pressed` button.
   choose(entry, pressed = null, drawing = true) {
     this.chosen = { layer: this.chosen.layer, ...entry };
     this.list.querySelector("[aria-current]")?.removeAttribute("aria-current");
     pressed?.closest("tr").setAttribute("aria-current", "true");
     this.player?.pause();
-    this.player?.seek(entry.row, entry.x === undefined ? null : entry);
+    this.player?.seek(entry.row, entry.x === undefined || entry.box ? null : entry);
     if (!drawing) return;
     this.drawSeries();
     this.drawMaps?.();
@@ -214,18 +247,51 @@ class ResultView {
   }
 
   score() {
-    const { score, score_map: plane, rows, units } = this.overview;
-    if (!score) return null;
-    const stage = new Stage("The score of each sample");
-    const tap = (row) => this.choose({ column: this.chosen.column, row });
-    this.redraws.push(() => {
-      const lines = [{ name: "score", values: unpack(score.values), colour: colours().outlier }];
-      if (!plane) return linePlot(stage, { ...score, lines, title: rows.title, units, height: 190, tap });
-      const values = unpack(plane.values);
-      const pixel = (i, j) => tap(plane.y.positions[j] * plane.strides[0] + plane.x.positions[i] * plane.strides[1]);
-      return drawMap(stage, plane, { values, scale: scaleOf(...quantiles(values, 0, 0.999)), units, name: "score", tap: pixel });
-    });
-    return section(`Score${plane ? "" : this.overTime}`, faint("How far each sample is from its fit, as a root mean square. Click to go there."), stage.node);
+    const { rows, units } = this.overview;
+    const [stage, caption, fetched] = [new Stage("The score of each sample"), faint(), this.source.get("score")];
+    const node = section("Score", caption, stage.node, this.downloads("anomaly_score"));
+    const draw = (score) => {
+      node.hidden = !score.values;
+      if (node.hidden) return null;
+      const [plane, judged] = [score.map, score.name === "anomaly_score"];
+      caption.textContent = `${judged ? "How unusual each sample is. The events are marked." : "How far each sample is from its fit, as a root mean square."} Click to go there.`;
+      if (plane) {
+        const values = unpack(plane.values);
+        const tap = (i, j) => this.goTo(plane.y.positions[j] * plane.strides[0] + plane.x.positions[i] * plane.strides[1], 0);
+        return drawMap(stage, plane, { values, scale: scaleOf(...quantiles(values, 0, 0.999)), units: judged ? "score" : units, name: "score", tap });
+      }
+      const logarithmic = judged && quantiles(unpack(score.values), 1)[0] > 50;
+      const values = unpack(score.values).map((value) => (logarithmic ? Math.max(value, 1) : value));
+      return linePlot(stage, {
+        ...score, lines: [{ name: "score", values, colour: colours().data, dots: !score.ordered, size: 2.5 }], logarithmic, title: rows.title,
+        units: judged ? "" : units, height: 190, tap: (row) => this.goTo(row, (6 * rows.count) / stage.width), extend: judged ? this.eventMarks.bind(this) : null,
+      });
+    };
+    this.redraws.push(latestOnly(() => fetched, draw, this.fail));
+    return node;
+  }
+
+  // On the plot of the score: the limit, and the events that reach it. They follow the control.
+  eventMarks(plot, placeOf) {
+    const [colour, marks] = [colours().outlier, new Bokeh.ColumnDataSource()];
+    const limit = new Bokeh.Span({ dimension: "width", line_color: colour, line_dash: [4, 4] });
+    this.markEvents = () => {
+      const { shown } = this.eventList;
+      const places = (name) => shown.map((event) => placeOf(event[name]));
+      marks.data = { x: places("row"), x0: places("start"), x1: places("end"), y: shown.map(({ score }) => score) };
+      limit.location = this.eventList.limit;
+    };
+    this.markEvents();
+    plot.add_layout(limit);
+    plot.segment({ x0: { field: "x0" }, x1: { field: "x1" }, y0: { field: "y" }, y1: { field: "y" }, source: marks, line_color: colour, line_width: 2 });
+    plot.scatter({ x: { field: "x" }, y: { field: "y" }, source: marks, size: 6, color: colour }).name = "events";
+  }
+
+  // To the strongest event within `reach` of a row, or else to the row.
+  goTo(row, reach) {
+    const event = this.eventList.shown.find(({ start, end }) => row >= start - reach && row <= end + reach);
+    if (event) this.eventList.choose(event, true);
+    else this.choose({ column: this.chosen.column, row });
   }
 
   heat() {

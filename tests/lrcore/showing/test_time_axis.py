@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from service.page.time_axis import Spacing
+from lrcore.showing.time_axis import Spacing
 
 
 def spacing(times, step=1):
