@@ -4,8 +4,8 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, cast
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -21,9 +21,11 @@ from lrcore.containers.unpacking import as_source, check_missing_value, is_datas
 from lrcore.engine.blocks import Array
 from lrcore.engine.memory_backend import MemoryMatrix, available_threads, serial_blas
 from lrcore.engine.run import Run
-from lrcore.engine.sources import Hiding, View
+from lrcore.engine.sources import Hiding, View, densify
 from lrcore.errors import InputError
 from lrcore.events.watch import Watch
+from lrcore.showing.arrangement import form_of
+from lrcore.showing.subject import Subject
 from lrcore.solver.cleaning import Cleaner
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.decomposition import Subspace as Subspace  # Pickles look for it here.
@@ -36,6 +38,9 @@ from lrcore.solver.watching import Watcher, with_scores
 from lrcore.uses import projection
 from lrcore.uses.pca import Pca, pca_of
 from lrcore.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -121,6 +126,25 @@ class Result(Decomposition):
         a video, its start and end on each other axis. `min_score` is 5 unless given."""
         with self._splitting(data) as (splitter, layout):
             return event_table(self._events_in(splitter.view, min_score), layout)
+
+    def plot(self, data: object, min_score: float | None = None) -> "Figure":
+        """A Matplotlib figure: each sample's score, and the strongest events against what was
+        expected. It needs the `plot` extra."""
+        from lrcore.showing.figure import figure_of
+
+        with self._splitting(data) as (splitter, layout):
+            view, watcher = splitter.view, self._watcher(splitter.view)
+            watch, scores = self._watch_for(watcher), np.empty(len(self.u), np.float32)
+            min_score = checked_score(min_score)
+            events = watcher.survey(watch, scores, math.prod(view.shape), min_score)
+
+            def read(rows: slice, columns: Array) -> Array:
+                values = view.read(rows, columns)
+                return values if isinstance(values, np.ndarray) else densify(values)
+
+            form, expected = form_of(layout, self.method), partial(watcher.expected, watch)
+            subject = Subject(layout, form, watch.ordered, read, expected)
+            return figure_of(subject, scores, events, min_score)
 
     def foreground(self, data: Any) -> Array:
         """`scene` only: true on the objects, in the input's shape but for its channels."""
@@ -219,6 +243,15 @@ class Result(Decomposition):
             f"noise {self.noise_scale:.3g}, {self.outlier_share:.1%} outliers, "
             f"{len(self.warnings)} warnings>"
         )
+
+    def _repr_html_(self) -> str:
+        from lrcore.showing.notebook import html_of
+
+        scores = None
+        with contextlib.suppress(InputError):  # An earlier release's result has none.
+            scores = self.anomaly_score
+        hint = "Next: result.events(data), result.plot(data), result.cleaned(data)"
+        return html_of(summarise(self) | {"shape": self.shape}, hint, scores)
 
     def _events(self, data: Any, min_score: float | None = None) -> Events:
         with self._splitting(data) as (splitter, _):

@@ -3,12 +3,13 @@
 import contextlib
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array
 import numpy as np
 from distributed import Client
 
+from lrcore.containers.events import checked_score
 from lrcore.containers.kept import listed
 from lrcore.containers.unpacking import is_data_array, is_dataset
 from lrcore.engine.run import Progress, Report
@@ -18,6 +19,11 @@ from workers.importing.dask_arrays import ArrayInput
 from workers.jobs.lifecycle import execute
 from workers.jobs.spec import Spec, parse_spec
 from workers.jobs.validation import Bounds, inspect, unread
+from workers.storage.stored_result import StoredResult
+from workers.storage.stored_subject import subject_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Location = str | os.PathLike[str]
 
@@ -30,6 +36,25 @@ class Summary(dict[str, Any]):
             return self[name]
         except KeyError:
             raise AttributeError(name) from None
+
+    def plot(self, *, min_score: float | None = None) -> "Figure":
+        """As `lrcore.Result.plot`, from the stored result and its input."""
+        from lrcore.showing.figure import figure_of
+
+        result, min_score = StoredResult(self["output"]), checked_score(min_score)
+        events = result.events(min_score)
+        return figure_of(subject_of(result), result.anomaly_score, events, min_score)
+
+    def _repr_html_(self) -> str:
+        from lrcore.showing.notebook import html_of
+        from lrcore.showing.words import Listing
+
+        hint = f"Stored at {self['output']}"
+        with contextlib.suppress(InputError):  # It may have been moved since.
+            if (result := StoredResult(self["output"])).holds_events:
+                listing = Listing.of(result.events(), result.layout, self["method"])
+                return html_of(self, f"{hint}. Next: plot()", result.anomaly_score, listing)
+        return html_of(self, hint)
 
 
 def decompose(

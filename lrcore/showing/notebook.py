@@ -2,31 +2,26 @@
 
 from collections.abc import Iterable, Mapping
 from html import escape
-from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.containers.events import DEFAULT_SCORE, Events
-from lrcore.containers.layout import Layout
+from lrcore.containers.events import DEFAULT_SCORE
 from lrcore.showing import is_about_cleaning
-from lrcore.showing.subject import Event, Scores, peaks_of
-from lrcore.showing.words import Told, headline
+from lrcore.showing.subject import Scores, peaks_of
+from lrcore.showing.words import Listing, Told
 
-LISTED = 5
 WIDTH, HEIGHT = 600, 60
 # Jupyter would take text between dollar signs for TeX.
 _NO_TEX = "tex2jax_ignore mathjax_ignore"
 _LEFT = ' style="text-align:left"'
 
 
-class Findings(NamedTuple):
-    layout: Layout
-    form: str
-    scores: Scores
-    events: Events | None  # None if they cannot be had without the data.
-
-
-def html_of(summary: Mapping[str, object], findings: Findings | None, hint: str) -> str:
+def html_of(
+    summary: Mapping[str, object],
+    hint: str,
+    scores: Scores | None = None,
+    listing: Listing | None = None,
+) -> str:
     """`hint` says what to call next."""
     parts = [f"<p><strong>lrcore result</strong>: {escape(', '.join(_facts(summary)))}</p>"]
     for warning in _listed(summary["warnings"]):
@@ -34,10 +29,10 @@ def html_of(summary: Mapping[str, object], findings: Findings | None, hint: str)
         parts.append(f'<p style="{style}">Warning: {escape(warning)}</p>')
     notes = _listed(summary["notes"])
     parts += [f"<p>{escape(note)}</p>" for note in notes if is_about_cleaning(note)]
-    if findings:
-        parts.append(_sparkline(findings.scores))
-        if findings.events is not None:
-            parts.append(_events(findings.events, findings.layout, findings.form))
+    if scores is not None:
+        parts.append(_sparkline(scores))
+    if listing:
+        parts.append(_events(listing))
     if rest := "".join(f"<li>{escape(one)}</li>" for one in notes if not is_about_cleaning(one)):
         parts.append(f"<details><summary>How it was done</summary><ul>{rest}</ul></details>")
     parts.append(f'<p style="opacity:0.7">{escape(hint)}</p>')
@@ -63,22 +58,20 @@ def _sparkline(scores: Scores) -> str:
     places = zip(np.linspace(0, WIDTH, len(heights)), HEIGHT - unit * heights, strict=True)
     points = " ".join(f"{x:.0f},{y:.0f}" for x, y in places)
     return (
-        f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" width="{WIDTH}" style="max-width:100%" role="img">'
-        "<title>Each sample's anomaly score, and the limit</title>"
+        '<div style="opacity:0.7">Each sample\'s anomaly score, and the limit for an event:</div>'
+        f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" width="{WIDTH}" style="max-width:100%">'
         f'<polyline points="{points}" fill="none" stroke="currentColor" opacity="0.6"/>'
         f'<path d="M0 {HEIGHT - unit * limit:.0f}H{WIDTH}" stroke="#e8590c" stroke-dasharray="4"/>'
         "</svg>"
     )
 
 
-def _events(events: Events, layout: Layout, form: str) -> str:
-    count = len(events.score)
-    title = headline(count, DEFAULT_SCORE).capitalize()
-    if not count:
+def _events(listing: Listing) -> str:
+    title = listing.headline.capitalize()
+    if not listing.strongest:
         return f"<p>{title}.</p>"
-    told = [Told.of(event, layout, form) for event in Event.each_of(events.part(slice(LISTED)))]
-    rows = [_row("th", Told._fields), *(_row("td", one) for one in told)]
-    return f"<p>{title}{'; the strongest' * (count > LISTED)}:</p><table>{''.join(rows)}</table>"
+    rows = [_row("th", Told._fields), *(_row("td", one) for one in listing.strongest)]
+    return f"<p>{title}{'; the strongest' * listing.more}:</p><table>{''.join(rows)}</table>"
 
 
 def _row(tag: str, cells: Iterable[str]) -> str:

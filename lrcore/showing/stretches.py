@@ -30,7 +30,10 @@ class Stretch(NamedTuple):
             first, min(event.end + 1 + margin, first + LONGEST, subject.layout.unfolded[0])
         )
         at = np.arange(rows.start, rows.stop)
-        return cls(at, subject.data(rows, columns), subject.expected(rows, columns))
+        # No culprit has a say in what another should have read.
+        return cls(
+            at, subject.data(rows, columns), subject.expected(rows, event.culprits)[:, :count]
+        )
 
 
 class Sample(NamedTuple):
@@ -64,9 +67,8 @@ class Departure(NamedTuple):
     def of(cls, subject: Subject, event: Event, plane: Plane) -> "Departure":
         layer = plane.locate(event.culprits[:1])[0]["layer"]
         cells, row = plane.cells(layer), slice(event.peak, event.peak + 1)
-        columns, order = np.unique(cells, return_inverse=True)
-        values = (subject.data(row, columns) - subject.expected(row, columns))[0]
-        return cls(values[order].reshape(cells.shape), layer, *box_on(plane, event))
+        values = subject.data(row, cells.ravel()) - subject.expected(row, cells.ravel())
+        return cls(values.reshape(cells.shape), layer, *box_on(plane, event))
 
 
 def box_on(plane: Plane, event: Event) -> tuple[tuple[int, int], tuple[int, int]]:

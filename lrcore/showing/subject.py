@@ -7,9 +7,7 @@ import numpy as np
 
 from lrcore.containers.events import Events
 from lrcore.containers.layout import Layout
-from lrcore.containers.times import times_of
 from lrcore.engine.blocks import Array, cut
-from lrcore.normal.model import Normal
 
 Reader = Callable[[slice, Array], Array]
 PIECE = 1 << 16
@@ -52,13 +50,6 @@ class Event(NamedTuple):
                 ends, events.culprits, events.low, events.high, strict=True
             )
         ]
-
-
-def is_ordered(normal: Normal | None, layout: Layout, form: str) -> bool:
-    """Where the second stage did not decide it, the labels do."""
-    if normal:
-        return normal.ordered
-    return form != "table" or times_of(layout, slice(0, 1)) is not None
 
 
 def peaks_of(scores: Scores, count: int) -> tuple[Array, Array]:

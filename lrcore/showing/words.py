@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.containers.events import KINDS
+from lrcore.containers.events import DEFAULT_SCORE, KINDS, Events
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array
-from lrcore.showing.arrangement import axis_title, labels_at
+from lrcore.showing.arrangement import axis_title, form_of, labels_at
 from lrcore.showing.subject import Event
 
+LISTED = 5  # Events.
 NAMED = 3  # Culprits.
 
 
@@ -29,6 +30,20 @@ class Told(NamedTuple):
         where = _culprits(event, layout) if form == "table" else _box(event, layout, form)
         score = f"{event.score:.0f}" if 100 <= event.score < 1e5 else f"{event.score:#.3g}"
         return cls(score, when, KINDS[event.kind], where)
+
+
+class Listing(NamedTuple):
+    """The first few events of those that reach the usual score."""
+
+    headline: str
+    strongest: list[Told]
+    more: bool
+
+    @classmethod
+    def of(cls, events: Events, layout: Layout, method: str) -> "Listing":
+        count, form = len(events.score), form_of(layout, method)
+        told = [Told.of(one, layout, form) for one in Event.each_of(events.part(slice(LISTED)))]
+        return cls(headline(count, DEFAULT_SCORE), told, count > LISTED)
 
 
 def column_names(layout: Layout, columns: Array) -> list[str]:

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from workers.jobs.spec import Spec
     from workers.storage.stored_result import StoredResult
 
-PRINTED = 5  # Events.
-
 
 def serve(**options: Any) -> None:
     from service.api.isolation import importing_nothing_from
@@ -128,22 +126,17 @@ def run_here(
 
         write_report(job.output, file)
         print(f"report: {file}", file=sys.stderr if as_json else sys.stdout)
-    if not as_json and result.holds("anomaly_score"):  # Otherwise they would cost a pass.
+    if not as_json and result.holds_events:  # Otherwise they would cost a pass.
         _print_events(result, spec.output)
 
 
 def _print_events(result: "StoredResult", output: str) -> None:
-    from lrcore.containers.events import DEFAULT_SCORE
+    from lrcore.showing.words import Listing
 
-    from lrcore.showing.arrangement import form_of
-    from lrcore.showing.subject import Event
-    from lrcore.showing.words import Told, headline
-
-    events, form = result.events(), form_of(result.layout, result.summary["method"])
-    count, strongest = len(events.score), Event.each_of(events.part(slice(PRINTED)))
-    print(headline(count, DEFAULT_SCORE) + ":" * bool(count))
-    print_table([Told.of(event, result.layout, form) for event in strongest])
-    if count > PRINTED:
+    listing = Listing.of(result.events(), result.layout, result.summary["method"])
+    print(listing.headline + ":" * bool(listing.strongest))
+    print_table(listing.strongest)
+    if listing.more:
         print(f"  for all of them: lrcore export {shlex.quote(output)} events.csv --part events")
 
 

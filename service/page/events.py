@@ -3,10 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from lrcore.containers.events import DEFAULT_SCORE, LEAST_SCORE, Events
 
+from lrcore.containers.events import DEFAULT_SCORE, LEAST_SCORE, Events
 from lrcore.errors import InputError
-from lrcore.showing.arrangement import Plane
+from lrcore.showing.arrangement import Plane, form_of
 from lrcore.showing.stretches import Departure, Sample, Stretch, box_on
 from lrcore.showing.subject import Event
 from lrcore.showing.words import Told, column_names
@@ -21,7 +21,8 @@ PLOTTED = 3  # Culprits.
 
 class EventViews:
     def __init__(self, result: StoredResult, drawn: Plane | Film | None):
-        self._result, self._drawn, self._subject = result, drawn, subject_of(result)
+        self._result, self._drawn = result, drawn
+        self._form = form_of(result.layout, result.summary["method"])
 
     @cached_property
     def _events(self) -> Events:
@@ -43,7 +44,10 @@ class EventViews:
     def one(self, number: int) -> Json:
         if number >= len(self._events.score):
             raise InputError("This result has no such event. Ask for one that the list has.")
-        (event,), subject = Event.each_of(self._events.part(np.array([number]))), self._subject
+        (event,), subject = (
+            Event.each_of(self._events.part(np.array([number]))),
+            subject_of(self._result),
+        )
         found: Json = {"names": column_names(subject.layout, event.culprits)}
         if isinstance(self._drawn, Plane):
             found["map"] = packed(Departure.of(subject, event, self._drawn).values)
@@ -59,7 +63,7 @@ class EventViews:
 
     def _listed(self, event: Event) -> Json:
         found: Json = {
-            "told": Told.of(event, self._subject.layout, self._subject.form)._asdict(),
+            "told": Told.of(event, self._result.layout, self._form)._asdict(),
             "start": event.start,
             "end": event.end,
             "row": event.peak,

@@ -11,7 +11,7 @@ from lrcore.vision.scenes import busy_street
 
 
 def sensor_table(file: IO[bytes]) -> None:
-    """Six weeks of hourly readings, with spikes, a stuck sensor and an outage."""
+    """Six weeks of hourly readings, with spikes, a stuck sensor, a drift and an outage."""
     import pandas
 
     random, hours = np.random.default_rng(0), np.arange(1008)
@@ -27,13 +27,14 @@ def sensor_table(file: IO[bytes]) -> None:
         1, 3, 25
     )
     values[400:412, 4] = values[399, 4] + 2
+    values[820:880, 2] += np.linspace(0, 1.5, 60)
     values[700:760, 8] = np.nan
     times = pandas.date_range("2025-03-01", periods=len(hours), freq="h", name="time")
     pandas.DataFrame(level + swing * values, times, names).round(2).to_csv(file)
 
 
 def climate_grid(file: IO[bytes]) -> None:
-    """Five years of monthly sea temperature round an island, with a few faulty readings."""
+    """Five years of monthly sea temperature round an island, with a heat wave and some faults."""
     import xarray
 
     random, months = np.random.default_rng(0), np.arange(60)[:, None, None]
@@ -43,6 +44,7 @@ def climate_grid(file: IO[bytes]) -> None:
     values = values + random.normal(size=months.shape) * np.exp(-4 * ((x - 0.4) ** 2 + y**2))
     values += 0.1 * random.normal(size=values.shape)
     values.flat[random.choice(values.size, 30)] += random.uniform(2, 6, 30)
+    values[41:45] += 2 * np.exp(-40 * ((x + 0.1) ** 2 + (y + 0.5) ** 2 / 2))
     values[:, (x + 0.4) ** 2 + (y - 0.4 + 0.3 * x) ** 2 < 0.07] = np.nan
     coordinates = {
         "time": np.arange("2020-01", "2025-01", dtype="M8[M]").astype("M8[ns]"),

@@ -21,7 +21,6 @@ from service.page.packing import Json, packed, time_axis
 from workers.exporting.part import LISTS
 from workers.importing.formats import suffix_of
 from workers.storage.stored_result import StoredResult, Unavailable
-from workers.storage.stored_subject import subject_of
 
 PAGE = 50  # Anomalies.
 POINTS = 3000  # Of a series that is reduced.
@@ -70,7 +69,7 @@ class Views:
             return self.anomalies(at)
         if view in ("events", "event") and self.form != "boxes":
             return self._events.page(at) if view == "events" else self._events.one(at)
-        if view == "score":
+        if view == "score" and self.form != "boxes":
             return self._score
         if view == "heat" and self.form == "table":
             return self._heat
@@ -103,6 +102,8 @@ class Views:
         named = np.arange(min(self.width, NAMED_COLUMNS) if self.form == "table" else 0)
         parts = [
             "cleaned",
+            "events",
+            "anomaly_score",
             "anomalies",
             *(["foreground"] if result.holds("foreground") else []),
             "low_rank",
@@ -310,7 +311,7 @@ class Views:
         plane = Plane.of(layout, layout.sample_axes)
         if plane and plane.layers == 1:
             found["map"] = plane.describe() | {"values": packed(scores[plane.cells(0)])}
-        return found | {"ordered": subject_of(result).ordered}
+        return found | {"ordered": name == "row_score" or result.watch.ordered}
 
     def _row_labels(self, rows: Array) -> list[str]:
         return labels_at(self.layout, self.layout.sample_axes, rows)

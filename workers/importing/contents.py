@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from lrcore.containers.kept import kept_of
-from lrcore.containers.layout import TIME, Layout, label_text
+from lrcore.containers.layout import TIME, Coordinate, Layout, label_text
 from lrcore.engine.blocks import Array, Source
 from lrcore.engine.sources import ArraySource
 from workers.errors import Ambiguous
 from workers.importing.conversion import opening
 from workers.importing.formats import is_zarr, kind_of
 from workers.importing.loaded import Loaded, Options
+from workers.importing.tables.columns import LoadedTable
 from workers.storage import locations
 from workers.storage.inputs import Selection, layout_of, open_input
 from workers.storage.locations import Roots
@@ -65,7 +66,11 @@ def _look(location: str, roots: Roots, variable: str | None) -> dict[str, Any]:
 def _columns_of_file(first: Array, loaded: Loaded) -> dict[str, object]:
     if first.ndim != 2 or not first.size or first.dtype.kind not in "biuf":
         return {}
-    layout = Layout(first.shape, names=loaded.dimensions, coordinates=loaded.coordinates)
+    dims, coordinates = loaded.dimensions, loaded.coordinates
+    if isinstance(loaded, LoadedTable) and loaded.columns.header:  # It may not be read to its end.
+        names = [loaded.columns.name(column) or str(column) for column in loaded.columns.values]
+        dims, coordinates = ("row", "column"), {"column": Coordinate(("column",), names, {})}
+    layout = Layout(first.shape, names=dims, coordinates=coordinates)
     return _columns(ArraySource(first), layout)
 
 

@@ -49,6 +49,10 @@ class StoredEvents(StoredFit):
         min_score = checked_score(min_score)
         return self._events.at_least(min_score)
 
+    @property
+    def holds_events(self) -> bool:
+        return bool(self.details.get(NAME, {}).get("events"))
+
     @cached_property
     def anomaly_score(self) -> Values:
         if name := self.details.get(NAME, {}).get("scores"):
@@ -81,7 +85,7 @@ class StoredEvents(StoredFit):
 
     @cached_property
     def _events(self) -> Events:
-        if self.details.get(NAME, {}).get("events"):
+        if self.holds_events:
             return Events(*(self.array(f"{results.DETAILS}/event_{k}") for k in Events._fields))
         if self.summary["method"] == "scene" and not self._bare.objects:
             raise Unavailable(

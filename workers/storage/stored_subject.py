@@ -1,13 +1,17 @@
 """A stored result, as the figure and the web page read it."""
 
-from functools import partial
+import numpy as np
 
+from lrcore.engine.blocks import Array
 from lrcore.showing.arrangement import form_of
-from lrcore.showing.subject import Subject, is_ordered
+from lrcore.showing.subject import Subject
 from workers.storage.stored_result import StoredResult
 
 
 def subject_of(result: StoredResult) -> Subject:
-    layout, form = result.layout, form_of(result.layout, result.summary["method"])
-    ordered = is_ordered(result.normal, layout, form)
-    return Subject(layout, form, ordered, partial(result.read, "data"), result.expected)
+    def data(rows: slice, columns: Array) -> Array:
+        rising, order = np.unique(columns, return_inverse=True)  # A store is read in its order.
+        return np.asarray(result.read("data", rows, rising)[:, order])
+
+    form = form_of(result.layout, result.summary["method"])
+    return Subject(result.layout, form, result.watch.ordered, data, result.expected)

@@ -96,7 +96,7 @@ class EventView {
 
   choose(event) {
     const { when, kind, where } = (this.event = event).told;
-    this.caption.textContent = `${when}: ${kind ? `${kind}, ` : ""}${where}`;
+    this.caption.textContent = `${kind ? `${kind[0].toUpperCase()}${kind.slice(1)}: ` : ""}${where}, ${when}`;
     this.node.hidden = false;
     if (this.player) this.player.follow(event);
     else this.node.ariaBusy = "true";
@@ -106,7 +106,7 @@ class EventView {
     const { event, overview: { plane, units, rows } } = this;
     const count = stretch?.data.length ?? 0;
     const culprit = (stage, k) => linePlot(stage, {
-      ...stretch, units, heading: names[k], title: k === count - 1 ? rows.title : "", height: map ? 170 : [0, 300, 175, 130][count],
+      ...stretch, units, heading: names[k], title: k === count - 1 ? rows.title : "", height: map ? 170 : [0, 340, 185, 135][count],
       shaded: [[event.start, event.end]],
       lines: [{ name: "expected", values: unpack(stretch.expected[k]), colour: colours().fit }, { name: "data", values: unpack(stretch.data[k]), colour: colours().ink, width: 1.5 }],
     });

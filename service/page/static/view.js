@@ -283,6 +283,7 @@ class ResultView {
     };
     this.markEvents();
     plot.add_layout(limit);
+    plot.scatter({ x: [placeOf(0)], y: [this.eventList.limit ?? NaN], color: null }); // Keeps the limit in view.
     plot.segment({ x0: { field: "x0" }, x1: { field: "x1" }, y0: { field: "y" }, y1: { field: "y" }, source: marks, line_color: colour, line_width: 2 });
     plot.scatter({ x: { field: "x" }, y: { field: "y" }, source: marks, size: 6, color: colour }).name = "events";
   }

@@ -13,6 +13,7 @@ import xarray as xr
 from benchmarks.problems import exact, relative_error
 from benchmarks.processes import Process, free_port, until
 from service.cli import main
+from tests.lrcore.events.sensors import sensors
 
 
 @pytest.fixture
@@ -122,6 +123,16 @@ def test_a_command_that_was_ended_resumes(run, client, adopt, tmp_path, stop, co
     assert command.popen.wait(60) == code
     assert "Resumed from a checkpoint." in json.loads(run(*words)[1])["notes"]
     assert os.listdir("out") == ["a.zarr"]
+
+
+def test_the_command_ends_with_the_events(run):
+    data, _, noise = sensors(1, 1500, 10)
+    data[900, 2] += 100 * noise
+    pd.DataFrame(data).add_prefix("\x1b[2J").to_csv("in.csv", index=False)
+    code, out, _ = run("decompose", "in.csv", "out.zarr", "--export", "r.html")
+    *_, report, headline, first = out.splitlines()
+    assert (code, report, headline) == (0, "report: r.html", "1 event with a score of 5 or more:")
+    assert first.split()[1:] == ["row", "900", "spike", r"\x1b[2J2"] and "\x1b" not in out
 
 
 def test_exporting(run, tmp_path):

@@ -18,6 +18,8 @@ from service.page.report import write_report
 from service.page.samples import climate_grid, sensor_table
 from tests.lrcore.containers.test_answers import table
 from tests.lrcore.containers.test_time_text import working_hours
+from tests.lrcore.events.sensors import sensors, weather
+from tests.workers.jobs.running import run_here
 from workers.storage.stored_result import StoredResult
 
 HOSTILE = "<img src=x onerror=window.broken=1><script>$$x$$"
@@ -60,6 +62,9 @@ def drawn(page):
     expect(page.locator("#view[data-ready]")).to_be_attached()
     expect(page.locator("#view .error")).to_be_hidden()
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    for score in page.locator(".list:visible th:last-child").all():
+        box = score.bounding_box()
+        assert box["x"] + box["width"] < page.viewport_size["width"]
 
 
 def open_second_anomaly(page):
@@ -78,6 +83,14 @@ def open_second_anomaly(page):
             )
         ).to_contain_text(label)
     return labels
+
+
+def open_event(page, number):
+    """Returns when it was."""
+    opener = page.get_by_role("region", name="Events").locator("td button").nth(number)
+    opener.press("Enter")
+    expect(page.locator("section[aria-busy]")).to_have_count(0)
+    return opener.inner_text()
 
 
 def download(page, name):
@@ -194,6 +207,48 @@ def test_plots_keep_to_the_clock_and_show_fills_with_their_band(service, page, t
 
 
 @pytest.mark.slow
+def test_the_page_opens_on_the_events(page, tmp_path):
+    def report(data, **fields):
+        np.save(tmp_path / "in.npy", data)
+        result = run_here(tmp_path / "in.npy", tmp_path / "out.zarr", overwrite=True, **fields)
+        write_report(result.location, tmp_path / "report.html")
+        page.goto((tmp_path / "report.html").as_uri())
+        drawn(page)
+        assert listed.first.bounding_box()["y"] < page.viewport_size["height"]
+        return result.events()
+
+    page.set_viewport_size({"width": 390, "height": 800})
+    listed = page.get_by_role("region", name="Events").locator("tbody tr:visible")
+    data, signal, noise = sensors(1, 1500, 10)
+    data[300:350, 7] += 15 * noise
+    data[900, 2] += 100 * noise
+    events = report(data)
+    shift = int(np.flatnonzero(events.culprits[:, 0] == 7)[0])
+    assert open_event(page, shift) == f"row {events.start[shift]} to {events.end[shift]}"
+    found = glyphs(page, "Culprit 1")
+    rows = np.array(found["data"]["x"][:-1], int)
+    assert rows[0] < 300 and rows[-1] > 350 and found["data"]["y"][:-1] == data[rows, 7].tolist()
+    np.testing.assert_allclose(found["expected"]["y"][:-1], signal[rows, 7], atol=5 * noise)
+    expect(listed).to_have_count(len(events.score))
+    assert glyphs(page, "The score of each")["events"]["x"] == events.peak.tolist()
+    page.get_by_label("Lowest score").press("End")
+    expect(listed).to_have_count(0)
+    page.get_by_label("Lowest score").press("ArrowLeft")
+    assert glyphs(page, "The score of each")["events"]["x"][0] == events.peak[0]
+    expect(listed.first).to_contain_text(f"row {events.start[0]}")
+
+    report(np.delete(data, slice(300, 350), axis=0), ordered=False)
+    cells = page.get_by_role("region", name="The event").locator("tbody td").all_inner_texts()
+    assert cells[0] == "column 2" and float(cells[2]) == pytest.approx(data[900, 2], 1e-4)
+    assert float(cells[3]) == pytest.approx(signal[900, 2], abs=5 * noise)
+
+    events = report(weather())
+    box, (low, high) = glyphs(page, "The data less")["box"], (events.low[0], events.high[0])
+    assert box["left"][0] < low[1] <= high[1] < box["right"][0] < box["left"][0] + 12
+    assert box["bottom"][0] < 19 - high[0] <= 19 - low[0] < box["top"][0]  # Row 0 is at the top.
+
+
+@pytest.mark.slow
 def test_a_grid_on_a_phone_in_the_dark(service, page, tmp_path):
     page.set_viewport_size({"width": 390, "height": 800})
     page.emulate_media(color_scheme="dark")
@@ -233,6 +288,9 @@ def test_a_video_plays(service, page, tmp_path):
                 video.mux(stream.encode(frame))
 
     def plays():
+        when = open_event(page, 0)
+        expect(page.get_by_role("region", name="Video").locator("h3")).to_contain_text(when)
+        expect(page.get_by_role("button", name="Replay the event")).to_be_visible()
         open_second_anomaly(page)
         canvases = page.get_by_role("region", name="Video").locator("canvas")
         page.get_by_label("Frame").fill("0")
@@ -258,8 +316,22 @@ def test_a_video_plays(service, page, tmp_path):
 def test_users_text_stays_text(service, page, tmp_path):
     file = tmp_path / f"{HOSTILE}.csv"
     frame = table().iloc[:, :8].add_prefix(HOSTILE + "</script>")
+    frame.iloc[60, 5] += 1e4
+    frame["lot"] = np.arange(len(frame)) % 7
     frame.rename(index=lambda day: f"{day:%m%d}{HOSTILE}").rename_axis(HOSTILE).to_csv(file)
-    start(page, service, file)
+    page.goto(service.url)
+    page.get_by_label("Drop a file").set_input_files(file)
+    ticks = page.get_by_role("group", name="Leave these columns")
+    expect(ticks.locator("label")).to_have_text(list(frame))
+    expect(ticks.locator("label:has(:checked)")).to_have_text(["lot"])
+    ticks.get_by_label("lot", exact=True).uncheck()
+    for column in frame.columns[[0, 2]]:
+        ticks.get_by_label(column, exact=True).check()
+    page.get_by_role("button", name="Start").click()
+    drawn(page)
+    assert service.result(page.url.rpartition("/")[2])["kept"] == [0, 2]
+    event = page.get_by_role("region", name="The event").get_by_role("status")
+    expect(event).to_contain_text(frame.columns[5])
     expect(page.locator("#title")).to_contain_text(HOSTILE)
     assert all(HOSTILE in label for label in open_second_anomaly(page))
     open_report(page, service, file, tmp_path)
