@@ -134,7 +134,8 @@ def _lines(
     x, holes = Spacing.of(rows, times_of(layout, rows)) or (rows, np.empty(0, int))
     for values, name, colour in lines:
         broken = (np.insert(one.astype(float), holes, np.nan) for one in (x, values))
-        axes.plot(*broken, style, color=colour, label=name, linewidth=1, markersize=2)
+        width = 1.8 if name == "data" else 1  # It shows from under what was expected.
+        axes.plot(*broken, style, color=colour, label=name, linewidth=width, markersize=2)
     _ticks(axes.xaxis, x, labels_at(layout, layout.sample_axes, rows), ticks)
     axes.margins(x=0.01)
     return x

@@ -36,7 +36,7 @@ def html_of(
     if rest := "".join(f"<li>{escape(one)}</li>" for one in notes if not is_about_cleaning(one)):
         parts.append(f"<details><summary>How it was done</summary><ul>{rest}</ul></details>")
     parts.append(f'<p style="opacity:0.7">{escape(hint)}</p>')
-    return f'<div class="{_NO_TEX}" style="overflow-wrap:anywhere">{"".join(parts)}</div>'
+    return f'<div class="{_NO_TEX}" style="overflow-wrap:break-word">{"".join(parts)}</div>'
 
 
 def _listed(texts: object) -> list[str]:

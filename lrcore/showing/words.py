@@ -78,6 +78,6 @@ def _box(event: Event, layout: Layout, form: str) -> str:
     axes, words = layout.feature_axes[: 2 if form == "video" else None], []
     for k, axis in enumerate(axes):
         ends = labels_at(layout, (axis,), np.array([event.low[k], event.high[k]]))
-        name = "yx"[k] if len(axes) == 2 and not layout.names else layout.dims[axis]
+        name = "yx"[k] if form == "video" and not layout.names else layout.dims[axis]
         words.append(_range(*ends) if name == "variable" else f"{name} {_range(*ends)}")
     return ", ".join(words)

@@ -96,7 +96,7 @@ class EventView {
 
   choose(event) {
     const { when, kind, where } = (this.event = event).told;
-    this.caption.textContent = `${kind ? `${kind[0].toUpperCase()}${kind.slice(1)}: ` : ""}${where}, ${when}`;
+    this.caption.replaceChildren(kind ? `${kind[0].toUpperCase()}${kind.slice(1)}: ${where} ` : `${where} `, make("span", { class: "faint" }, when));
     this.node.hidden = false;
     if (this.player) this.player.follow(event);
     else this.node.ariaBusy = "true";

@@ -244,8 +244,8 @@ def test_the_page_opens_on_the_events(page, tmp_path):
 
     events = report(weather())
     box, (low, high) = glyphs(page, "The data less")["box"], (events.low[0], events.high[0])
-    assert box["left"][0] < low[1] <= high[1] < box["right"][0] < box["left"][0] + 12
-    assert box["bottom"][0] < 19 - high[0] <= 19 - low[0] < box["top"][0]  # Row 0 is at the top.
+    sides = [box[side][0] for side in ("left", "right", "bottom", "top")]
+    assert sides == [low[1] - 1, high[1] + 1, 18 - high[0], 20 - low[0]]  # Row 0 is at the top.
 
 
 @pytest.mark.slow
