@@ -111,8 +111,8 @@ def _map(axes: "Axes", subject: Subject, event: Event, plane: Plane) -> None:
         box = values[up[0] : up[1] + 1, across[0] : across[1] + 1]
         reach = np.abs(np.nan_to_num(box)).max() or 1
         colours = colormaps["RdBu_r"].with_extremes(bad="#c9ccd3")
-        aspect = "equal" if 0.25 < values.shape[1] / len(values) < 4 else "auto"
-        image = axes.imshow(values, colours, origin="lower", vmin=-reach, vmax=reach, aspect=aspect)
+        image = axes.imshow(values, colours, origin="lower", vmin=-reach, vmax=reach)
+        axes.set_aspect("equal" if 0.25 < values.shape[1] / len(values) < 4 else "auto")
         axes.figure.colorbar(image, ax=axes, shrink=0.7).set_label("data - expected", size="small")
     sides = across[1] - across[0] + 3, up[1] - up[0] + 3
     axes.add_patch(Rectangle((across[0] - 1.5, up[0] - 1.5), *sides, fill=False, color=EVENT))

@@ -41,7 +41,7 @@ class EventList {
   add(events) {
     for (const event of events) {
       const { when, kind, where, score } = event.told;
-      const open = button(when, null, { class: "link", "aria-label": `Show ${when}, ${where}` });
+      const open = button(when, null, { class: "link" });
       const cells = [[open], [kind && make("span", { class: "kind" }, kind), where], [score]].map((cell) => make("td", {}, ...cell.filter(Boolean)));
       const own = { ...event, number: this.found.length, line: make("tr", { click: () => this.choose(own, true) }, ...cells) };
       this.found.push(own);

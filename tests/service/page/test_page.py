@@ -331,7 +331,7 @@ def test_users_text_stays_text(service, page, tmp_path):
     drawn(page)
     assert service.result(page.url.rpartition("/")[2])["kept"] == [0, 2]
     event = page.get_by_role("region", name="The event").get_by_role("status")
-    expect(event).to_contain_text(frame.columns[5])
+    expect(event).to_contain_text(HOSTILE + "</script>")
     expect(page.locator("#title")).to_contain_text(HOSTILE)
     assert all(HOSTILE in label for label in open_second_anomaly(page))
     open_report(page, service, file, tmp_path)
