@@ -42,6 +42,7 @@ def test_a_file_from_upload_to_download(service):
     assert_problem(service.http.put(f"/v1/files/{quote(name)}", content="x"), 409, "never replaces")
     looked = service.http.get(created.headers["location"]).json()
     assert [axis["size"] for axis in looked["axes"]] == [120, 48]
+    assert (looked["columns"], looked["kept"]) == (list(data), [])
     job = service.submit(input=name, output=looked["output"])
     assert service.result(job)["rank"] == 2
     assert service.http.get(created.headers["location"]).json()["output"].endswith("-result-2.zarr")

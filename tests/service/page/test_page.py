@@ -142,7 +142,7 @@ def test_a_table_from_upload_to_a_named_anomaly_and_back(service, page, tmp_path
     page.reload()
     drawn(page)
     labels = open_second_anomaly(page)
-    head = file.read_text().splitlines()[0].rstrip(";,")
+    head = file.read_text().splitlines()[0]
     lines = download(page, "cleaned data").read_text().splitlines()
     assert labels[-1] in head and lines[0] == head and not any(";-200" in line for line in lines)
     assert labels[0] in download(page, "anomalies").read_text().splitlines()[2]
