@@ -73,6 +73,8 @@ def test_what_only_looks_like_a_limit():
     found = read("in.csv")
     np.testing.assert_array_equal(found.values, LEVELS)
     assert list(found.labels(0)) == ["sample", "age", "lead"]
+    TABLE.assign(lead=["0.2", *["<0.1"] * 79]).to_csv("in.csv")
+    assert read("in.csv").values.shape == (80, 7)
     Path("in.csv").write_text("site,a,b\nx,<1,ND\ny,2,3\nz,4,5\n")
     found = read("in.csv")
     assert found.labels(0) == {"site": list("xyz")} and "not detected in 1 cells" in found.warnings

@@ -132,6 +132,9 @@ def _find(rows: list[Row], separator: str, options: Options) -> Found:
         others = [cell for cell in words if not cells.bound(cell, decimal)]
         limits, words = len(words) - len(others), others
         only_limits = 0 < limits == len(filled) and not options.pivot
+        if only_limits:  # The few readings may be in the rows that `body` leaves out.
+            own = (cell_at(row, column) for _, row in wide[1:])
+            only_limits = all(number(cell, decimal) is None or cells.is_gap(cell) for cell in own)
         if only_limits or 2 * len(words) > len(filled) - limits:
             measures = list(filter(_MEASURE.fullmatch, words))
             if (
