@@ -19,6 +19,7 @@ from lrcore.normal.joint import Joint, learn_joint
 from lrcore.normal.patch import Mended, Patch
 from lrcore.normal.table import MEAN_SIZE, THIN, Rows
 
+EXACT = 1e-4  # Noise, over a column's deviation, that only the first stage's precision resolves.
 MOST_SCORES = 2048
 INFLATIONS = 4.0 ** np.arange(16)  # By which a thin row's scores may be worse than they claim.
 
@@ -45,6 +46,10 @@ class Factors(NamedTuple):
 
     def loadings(self, patch: Patch) -> Array:
         return np.asarray(self.axes.T @ patch.vt)
+
+    def exact(self, patch: Patch) -> Array:
+        """Which of its columns are as good as free of noise."""
+        return np.asarray(patch.noise < EXACT * np.linalg.norm(self.loadings(patch), axis=0))
 
     def informed(self, coverage: Array) -> Array:
         """Rows x z: what the entries of rows with this coverage say of their scores."""
@@ -189,7 +194,8 @@ class _Rest:
         self._noise, self._doubts = patch.noise / self.units, grid.spread(doubts, 1.0)
         self.data = grid.spread((patch.data.astype(np.float64) - fit) / patch.noise, np.nan)
         self.suspects = grid.spread(patch.outliers, False)
-        self.suspects &= ~neighbours.excursions(self.suspects, self.data * self._noise[:, None])
+        residuals, given = self.data * self._noise[:, None], grid.spread(patch.data, np.nan)
+        self.suspects &= ~neighbours.excursions(self.suspects, residuals, given)
         self._taps = taps
         self.solve()
 

@@ -6,18 +6,19 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Index
 from lrcore.engine.sampling import spread_out
-from lrcore.normal import clock
+from lrcore.normal import clock, neighbours
 from lrcore.normal.factors import Factors, learn_factors, learn_own_series
 from lrcore.normal.joint import learn_joint
 from lrcore.normal.mending import as_rows, as_turned
 from lrcore.normal.model import MOST_COLUMNS, TURNED_SPAN, Normal, Spans
 from lrcore.normal.patch import Patch
+from lrcore.normal.sparing import learn_sparing
 from lrcore.normal.table import Rows
 
 WINDOWS = 4
 FEWEST_ROWS = 8
-EXACT = 1e-4  # Noise, over a column's deviation, that only the first stage's precision resolves.
 SHARED = 0.03  # A residual's summed squared correlations with the others that are worth using.
+LASTING = 6  # Rows.
 GLANCE = 1 << 15  # Entries that a test looks at.
 
 
@@ -41,39 +42,52 @@ def learn(
     random: np.random.Generator,
 ) -> tuple[Normal, str]:
     """From the windows of `sample`. Also returns a note on whether the rows were taken as times."""
-    (height, width), factors = shape, learn_factors(patches, shape)
-    ordered, step, note = _order(patches, ordered)
-    normal = Normal(ordered, factors)
+    factors = learn_factors(patches, shape)
+    ordered, step, note = _order(patches, ordered, factors)
+    normal = _richest(Normal(ordered, factors), patches, shape, step, random)
+    return normal._replace(sparing=learn_sparing(patches, factors, ordered)), note
+
+
+def _richest(
+    normal: Normal,
+    patches: Sequence[Patch],
+    shape: tuple[int, int],
+    step: float,
+    random: np.random.Generator,
+) -> Normal:
+    (height, width), ordered, factors = shape, normal.ordered, normal.factors
     if not ordered and (min(shape) < 2 or max(shape) < 4 * FEWEST_ROWS):
-        return normal, note
+        return normal
     exact, narrow = _is_exact(factors, patches[0]), width <= MOST_COLUMNS
     thin = ordered and any((patch.coverage < factors.thin).any() for patch in patches)
     few_rows = height <= MOST_COLUMNS and width > (4 * height if ordered and narrow else height)
     if few_rows and not (exact or thin):
         rows = _observed([as_turned(patches[0], ordered)[0]])
         if _has_shared_noise(rows, patches[0].scores):
-            return normal._replace(turned=learn_joint([rows], False, 0.0, random)), note
+            return normal._replace(turned=learn_joint([rows], False, 0.0, random))
     windows = [as_rows(patch) for patch in patches] if narrow and not exact else []
     if windows and ordered:
-        return normal._replace(joint=learn_joint(windows, True, step, random)), note
+        return normal._replace(joint=learn_joint(windows, True, step, random))
     if ordered:
-        return normal._replace(own_series=learn_own_series(factors, patches, step, random)), note
+        return normal._replace(own_series=learn_own_series(factors, patches, step, random))
     if windows and not few_rows and _has_shared_noise(windows[0], patches[0].vt.T):
-        return normal._replace(joint=learn_joint([_observed(windows)], False, 0.0, random)), note
-    return normal, note
+        return normal._replace(joint=learn_joint([_observed(windows)], False, 0.0, random))
+    return normal
 
 
 def for_new_rows(normal: Normal, patches: Sequence[Patch]) -> Normal:
     """The model for other rows than it was learned from, given the windows of their `sample`.
     They are taken as times only if they look it too."""
-    ordered, step, _ = _order(patches, None) if normal.ordered else (False, 0.0, "")
+    ordered, step, _ = _order(patches, None, normal.factors) if normal.ordered else (False, 0.0, "")
     joint, series = normal.joint, normal.own_series if ordered else None
     if joint and joint.gaussian.ordered:
         joint = joint._replace(step=joint.step if step else 0.0) if ordered else None
-    return Normal(ordered, normal.factors, joint, None, series)
+    return Normal(ordered, normal.factors, joint, None, series, normal.sparing)
 
 
-def _order(patches: Sequence[Patch], asked: bool | None) -> tuple[bool, float, str]:
+def _order(
+    patches: Sequence[Patch], asked: bool | None, factors: Factors
+) -> tuple[bool, float, str]:
     """Whether to use the order of the rows, the step of their times, and why."""
     if asked is False:
         return False, 0.0, "The rows were taken as unordered, since `ordered` is false."
@@ -93,7 +107,32 @@ def _order(patches: Sequence[Patch], asked: bool | None) -> tuple[bool, float, s
                 "Set `ordered` to false to prevent that."
             ),
         )
+    if _has_lasting_departures(patches, factors):
+        why = "since some column departs from the others for many rows on end"
+        return (
+            True,
+            step,
+            f"The rows were taken as times{spacing}, {why}. Set `ordered` to false to prevent that.",
+        )
     return False, 0.0, "The rows were taken as unordered, since none resembles the next."
+
+
+def _has_lasting_departures(patches: Sequence[Patch], factors: Factors) -> bool:
+    """Whether far more outliers lie in runs than do once the rows are shuffled."""
+    if factors.width > MOST_COLUMNS or _is_exact(factors, patches[0]):
+        return False
+    counts = np.zeros(2)
+    for patch in patches:
+        outliers = patch.outliers
+        if np.count_nonzero(outliers[2:] & outliers[1:-1] & outliers[:-2]) < LASTING - 2:
+            continue
+        units = np.hypot(np.linalg.norm(factors.loadings(patch), axis=0), patch.noise)
+        residuals = ((patch.data - patch.low_rank) / units).astype(np.float32)
+        shuffled = np.random.default_rng(0).permutation(len(residuals))
+        for k, rows in enumerate((slice(None), shuffled)):
+            tables = (np.ascontiguousarray(own[rows].T) for own in (outliers, residuals, patch.data))
+            counts[k] += np.count_nonzero(neighbours.excursions(*tables))
+    return bool(counts[0] >= LASTING + 2 * counts[1] + 8 * np.sqrt(counts[1]))
 
 
 def _glance(patch: Patch) -> Array:
@@ -104,8 +143,7 @@ def _glance(patch: Patch) -> Array:
 
 
 def _is_exact(factors: Factors, patch: Patch) -> bool:
-    deviations = np.linalg.norm(factors.loadings(patch), axis=0)
-    return bool(np.mean(patch.noise < EXACT * deviations) > 0.5)
+    return bool(factors.exact(patch).mean() > 0.5)
 
 
 def _observed(windows: Sequence[Rows]) -> Rows:

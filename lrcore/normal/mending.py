@@ -21,7 +21,10 @@ def mend(
     tile = Mended(np.empty(shape, dtype), np.empty(shape, bool), np.empty(shape, dtype))
     for i, read_i in along.over(rows, height):
         for j, read_j in across.over(columns, normal.factors.width):
-            span = _mend_span(normal, patch.part(_from(top, read_i), _from(left, read_j)), bars)
+            own = patch.part(_from(top, read_i), _from(left, read_j))
+            span = _mend_span(normal, own, bars)
+            if normal.sparing:
+                span = normal.sparing.applied(span, own, read_j, normal.factors, normal.ordered)
             kept = span.part(_from(read_i.start, i), _from(read_j.start, j))
             for whole, part in zip(tile, kept, strict=True):
                 whole[_from(rows.start, i), _from(columns.start, j)] = part
@@ -71,5 +74,5 @@ def as_turned(patch: Patch, ordered: bool) -> tuple[Rows, Array, Array]:
     data, fit = (np.ascontiguousarray(((own - centre) / unit).T) for own in (patch.data, fit))
     outliers = np.ascontiguousarray(outliers.T)
     if ordered:
-        outliers = outliers & ~neighbours.excursions(outliers, data - fit)
+        outliers = outliers & ~neighbours.excursions(outliers, data - fit, data)
     return Rows(data, outliers, fit), centre, unit

@@ -10,6 +10,7 @@ from lrcore.normal.errors import ErrorLaw
 from lrcore.normal.factors import Factors, OwnSeries
 from lrcore.normal.gaussian import Gaussian
 from lrcore.normal.joint import Joint
+from lrcore.normal.sparing import Fences, Scale, Sparing
 
 MOST_COLUMNS = 512  # That get a covariance.
 TURNED_SPAN = 2048
@@ -54,18 +55,20 @@ class Spans(NamedTuple):
 
 
 class Normal(NamedTuple):
-    """`factors` is the first stage's answer, and at most one of the others improves on it."""
+    """`factors` is the first stage's answer, at most one of the next three improves on it, and
+    `sparing` takes back what they would replace in vain."""
 
     ordered: bool
     factors: Factors
     joint: Joint | None = None  # A covariance of the columns.
     turned: Joint | None = None  # A covariance of the rows, which are few.
     own_series: OwnSeries | None = None
+    sparing: Sparing | None = None
 
     @property
     def plain(self) -> bool:
         """Whether fills and outliers are the first stage's, but for empty rows."""
-        return not (self.joint or self.turned or self.own_series)
+        return not (self.joint or self.turned or self.own_series or self.sparing)
 
     @property
     def spans(self) -> tuple[Spans, Spans]:
@@ -75,7 +78,8 @@ class Normal(NamedTuple):
             return rows if self.joint.gaussian.ordered else rows._replace(halo=0), whole
         if self.turned:
             return whole, Spans(TURNED_SPAN)
-        return rows if self.own_series else Spans(), Spans()
+        in_spans = self.own_series or (self.sparing and not self.sparing.fences)
+        return rows if in_spans else Spans(), Spans()
 
     def reach(self, rows: slice, columns: slice, height: int) -> tuple[slice, slice]:
         """The window that mending this tile reads, in a table of so many rows."""
@@ -107,6 +111,9 @@ _PARTS: dict[str, type] = {
     "own_series": OwnSeries,
     "gaussian": Gaussian,
     "errors": ErrorLaw,
+    "sparing": Sparing,
+    "fences": Fences,
+    "amounts": Scale,
 }
 
 

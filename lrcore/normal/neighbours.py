@@ -8,7 +8,7 @@ from lrcore.engine.compiled import kernel
 SIDE = 3  # Neighbours on each side that a jump is held against.
 CHANCE_RUNS = 2e-4  # The share of scattered outliers that may pass for an excursion.
 STEEPEST = 0.5  # A step within an excursion, over its height there.
-GROSS = 12.0  # Deviations of a whole column.
+GROSS, GROSS_IF_FLAT = 100.0, 12.0  # Deviations of a whole column.
 LONG_RUN = 20
 CALM_SPAN = 12  # Entries on each side that tell how noisy a series is just then.
 HIGHEST_SURPRISE = 30.0
@@ -63,13 +63,13 @@ def jumps(table: Array, absent: Array, limits: Array) -> Array:
     return found
 
 
-def excursions(outliers: Array, residuals: Array) -> Array:
+def excursions(outliers: Array, residuals: Array, data: Array) -> Array:
     """The runs of like residuals that are too long for chance: those really happened, unless
-    they start and end grossly far off, as a gap's marker does. Residuals are in deviations."""
+    they start and end grossly far off: a gap's marker, say. Residuals are in deviations."""
     left = np.array(outliers, order="C")
     share = np.count_nonzero(left) / left.size
     if 0 < share < 1:
-        _clear_excursions(left, residuals, max(4, 1 + round(np.log(CHANCE_RUNS) / np.log(share))))
+        _clear_excursions(left, residuals, data, max(4, 1 + round(np.log(CHANCE_RUNS) / np.log(share))))
     return np.asarray(outliers & ~left)
 
 
@@ -123,7 +123,7 @@ def _median(few: Array) -> float:
 
 
 @kernel
-def _clear_excursions(outliers: Array, residuals: Array, shortest: int) -> None:
+def _clear_excursions(outliers: Array, residuals: Array, data: Array, shortest: int) -> None:
     length = outliers.shape[1]
     for at in range(len(outliers)):
         marked, series, time = outliers[at], residuals[at], 0
@@ -140,7 +140,8 @@ def _clear_excursions(outliers: Array, residuals: Array, shortest: int) -> None:
                         break
                     last, count = time, count + 1
                 time += 1
-            if count >= shortest and min(abs(series[first]), abs(series[last])) < GROSS:
+            gross = GROSS_IF_FLAT if data[at, first] == data[at, last] else GROSS
+            if count >= shortest and min(abs(series[first]), abs(series[last])) < gross:
                 marked[first:time] = False
 
 
