@@ -14,6 +14,7 @@ from lrcore.engine.memory_backend import MemoryMatrix, available_threads
 from lrcore.engine.run import Progress, Run
 from lrcore.engine.sources import Hiding, View
 from lrcore.result import Result
+from lrcore.solver.account import with_account
 from lrcore.solver.keeping import with_kept
 from lrcore.solver.request import Reading, make_request, parse_params, whole_number
 from lrcore.solver.second_stage import check_ordered, with_normal
@@ -82,6 +83,7 @@ def decompose(
         found = with_normal(found, matrix, layout, ordered, run)
     watcher = Watcher.of(found, layout, source.stored_entries is None, matrix.original())
     found = with_scores(found, watcher, ordered)
+    found = with_account(found, matrix, layout)
     if progress:
         progress(Progress("done", found.iterations, 1.0))
     return Result._of(found, layout, observed, reading.unstored, reading.missing_value)

@@ -18,7 +18,7 @@ from lrcore.containers.kept import Keep, Kept, columns_named, kept_of, listed
 from lrcore.containers.layout import Coordinate, Layout, labelled_errors
 from lrcore.containers.packing import like
 from lrcore.containers.unpacking import as_source, check_missing_value, is_dataset, unpack
-from lrcore.engine.blocks import Array
+from lrcore.engine.blocks import Array, tiles
 from lrcore.engine.memory_backend import MemoryMatrix, available_threads, serial_blas
 from lrcore.engine.run import Run
 from lrcore.engine.sources import Hiding, View, densify
@@ -26,12 +26,13 @@ from lrcore.errors import InputError
 from lrcore.events.watch import Watch
 from lrcore.showing.arrangement import form_of
 from lrcore.showing.subject import Subject
+from lrcore.solver.account import with_account
 from lrcore.solver.cleaning import Cleaner
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.decomposition import Subspace as Subspace  # Pickles look for it here.
 from lrcore.solver.keeping import with_kept
 from lrcore.solver.request import parse_params, whole_number
-from lrcore.solver.second_stage import plain_normal, with_inherited_normal
+from lrcore.solver.second_stage import check_min_score, plain_normal, with_inherited_normal
 from lrcore.solver.small_parts import FORMAT_VERSION, small_arrays, summarise
 from lrcore.solver.splitting import Splitter
 from lrcore.solver.watching import Watcher, with_scores
@@ -82,33 +83,35 @@ class Result(Decomposition):
         where = tuple(self._layout.positions(found.rows, found.columns))
         return sparse.coo_array((found.value - found.expected, where), shape=self.shape)
 
-    def cleaned(self, data: Any, max_gap: int = 0) -> Any:
+    def cleaned(self, data: Any, max_gap: int = 0, min_score: float | None = None) -> Any:
         """The data with its gaps filled and its outliers replaced, in the same kind of container.
 
         Runs of up to `max_gap` wholly empty samples are filled too; longer ones stay NaN, as does
         a column that was never observed. A column whose sound entries are never negative gets no
-        negative fills. A sparse matrix stays sparse, so its gaps stay too.
+        negative fills. A sparse matrix stays sparse, so its gaps stay too. Only outliers
+        of at least `min_score` are replaced: `math.inf` fills the gaps and does nothing else.
         """
-        return self._answer(data, "cleaned", max_gap)
+        return self._answer(data, "cleaned", max_gap, min_score)
 
-    def uncertainty(self, data: Any) -> Any:
+    def uncertainty(self, data: Any, min_score: float | None = None) -> Any:
         """The deviation of each fill and replacement, in the same kind of container; 0 where the
         data is kept. The truth is within 1.645 of them nine times in ten."""
-        return self._answer(data, "uncertainty", 0)
+        return self._answer(data, "uncertainty", 0, min_score)
 
-    def changes(self, data: Any, max_gap: int = 0) -> Any:
+    def changes(self, data: Any, max_gap: int = 0, min_score: float | None = None) -> Any:
         """What `cleaned` does to each entry, in the same kind of container: 0 where it is kept,
         1 where it is filled, and 2 where it is replaced."""
-        return self._answer(data, "changes", max_gap)
+        return self._answer(data, "changes", max_gap, min_score)
 
-    def anomalies(self, data: Any) -> Any:
+    def anomalies(self, data: Any, min_score: float | None = None) -> Any:
         """A DataFrame of the entries that `cleaned` replaces, strongest first: each one's labels on
         every axis, then `value`, `expected`, and `score`, their distance in deviations."""
+        least = check_min_score(min_score)
         with self._splitting(data) as (splitter, layout):
             normal, finder = self._normal, cast(Splitter | Cleaner, splitter)
             if normal and not normal.plain and splitter.view.stored_entries is None:
                 finder = Cleaner(self, normal, splitter, self._layout)
-            return anomaly_table(finder.anomalies().strongest(), layout)
+            return anomaly_table(finder.anomalies().at_least(least).strongest(), layout)
 
     @cached_property
     def anomaly_score(self) -> Array:
@@ -190,9 +193,22 @@ class Result(Decomposition):
         attrs = (dict(data.attrs) if is_dataset(data) else {}) | {"lrcore": about}
         return xarray.Dataset(arrays, xarray_coordinates(layout), attrs)
 
-    def pca(self) -> Pca:
-        """`mean`, `components`, `scores` and `explained_variance_ratio` of the low-rank part."""
-        return pca_of(self.u * self.s, self.vt, self._layout, self._unseen)
+    def pca(self, data: Any = None) -> Pca:
+        """`mean`, `components`, `scores` and `explained_variance_ratio` of the low-rank part. Given
+        the data, also `total_variance_ratio`: the share that ordinary PCA reports."""
+        found = pca_of(self.u * self.s, self.vt, self._layout, self._unseen)
+        if data is None:
+            return found
+        with self._splitting(data) as (splitter, _):
+            if splitter.view.entries is not None:
+                raise InputError(
+                    "The variance of a sparse matrix with gaps is unknown. Give dense data, with "
+                    "NaN for gaps, or call `pca()` without it."
+                )
+            if self._normal and not self._normal.plain:
+                cleaned = Cleaner(self, self._normal, splitter, self._layout).whole("cleaned", 0)
+                return found.of_data(cleaned[rows] for rows in tiles(*cleaned.shape))
+            return found.of_data(splitter.cleaned_tiles())
 
     def scores(self, new_rows: Any, *, mask: Any = None) -> Array:
         """New samples' coordinates along `vt`, fitted to their inliers. Compare with `u * s`."""
@@ -235,6 +251,7 @@ class Result(Decomposition):
             earlier = self._watch or self._watch_for(self._watcher(None))
         watcher = Watcher.of(found, layout, not sparse.issparse(new_rows), matrix.original())
         found = with_scores(found, watcher, self._ordered, earlier)
+        found = with_account(found, matrix, layout)
         return self._of(found, layout, observed, self._unstored, marker)
 
     def __repr__(self) -> str:
@@ -293,11 +310,12 @@ class Result(Decomposition):
     def _sample_shape(self) -> tuple[int, ...]:
         return self._layout.features
 
-    def _answer(self, data: Any, part: str, max_gap: int) -> Any:
+    def _answer(self, data: Any, part: str, max_gap: int, min_score: float | None) -> Any:
+        least = check_min_score(min_score)
         max_gap, normal, layout = whole_number("max_gap", max_gap, 0), self._normal, self._layout
         with self._splitting(data) as (splitter, _):
             if splitter.view.stored_entries is not None:
-                return self._sparse_answer(data, splitter, part, max_gap)
+                return self._sparse_answer(data, splitter, part, max_gap, least)
             if max_gap and not normal:
                 raise InputError(
                     "This result cannot fill empty samples: it is of a scene or a sparse matrix, "
@@ -306,9 +324,9 @@ class Result(Decomposition):
             if part == "uncertainty" and not normal:
                 normal = plain_normal(self, MemoryMatrix(splitter.view), layout)
             if normal and (max_gap or part == "uncertainty" or not normal.plain):
-                values = Cleaner(self, normal, splitter, layout).whole(part, max_gap)
+                values = Cleaner(self, normal, splitter, layout).whole(part, max_gap, least)
             else:
-                values = splitter.whole(part)
+                values = splitter.whole(part, least)
             if kept := list(self.kept):
                 values[:, kept] = self._as_given(data) if part == "cleaned" else 0
             return like(data, layout.fold(values), layout, self.kept * (part == "cleaned"))
@@ -326,14 +344,16 @@ class Result(Decomposition):
         alignment.check_same(layout, own)
         return values, replace(layout, sample_axes=own.sample_axes)
 
-    def _sparse_answer(self, data: Any, splitter: Splitter, part: str, max_gap: int) -> Any:
+    def _sparse_answer(
+        self, data: Any, splitter: Splitter, part: str, max_gap: int, min_score: float
+    ) -> Any:
         if max_gap or part == "uncertainty":
             raise InputError(
                 f"`{'max_gap' if max_gap else part}` needs dense data, with NaN for gaps: "
                 "a sparse matrix keeps its gaps."
             )
         entries = splitter.cleaned_entries if part == "cleaned" else splitter.changed_entries
-        rows, columns, values = entries()
+        rows, columns, values = entries(min_score)
         where = tuple(self._layout.positions(rows, columns))
         return type(data)(sparse.coo_array((values, where), shape=self.shape))
 

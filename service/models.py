@@ -48,6 +48,23 @@ class JobPage(BaseModel):
     next: str | None = Field(description="Where the next page is, if there is one.")
 
 
+class ChangedColumn(BaseModel):
+    position: int
+    name: str
+    filled: int
+    replaced: int
+
+
+class Changed(BaseModel):
+    """How many cells cleaning fills and replaces."""
+
+    filled: int
+    replaced: int
+    exact: bool = Field(description="Otherwise they are estimated from a few tiles.")
+    column_count: int
+    columns: list[ChangedColumn] = Field(description="The 20 most changed, in that order.")
+
+
 class JobResult(BaseModel):
     """A job that succeeded need not have converged: read `converged` and `warnings`."""
 
@@ -66,6 +83,7 @@ class JobResult(BaseModel):
     notes: list[str] = Field(description="What was chosen, and why.")
     timings: dict[str, float] = Field(description="Seconds for each stage.")
     kept: list[int] = Field([], description="The columns that took no part, by position.")
+    changed: Changed | None = None
 
 
 class AnomalyPage(BaseModel):

@@ -47,6 +47,9 @@ class Anomalies(NamedTuple):
             kept = self.part(self.score >= np.partition(self.score, -count)[-count])
         return kept.part(np.lexsort((kept.columns, kept.rows, -kept.score))[:count])
 
+    def at_least(self, min_score: float) -> "Anomalies":
+        return self.part(self.score >= min_score) if min_score else self
+
     def after(self, last: "Anomalies") -> "Anomalies":
         """Those that follow one anomaly in that order."""
         later = (self.rows > last.rows) | ((self.rows == last.rows) & (self.columns > last.columns))

@@ -107,12 +107,17 @@ def columns_named(keep: Keep, layout: Layout) -> list[int]:
     return [int(column) for column in np.flatnonzero(chosen)]
 
 
-def _recognised(source: Source, layout: Layout) -> Iterator[tuple[int, str]]:
-    """Only a table has such columns, and a table's columns have names."""
+def column_names(layout: Layout) -> list[str]:
+    """If the data is a table, whose columns are few and named in words."""
     if len(layout.shape) != 2 or layout.unfolded[1] > WIDEST_TABLE:
-        return
-    levels = [list(values[:]) for values in layout.labels(layout.feature_axes[0]).values()]
-    if not levels or not all(isinstance(label, str) for label in levels[-1]):
+        return []
+    *_, labels = (), *layout.labels(layout.feature_axes[0]).values()
+    names = list(labels[:])
+    return names if all(isinstance(name, str) for name in names) else []
+
+
+def _recognised(source: Source, layout: Layout) -> Iterator[tuple[int, str]]:
+    if not (names := column_names(layout)):
         return
     stretches = _stretches(source)
     ordered = np.sort(np.vstack(stretches), axis=0)
@@ -123,7 +128,7 @@ def _recognised(source: Source, layout: Layout) -> Iterator[tuple[int, str]]:
     measured = np.count_nonzero(~whole | (distinct > 2 * MOST_CODES))
     stands_out = measured >= max(2, len(whole) / 4)
     for column in np.flatnonzero(whole & (seen.sum(axis=0) >= FEWEST_ROWS)).tolist():
-        kind = _by_name(_words(levels[-1][column]), values := ordered[seen[:, column], column])
+        kind = _by_name(_words(names[column]), values := ordered[seen[:, column], column])
         if not kind and stands_out:
             kind = _by_values(values, [stretch[:, column] for stretch in stretches])
         if kind:

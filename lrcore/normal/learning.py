@@ -99,22 +99,13 @@ def _order(
         return True, step, f"The rows were taken as times{spacing}, since `ordered` is true."
     # Labels that are times make an order likely, so less evidence is needed.
     if clock.memory([_glance(patch) for patch in patches], 0.0 if step else 3.5):
-        return (
-            True,
-            step,
-            (
-                f"The rows were taken as times{spacing}, since each resembles the next. "
-                "Set `ordered` to false to prevent that."
-            ),
-        )
-    if _has_lasting_departures(patches, factors):
-        why = "since some column departs from the others for many rows on end"
-        return (
-            True,
-            step,
-            f"The rows were taken as times{spacing}, {why}. Set `ordered` to false to prevent that.",
-        )
-    return False, 0.0, "The rows were taken as unordered, since none resembles the next."
+        why = "each resembles the next"
+    elif _has_lasting_departures(patches, factors):
+        why = "some column departs from the others for many rows on end"
+    else:
+        return False, 0.0, "The rows were taken as unordered, since none resembles the next."
+    remedy = "Set `ordered` to false to prevent that."
+    return True, step, f"The rows were taken as times{spacing}, since {why}. {remedy}"
 
 
 def _has_lasting_departures(patches: Sequence[Patch], factors: Factors) -> bool:
@@ -130,7 +121,9 @@ def _has_lasting_departures(patches: Sequence[Patch], factors: Factors) -> bool:
         residuals = ((patch.data - patch.low_rank) / units).astype(np.float32)
         shuffled = np.random.default_rng(0).permutation(len(residuals))
         for k, rows in enumerate((slice(None), shuffled)):
-            tables = (np.ascontiguousarray(own[rows].T) for own in (outliers, residuals, patch.data))
+            tables = (
+                np.ascontiguousarray(own[rows].T) for own in (outliers, residuals, patch.data)
+            )
             counts[k] += np.count_nonzero(neighbours.excursions(*tables))
     return bool(counts[0] >= LASTING + 2 * counts[1] + 8 * np.sqrt(counts[1]))
 

@@ -69,7 +69,9 @@ def excursions(outliers: Array, residuals: Array, data: Array) -> Array:
     left = np.array(outliers, order="C")
     share = np.count_nonzero(left) / left.size
     if 0 < share < 1:
-        _clear_excursions(left, residuals, data, max(4, 1 + round(np.log(CHANCE_RUNS) / np.log(share))))
+        _clear_excursions(
+            left, residuals, data, max(4, 1 + round(np.log(CHANCE_RUNS) / np.log(share)))
+        )
     return np.asarray(outliers & ~left)
 
 

@@ -69,7 +69,9 @@ class Table:
         """Settle who is suspected, and make the first guess. Jumps are suspected too, since the
         first stage takes a spike in where few columns can gainsay it."""
         if self.ordered:
-            self.suspects &= ~neighbours.excursions(self.suspects, self.data - self.filled, self.data)
+            self.suspects &= ~neighbours.excursions(
+                self.suspects, self.data - self.filled, self.data
+            )
             jumps = neighbours.jumps(self.data, self.absent, jump_limits)
             self.suspects |= jumps
             self.absent |= jumps

@@ -60,11 +60,12 @@ def mended_tile(
     tile: Tile,
     height: int,
     bars: bool,
+    min_score: float = 0.0,
 ) -> tuple[Array, Mended]:
     """`read` gives a window of the data, with the first stage's answer there."""
     rows, columns = normal.reach(*tile, height)
     data, first = read(rows, columns)
-    mended = mend_window(data, first, normal, *tile, height, bars)
+    mended = mend_window(data, first, normal, *tile, height, bars, min_score)
     return data[within(tile[0], rows), within(tile[1], columns)], mended
 
 
@@ -73,7 +74,7 @@ class Cleaner:
         self._result, self._normal, self._splitter, self._layout = result, normal, splitter, layout
         self._view = splitter.view
 
-    def whole(self, part: str, max_gap: int) -> Array:
+    def whole(self, part: str, max_gap: int, min_score: float = 0.0) -> Array:
         """`cleaned`, `uncertainty` or `changes`, unfolded."""
         out = np.empty(self._view.shape, np.uint8 if part == "changes" else self._result.u.dtype)
         census = self._splitter.census().bridged(max_gap)
@@ -81,7 +82,7 @@ class Cleaner:
         def write(tile: Tile, data: Array, mended: Mended) -> None:
             out[tile] = getattr(Cleaned(tile, data, mended, lambda: census.part(*tile)), part)
 
-        self._over_tiles(write, bars=part == "uncertainty")
+        self._over_tiles(write, part == "uncertainty", min_score)
         return out
 
     def anomalies(self) -> Anomalies:
@@ -90,7 +91,9 @@ class Cleaner:
 
         return Anomalies.joined(self._over_tiles(find, bars=False))
 
-    def _over_tiles(self, use: Callable[[Tile, Array, Mended], T], bars: bool) -> list[T]:
+    def _over_tiles(
+        self, use: Callable[[Tile, Array, Mended], T], bars: bool, min_score: float = 0.0
+    ) -> list[T]:
         normal, view, (height, width) = self._normal, self._view, self._view.shape
         tall, wide = normal.tile_shape(height, TILE_ENTRIES)
         coverage = None
@@ -104,7 +107,7 @@ class Cleaner:
             return view.read(rows, columns), first
 
         def one(tile: Tile) -> T:
-            return use(tile, *mended_tile(read, normal, tile, height, bars))
+            return use(tile, *mended_tile(read, normal, tile, height, bars, min_score))
 
         tiles = [(rows, columns) for rows in cut(height, tall) for columns in cut(width, wide)]
         with serial_blas():

@@ -1,7 +1,7 @@
 """A decomposition as the solver gives it, whichever back end ran it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
 
@@ -34,6 +34,23 @@ class Subspace(NamedTuple):
         return self._replace(basis=self.basis / noise[:, None], feature_noise=np.ones(len(noise)))
 
 
+class ChangedColumn(TypedDict):
+    position: int
+    name: str
+    filled: int
+    replaced: int
+
+
+class Changed(TypedDict):
+    """How many cells cleaning fills and replaces."""
+
+    filled: int
+    replaced: int
+    exact: bool  # Otherwise they are estimated from a few tiles.
+    column_count: int
+    columns: list[ChangedColumn]  # The most changed of them, in that order.
+
+
 def basis_of(vt: Sliceable, rank: int) -> Array:
     """A `vt` that is in storage stays there, and the basis is then read by its rows."""
     turned = Turned(vt, rank)
@@ -59,6 +76,7 @@ class Decomposition:
         notes: What was chosen, and why.
         timings: Seconds for each stage.
         kept: The features that took no part, by position. The low-rank part is 0 there.
+        changed: How many cells `cleaned` changes, and in which columns. None for a video.
     """
 
     u: Array
@@ -76,6 +94,7 @@ class Decomposition:
     notes: list[str]
     timings: dict[str, float]
     kept: tuple[int, ...] = ()
+    changed: Changed | None = None
     _threshold: Threshold
     _units: Array
     _weighting: Weighting | None = None
@@ -84,6 +103,7 @@ class Decomposition:
     _followed: Subspace | None = None  # Where an updating projection got to.
     _census: Census | None = None  # Of a long matrix, whose check takes it on the way.
     _observed: Array | None = None  # How many entries each sample has.
+    _column_counts: Array | None = None  # A `Tally`'s totals for the features, if they are few.
     _normal: Normal | None = None  # The second stage.
     # If `_normal` is an earlier result's: from `u * s` to scores in the basis of `_followed`.
     _inherited: Array | None = None

@@ -29,6 +29,7 @@ class FinalForm(NamedTuple):
     units: Array
     unseen: Array | None
     observed: Array
+    column_counts: Array | None
     census: Census | None = None
 
 
@@ -57,6 +58,7 @@ def finish(
         _unseen=form.unseen,
         _census=form.census,
         _observed=form.observed,
+        _column_counts=form.column_counts,
     )
 
 
@@ -82,6 +84,7 @@ def final_form(
         units=units,
         unseen=np.flatnonzero(features[:, OBSERVED] == 0) if features.size else None,
         observed=samples[:, OBSERVED].astype(np.int64),
+        column_counts=features,
     )
 
 

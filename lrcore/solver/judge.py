@@ -13,6 +13,7 @@ from lrcore.methods.route import weights_of
 from lrcore.normal.patch import Mended
 
 KEPT, FILLED, REPLACED = range(3)
+HIGHEST_SCORE = 1e300
 
 
 class Judge(NamedTuple):
@@ -50,6 +51,22 @@ def anomalies_of(data: Array, mended: Mended, corner: tuple[int, int]) -> Anomal
     return Anomalies(i + corner[0], j + corner[1], value, expected, score)
 
 
+def without_weak(outliers: Array, found: Anomalies, min_score: float) -> Array:
+    """`found` are a window's `outliers`, by their places in it."""
+    weak, left = found.part(found.score < min_score), outliers.copy()
+    left[weak.rows, weak.columns] = False
+    return left
+
+
+def strong_part(
+    threshold: Threshold, data: Array, low_rank: Array, sparse: Array, min_score: float
+) -> Array:
+    """Of the first stage's outliers."""
+    if not min_score:
+        return sparse
+    return without_weak(sparse, anomalies_in(threshold, data, low_rank, sparse, (0, 0)), min_score)
+
+
 def anomalies_among(
     threshold: Threshold, entries: Any, u: Array, vt: Array, corner: tuple[int, int] = (0, 0)
 ) -> Anomalies:
@@ -72,7 +89,7 @@ def _scored(
 def _score(value: Array, expected: Array, deviation: Array) -> Array:
     with np.errstate(over="ignore"):
         score = np.abs(value.astype(float) - expected) / np.maximum(deviation, 1e-300)
-    return np.asarray(np.minimum(score, 1e300))
+    return np.asarray(np.minimum(score, HIGHEST_SCORE))
 
 
 class Census(NamedTuple):

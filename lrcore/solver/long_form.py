@@ -91,6 +91,7 @@ def long_form(matrix: Matrix, fit: LongFit, units: Sliceable) -> FinalForm:
         units=cast(Array, units),
         unseen=np.flatnonzero(~census.seen_columns) if held else None,
         observed=checked.columns[:, OBSERVED].astype(np.int64) if turned else long["observed"],
+        column_counts=None if turned else checked.columns,
         census=census,
     )
 

@@ -1,5 +1,6 @@
 """Hands a decomposition to `lrcore.normal`: learns what is normal, and mends windows by it."""
 
+import numbers
 import time
 from dataclasses import replace
 from functools import partial
@@ -19,7 +20,9 @@ from lrcore.normal.learning import for_new_rows, learn, sample
 from lrcore.normal.mending import mend
 from lrcore.normal.model import Normal
 from lrcore.normal.patch import Mended, Patch
+from lrcore.scene.split import within
 from lrcore.solver.decomposition import Decomposition
+from lrcore.solver.judge import anomalies_of, strong_part, without_weak
 
 SAFE_SIZES = 1e-9, 1e9  # Of the noise. Other data is brought to 1 first, since it is squared.
 
@@ -83,6 +86,7 @@ def mend_window(
     columns: slice,
     height: int,
     bars: bool = False,
+    min_score: float = 0.0,
 ) -> Mended:
     """`data` and `first` are of the window `normal.reach(rows, columns, height)`."""
     values, outliers, deviations = mend(normal, first.patch(data), rows, columns, height, bars)
@@ -90,7 +94,24 @@ def mend_window(
         values, deviations = (
             (own * np.float64(first.unit)).astype(own.dtype) for own in (values, deviations)
         )
-    return Mended(values, outliers, deviations)
+    mended = Mended(values, outliers, deviations)
+    if not min_score:
+        return mended
+    if normal.plain:
+        outliers = strong_part(first.threshold, data, values, outliers, min_score)
+    else:
+        own = tuple(map(within, (rows, columns), normal.reach(rows, columns, height)))
+        outliers = without_weak(outliers, anomalies_of(data[own], mended, (0, 0)), min_score)
+    return mended._replace(outliers=outliers)
+
+
+def check_min_score(given: object) -> float:
+    """0 stands for no limit."""
+    if given is None:
+        return 0.0
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not float(given) >= 0:
+        raise InputError(f"`min_score` is {given!r}. Give a number of deviations, from 0 up.")
+    return float(given)
 
 
 def check_ordered(ordered: object) -> bool | None:

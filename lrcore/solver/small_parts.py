@@ -48,6 +48,6 @@ def shaped(vectors: Array, layout: Layout, unseen: Array | None) -> Array:
 def summarise(result: Decomposition) -> dict[str, Any]:
     fields = (
         "method", "rank", "converged", "stop_reason", "iterations", "noise_scale", "outlier_share",
-        "missing_share", "warnings", "notes", "timings",
+        "missing_share", "warnings", "notes", "timings", "changed",
     )  # fmt: skip
     return {field: getattr(result, field) for field in fields} | {"kept": list(result.kept)}

@@ -27,6 +27,7 @@ from lrcore.solver.final_form import final_form, finish
 from lrcore.solver.long_form import long_form
 from lrcore.solver.request import Request
 from lrcore.solver.scaling import prepare
+from lrcore.solver.unseen import with_typical_lines
 
 # Writes a result's full-size parts, and returns a `Tally`'s totals for its samples and features.
 Write = Callable[[Decomposition], tuple[Array, Array]]
@@ -73,12 +74,16 @@ def _solve_whole(
     matrix, run, survey = problem.matrix, problem.run, problem.survey
     fit = METHODS[request.method].solve(problem, request.params)
     estimate, rank = fit.estimate, request.rank or 0
+    at_once = write and not fit.tally and (units == 1).all()
 
     def final(checked: Tally) -> Decomposition:
-        form = final_form(estimate, checked, units, rank, matrix.dtype, problem.turned)
+        own, kept, is_table = estimate, request.reading.kept.columns, len(layout.shape) == 2
+        if not at_once:  # Or the output is written before it is known which lines are empty.
+            own = with_typical_lines(estimate, checked, kept, problem.turned, is_table)
+        form = final_form(own, checked, units, rank, matrix.dtype, problem.turned)
         return finish(form, fit, request.method, run, layout.stacked)
 
-    if write and not fit.tally and (units == 1).all():
+    if write and at_once:
         checked = run.once("write", lambda: _written(problem, fit, final, write))
     else:
         checked = fit.tally or run.once("assess", lambda: tally(matrix, survey, estimate))

@@ -12,7 +12,7 @@ from lrcore.engine.memory_backend import available_threads, in_threads, serial_b
 from lrcore.engine.sources import View
 from lrcore.scene.split import Objects, on_objects, with_halo, within
 from lrcore.solver.decomposition import Decomposition
-from lrcore.solver.judge import FILLED, REPLACED, Census, anomalies_among, anomalies_in
+from lrcore.solver.judge import FILLED, REPLACED, Census, anomalies_among, anomalies_in, strong_part
 
 TILE_PIXELS = 1 << 20
 
@@ -43,11 +43,13 @@ class Splitter:
                 sparse = self._judge.threshold.part(rows, self._columns).sparse(data, low_rank)
             yield Tile(rows, data, low_rank, sparse)
 
-    def whole(self, part: str) -> Array:
+    def whole(self, part: str, min_score: float = 0.0) -> Array:
         """`sparse`, `weights`, or the first stage's `cleaned` or `changes`, unfolded."""
         out = np.empty(self.view.shape, np.uint8 if part == "changes" else self._result.u.dtype)
         census = self.census() if part in ("cleaned", "changes") else None
         for rows, data, low_rank, sparse in self.tiles():
+            threshold = self._judge.threshold.part(rows, self._columns)
+            sparse = strong_part(threshold, data, low_rank, sparse, min_score)
             if census and part == "changes":
                 out[rows] = census.part(rows, self._columns).changes(data, sparse != 0)
             elif census:
@@ -57,6 +59,11 @@ class Splitter:
             else:
                 out[rows] = sparse
         return out
+
+    def cleaned_tiles(self) -> Iterator[Array]:
+        census = self.census()
+        for rows, data, low_rank, sparse in self.tiles():
+            yield census.part(rows, self._columns).cleaned(data, low_rank, sparse)
 
     def census(self) -> Census:
         census = Census.empty(self.view.shape)
@@ -75,11 +82,11 @@ class Splitter:
         ]
         return Anomalies.joined(found)
 
-    def cleaned_entries(self) -> tuple[Array, Array, Array]:
+    def cleaned_entries(self, min_score: float) -> tuple[Array, Array, Array]:
         """For a sparse matrix: the rows, columns and values of what it stores, or now must."""
         stored, found = (
             coo_array(self.view.read_stored(slice(None), self._columns)),
-            self.anomalies(),
+            self.anomalies().at_least(min_score),
         )
         width, result = self.view.shape[1], self._result
         flat = stored.row.astype(np.int64) * width + stored.col
@@ -92,9 +99,9 @@ class Splitter:
         kept = (stored.row[sound], stored.col[sound], stored.data[sound])
         return np.append(kept[0], i), np.append(kept[1], j), np.append(kept[2], fills)
 
-    def changed_entries(self) -> tuple[Array, Array, Array]:
+    def changed_entries(self, min_score: float) -> tuple[Array, Array, Array]:
         """For a sparse matrix: the rows, columns and codes of the entries that cleaning changes."""
-        stored, found = self._stored(), self.anomalies()
+        stored, found = self._stored(), self.anomalies().at_least(min_score)
         gaps = np.isnan(stored.data)
         counts = np.array([len(found.rows), gaps.sum()])
         codes = np.array([REPLACED, FILLED], np.uint8).repeat(counts)

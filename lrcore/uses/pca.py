@@ -1,6 +1,7 @@
-"""The principal components of the low-rank part, about its mean. Only the factors are used."""
+"""The principal components of the low-rank part, about its mean."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ class Pca:
         components: Components x features, orthonormal; each has its largest entry positive.
         scores: Samples x components.
         explained_variance_ratio: Each component's share of the low-rank part's variance.
+        total_variance_ratio: The share of the cleaned data's whole variance that lies along each
+            component, as in ordinary PCA. None unless `pca` was given the data.
     """
 
     mean: Array
@@ -28,6 +31,21 @@ class Pca:
     explained_variance_ratio: Array
     _layout: Layout = field(repr=False)
     _unseen: Array | None = field(repr=False)
+    total_variance_ratio: Array | None = None
+
+    def of_data(self, tiles: Iterable[Array]) -> "Pca":
+        """`tiles` are runs of the cleaned data's rows. Only empty lines are still NaN."""
+        unit = float(np.abs(self.scores).max(initial=0)) or 1.0  # So that no square overflows.
+        count, sums, squares = 0, np.zeros(len(self.mean)), np.zeros(len(self.components) + 1)
+        for tile in tiles:
+            seen = tile[~np.isnan(tile).all(axis=1)]
+            centred = np.nan_to_num((seen.astype(float) - self.mean) / unit)
+            along = np.square(centred @ self.components.T).sum(axis=0)
+            count, sums = count + len(seen), sums + centred.sum(axis=0)
+            squares += np.append(along, np.square(centred).sum())
+        squares -= np.append(np.square(self.components @ sums), sums @ sums) / max(count, 1)
+        shares = (squares[:-1] / (squares[-1] or 1)).astype(self.scores.dtype)
+        return replace(self, total_variance_ratio=shares)
 
     def to_xarray(self) -> Any:
         """The same in the data's own shape, with its labels: for a grid, maps and time series."""
@@ -47,6 +65,8 @@ class Pca:
             ),
             "explained_variance_ratio": ("component", self.explained_variance_ratio),
         }
+        if self.total_variance_ratio is not None:
+            arrays["total_variance_ratio"] = ("component", self.total_variance_ratio)
         return xarray.Dataset(arrays, xarray_coordinates(layout))
 
 

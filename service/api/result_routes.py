@@ -125,11 +125,12 @@ async def download(
     part: Part = "cleaned",
     format: Annotated[Format | None, Query(description="Default: like the input.")] = None,
     max_gap: Annotated[int | None, Query(ge=0, lt=2**62, description="Default: the job's.")] = None,
+    min_score: Annotated[float | None, Query(ge=0, description="Default: the job's.")] = None,
     plain: Annotated[bool, Query(description="A new table, not the input mended.")] = False,
 ) -> StreamingResponse:
     def write() -> tuple[str, str, Remarks]:
         record = _standing(parts, id)
-        result = StoredResult(record.output, parts.settings.roots, max_gap)
+        result = StoredResult(record.output, parts.settings.roots, max_gap, min_score=min_score)
         suffix = format or formats_for(result, part)[0]
         os.makedirs(parts.settings.downloads, exist_ok=True)
         path = os.path.join(parts.settings.downloads, f"{secrets.token_hex(8)}.{suffix}")

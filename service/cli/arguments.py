@@ -22,6 +22,7 @@ PARTS = (
     "cleaned (default), uncertainty, changes, events, anomaly_score, anomalies, low_rank, sparse "
     "or foreground"
 )
+MIN_SCORE = "replace only outliers of at least this score; inf fills the gaps alone"
 MAX_GAP = "fill runs of up to N wholly empty rows too"
 PLAIN = "write a new table of the numbers and their labels, not a mended copy of the input"
 
@@ -115,6 +116,7 @@ def build_parser(argv: Sequence[str] = ()) -> Parser:
     export.add_argument("--part", help=PARTS)
     export.add_argument("--max-gap", type=int, metavar="N", help=f"{MAX_GAP}; default: the job's")
     export.add_argument("--plain", action="store_true", help=PLAIN)
+    export.add_argument("--min-score", type=_score, metavar="X", help=MIN_SCORE)
     export.add_argument("--overwrite", action="store_true", help="replace the file")
 
     serve = command("serve", "local_commands:serve", "start the REST service and its web page")
@@ -152,6 +154,7 @@ def _job_arguments(parser: argparse.ArgumentParser, kind: str | None) -> None:
         add("--ordered", action=argparse.BooleanOptionalAction, help="whether the rows are times")
     if kind in (None, "decompose", "project"):
         add("--max-gap", type=int, metavar="N", help=MAX_GAP)
+        add("--min-score", type=_score, metavar="X", help=MIN_SCORE)
     if kind in (None, "project"):
         add("--basis", required=bool(kind), metavar="RESULT", help="the result to project onto")
         add(
@@ -218,6 +221,10 @@ def _value(text: str) -> object:
         return json.loads(text)
     except ValueError:
         return text
+
+
+def _score(text: str) -> float:
+    return min(float(text), sys.float_info.max)  # JSON has no infinity.
 
 
 def _listed(text: str) -> list[object]:

@@ -48,18 +48,24 @@ def convert(input: str, output: str, overwrite: bool, **options: Any) -> None:
 
 
 def export(
-    result: str, file: str, part: str | None, max_gap: int | None, overwrite: bool, plain: bool
+    result: str,
+    file: str,
+    part: str | None,
+    max_gap: int | None,
+    min_score: float | None,
+    overwrite: bool,
+    plain: bool,
 ) -> None:
     from workers.exporting.export import export
     from workers.storage import locations
     from workers.storage.stored_result import StoredResult
 
-    stored = StoredResult(locations.resolve(result), max_gap=max_gap)
+    stored = StoredResult(locations.resolve(result), max_gap=max_gap, min_score=min_score)
     if _is_page(file):
         from service.page.report import write_report
 
         _check_page(file, part, overwrite)
-        write_report(stored.location, file, max_gap)
+        write_report(stored.location, file, max_gap, min_score)
         print(f"report: {file}")
     else:
         said = export(stored, file, part or "cleaned", overwrite, plain)

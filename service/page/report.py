@@ -30,8 +30,10 @@ def bokeh_script() -> str:
     )
 
 
-def write_report(location: str, file: str | Path, max_gap: int | None = None) -> None:
-    views = Views(StoredResult(location, max_gap=max_gap))
+def write_report(
+    location: str, file: str | Path, max_gap: int | None = None, min_score: float | None = None
+) -> None:
+    views = Views(StoredResult(location, max_gap=max_gap, min_score=min_score))
     # With every "<" escaped, no name or message can close the script.
     data = json.dumps(_contents(views)).replace("<", "\\u003c")
     style, *scripts = ((PAGE / name).read_text("utf-8") for name in ("style.css", *SCRIPTS))

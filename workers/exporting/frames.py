@@ -82,7 +82,7 @@ def _anomalies(part: Part, layout: Layout) -> Table:
 
 
 def _events(part: Part, layout: Layout) -> Table:
-    frame = event_table(part.result.events(), layout, flat=True)
+    frame = event_table(part.result.events(part.result.asked_score), layout, flat=True)
     piece = Piece([frame[name] for name in frame])
     return Table(iter([list(frame)]), True, len(frame), frame.shape[1], iter([piece]))
 

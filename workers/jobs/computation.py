@@ -12,6 +12,7 @@ from lrcore.containers.layout import labelled_errors
 from lrcore.engine.blocks import Matrix
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
+from lrcore.solver.account import with_account
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.keeping import with_kept
 from lrcore.solver.second_stage import with_inherited_normal, with_normal
@@ -60,6 +61,7 @@ def carry_out(job: Job, matrix: Matrix, run: Run, setting: Setting) -> dict[str,
         result = with_kept(result, job.request.reading.kept, job.layout)
         matrix = matrix.original()
         result = _with_second_stage(job, result, matrix, run)
+        result = with_account(result, matrix, job.layout, job.spec.max_gap, job.spec.min_score or 0)
         with labelled_errors(job.layout):
             subspace, summary = _write(result, matrix, run, writer, tile_bytes)
             with _timed(summary, "score"):
@@ -158,12 +160,12 @@ def _with_second_stage(job: Job, result: Decomposition, matrix: Matrix, run: Run
         result = with_inherited_normal(result, earlier.normal, matrix, layout, moved)
     else:
         result = with_normal(result, matrix, layout, spec.ordered, run)
-    if not result._normal and (spec.max_gap or "uncertainty" in job.outputs):
+    if not result._normal and (spec.max_gap or spec.min_score or "uncertainty" in job.outputs):
         cause = "The basis is an earlier release's, or a video's" if job.basis else "This is video"
         remedy = "Decompose its data again" if job.basis else "Set `video` to false"
         raise InputError(
-            f"{cause}, so there is no model of normal data, which `uncertainty` and `max_gap` "
-            f"need. {remedy}, or leave them out."
+            f"{cause}, so there is no model of normal data, which `uncertainty`, `max_gap` "
+            f"and `min_score` need. {remedy}, or leave them out."
         )
     return result
 

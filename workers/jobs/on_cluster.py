@@ -94,7 +94,7 @@ def _resume(job: Job, workspace: Workspace, fingerprint: str) -> tuple[Checkpoin
 def _essence(spec: Spec) -> str:
     """What a checkpoint depends on. Fields that a release did not have are at their defaults."""
     return spec.model_dump_json(
-        exclude={"overwrite", "outputs", "ordered", "max_gap"}, warnings=False
+        exclude={"overwrite", "outputs", "ordered", "max_gap", "min_score"}, warnings=False
     )
 
 

@@ -1,8 +1,19 @@
 """What a job asks for."""
 
-from typing import Any, Literal
+import math
+import sys
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt, StrictStr, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictBool,
+    StrictInt,
+    StrictStr,
+    ValidationError,
+)
 
 from lrcore.errors import InputError
 
@@ -11,6 +22,11 @@ Output = Literal[
     "factors", "u", "s", "vt", "low_rank", "sparse", "row_score", "weights", "foreground",
     "cleaned", "components", "uncertainty", "changes", "anomaly_score", "events",
 ]  # fmt: skip
+
+
+def finite_score(given: object) -> object:
+    """JSON has no infinity. No score reaches the number that stands for it."""
+    return sys.float_info.max if given in (math.inf, "inf", "Infinity") else given
 
 
 class Spec(BaseModel):
@@ -71,6 +87,9 @@ class Spec(BaseModel):
     )
     max_gap: StrictInt = Field(
         0, ge=0, description="Runs of up to so many wholly empty samples are filled too."
+    )
+    min_score: Annotated[float, BeforeValidator(finite_score)] | None = Field(
+        None, ge=0, description="Only outliers of at least this score are replaced; `inf`, none."
     )
     outputs: list[Output] | None = Field(
         None, description="What to write besides the factors. Default: all but the cleaning's."

@@ -149,6 +149,10 @@ def _outputs(spec: Spec, source: Input, layout: Layout) -> tuple[str, ...]:
     if spec.max_gap and (not dense or spec.kind == "track"):
         raise InputError("`max_gap` is for cleaning dense data, with NaN for gaps. Leave it out.")
     scores = "row_score", SCORE, "events"
+    if spec.min_score and (not dense or spec.kind == "track"):
+        raise InputError(
+            "`min_score` is for cleaning dense data. Leave it out, or give it to the export."
+        )
     if spec.outputs is None:
         if spec.kind not in ("decompose", "project"):
             return ("row_score",)

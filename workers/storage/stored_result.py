@@ -16,9 +16,9 @@ from lrcore.engine.sources import View, among, densify, indices, take, without
 from lrcore.normal.patch import Mended
 from lrcore.scene.split import on_objects
 from lrcore.solver.cleaning import Cleaned, mended_tile
-from lrcore.solver.judge import Census, anomalies_among, anomalies_in
+from lrcore.solver.judge import Census, anomalies_among, anomalies_in, strong_part
 from lrcore.solver.request import whole_number
-from lrcore.solver.second_stage import FirstStage
+from lrcore.solver.second_stage import FirstStage, check_min_score
 from workers.storage import results
 from workers.storage.bounds import Bounded
 from workers.storage.decoding import Decoding
@@ -36,7 +36,7 @@ PAGE = 1 << 18  # Anomalies that one reading of the result finds.
 
 
 class StoredResult(StoredEvents):
-    """`max_gap` is the job's unless it is given."""
+    """`max_gap` and `min_score` are the job's unless they are given."""
 
     def __init__(
         self,
@@ -44,11 +44,17 @@ class StoredResult(StoredEvents):
         roots: Roots = None,
         max_gap: int | None = None,
         source: Input | None = None,
+        min_score: float | None = None,
     ):
         super().__init__(location, roots, source)
         own = self.described["request"].get("max_gap", 0)
         self.max_gap = own if max_gap is None else whole_number("max_gap", max_gap, 0)
-        self._outdated = ("cleaned", "changes") if self.max_gap != own else ()
+        self._outdated = ["cleaned", "changes"] if self.max_gap != own else []
+        self.asked_score = min_score  # Events have a scale of their own, so not the job's.
+        self._listed_from = self.described["request"].get("min_score") or 0.0
+        self.min_score = self._listed_from if min_score is None else check_min_score(min_score)
+        if self.min_score != self._listed_from:
+            self._outdated = ["cleaned", *CLEANING]
 
     def read(self, part: str, rows: Index, columns: Index) -> Array:
         """A window of the unfolded `data`, or of a full-size part."""
@@ -91,10 +97,15 @@ class StoredResult(StoredEvents):
             )
         if normal and (bars or self.max_gap or not normal.plain):
             with serial_blas():
-                found = mended_tile(self._with_first_stage, normal, tile, height, bars)
+                found = mended_tile(
+                    self._with_first_stage, normal, tile, height, bars, self.min_score
+                )
         else:
             data, low_rank = self.measured(rows, columns), self.read("low_rank", rows, columns)
             outliers = self._sparse(data, low_rank, rows, columns) != 0
+            if self.min_score:
+                limits = self.threshold(rows, columns)
+                outliers = strong_part(limits, data, low_rank, outliers, self.min_score)
             found = data, Mended(low_rank, outliers, np.empty((0, 0)))
         census = cache(lambda: self._census.around(rows, columns, self.max_gap))
         if not (kept := self._kept_among(columns)).size:
@@ -144,11 +155,11 @@ class StoredResult(StoredEvents):
 
     def anomalies(self, needed: int | None = None) -> Iterator[Anomalies]:
         """Strongest first, in pages. It may end once the first `needed` are given."""
-        listed = self.details.get("listed")
+        listed = self.min_score >= self._listed_from and self.details.get("listed")
         if listed and (listed["all"] or (needed or math.inf) <= listed["count"]):
             yield Anomalies(
                 *(self.array(f"{results.DETAILS}/anomaly_{k}") for k in Anomalies._fields)
-            )
+            ).at_least(self.min_score)
             return
         size, last = min(needed or PAGE, PAGE), None
         while True:
@@ -174,7 +185,7 @@ class StoredResult(StoredEvents):
                     limits, corner = self.threshold(rows, columns), (rows.start, columns.start)
                     yield anomalies_among(
                         limits, entries[:, columns], u[rows], vt[:, columns], corner
-                    )
+                    ).at_least(self.min_score)
             return
         if source and self.normal and not self.normal.plain:
             for rows, columns in self._windows(self.layout, mends=True):
@@ -189,7 +200,8 @@ class StoredResult(StoredEvents):
                 sparse = self.read("sparse", rows, columns)
                 data = low_rank + sparse
             limits = self.threshold(rows, columns)
-            yield anomalies_in(limits, data, low_rank, sparse, (rows.start, columns.start))
+            found = anomalies_in(limits, data, low_rank, sparse, (rows.start, columns.start))
+            yield found.at_least(self.min_score)
 
     def _sparse(self, data: Array, low_rank: Array, rows: Index, columns: Index) -> Array:
         if stored := self._source("sparse"):
