@@ -17,7 +17,7 @@ from lrcore.result import Result
 from lrcore.solver.account import with_account
 from lrcore.solver.keeping import with_kept
 from lrcore.solver.request import Reading, make_request, parse_params, whole_number
-from lrcore.solver.second_stage import check_ordered, with_normal
+from lrcore.solver.second_stage import check_ordered, with_normal, with_sparing
 from lrcore.solver.solve import solve
 from lrcore.solver.watching import Watcher, with_scores
 from lrcore.uses import clustering, tracking
@@ -81,6 +81,8 @@ def decompose(
     found = with_kept(solve(matrix, layout, request, run), reading.kept, layout)
     if source.stored_entries is None:
         found = with_normal(found, matrix, layout, ordered, run)
+    else:
+        found = with_sparing(found, matrix, layout)
     watcher = Watcher.of(found, layout, source.stored_entries is None, matrix.original())
     found = with_scores(found, watcher, ordered)
     found = with_account(found, matrix, layout)

@@ -5,13 +5,20 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from lrcore.containers import alignment
-from lrcore.containers.answers import SCORE, Dims, anomaly_table, attrs_for, xarray_coordinates
+from lrcore.containers.answers import (
+    SCORE,
+    Anomalies,
+    Dims,
+    anomaly_table,
+    attrs_for,
+    xarray_coordinates,
+)
 from lrcore.containers.events import Events, checked_score, event_table
 from lrcore.containers.frames import with_keep
 from lrcore.containers.kept import Keep, Kept, columns_named, kept_of, listed
@@ -32,7 +39,12 @@ from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.decomposition import Subspace as Subspace  # Pickles look for it here.
 from lrcore.solver.keeping import with_kept
 from lrcore.solver.request import parse_params, whole_number
-from lrcore.solver.second_stage import check_min_score, plain_normal, with_inherited_normal
+from lrcore.solver.second_stage import (
+    check_min_score,
+    plain_normal,
+    with_inherited_normal,
+    with_sparing,
+)
 from lrcore.solver.small_parts import FORMAT_VERSION, small_arrays, summarise
 from lrcore.solver.splitting import Splitter
 from lrcore.solver.watching import Watcher, with_scores
@@ -108,10 +120,7 @@ class Result(Decomposition):
         every axis, then `value`, `expected`, and `score`, their distance in deviations."""
         least = check_min_score(min_score)
         with self._splitting(data) as (splitter, layout):
-            normal, finder = self._normal, cast(Splitter | Cleaner, splitter)
-            if normal and not normal.plain and splitter.view.stored_entries is None:
-                finder = Cleaner(self, normal, splitter, self._layout)
-            return anomaly_table(finder.anomalies().at_least(least).strongest(), layout)
+            return anomaly_table(self._anomalies(splitter).at_least(least).strongest(), layout)
 
     @cached_property
     def anomaly_score(self) -> Array:
@@ -205,7 +214,7 @@ class Result(Decomposition):
                     "The variance of a sparse matrix with gaps is unknown. Give dense data, with "
                     "NaN for gaps, or call `pca()` without it."
                 )
-            if self._normal and not self._normal.plain:
+            if self._normal and not self._normal.plain and splitter.view.stored_entries is None:
                 cleaned = Cleaner(self, self._normal, splitter, self._layout).whole("cleaned", 0)
                 return found.of_data(cleaned[rows] for rows in tiles(*cleaned.shape))
             return found.of_data(splitter.cleaned_tiles())
@@ -246,6 +255,8 @@ class Result(Decomposition):
         if not sparse.issparse(new_rows):
             moved = checked.update or bool(self._followed and self._inherited is None)
             found = with_inherited_normal(found, self._normal, matrix, layout, moved)
+        else:
+            found = with_sparing(found, matrix, layout)
         earlier = None
         if found._inherited is not None:
             earlier = self._watch or self._watch_for(self._watcher(None))
@@ -331,6 +342,11 @@ class Result(Decomposition):
                 values[:, kept] = self._as_given(data) if part == "cleaned" else 0
             return like(data, layout.fold(values), layout, self.kept * (part == "cleaned"))
 
+    def _anomalies(self, splitter: Splitter) -> Anomalies:
+        if self._normal and not self._normal.plain and splitter.view.entries is None:
+            return Cleaner(self, self._normal, splitter, self._layout).anomalies()
+        return splitter.anomalies()
+
     def _as_given(self, data: Any) -> Array:
         """The kept columns, whatever the mask and `missing_value` say of them."""
         values, layout = self._unpacked(data)
@@ -353,7 +369,7 @@ class Result(Decomposition):
                 "a sparse matrix keeps its gaps."
             )
         entries = splitter.cleaned_entries if part == "cleaned" else splitter.changed_entries
-        rows, columns, values = entries(min_score)
+        rows, columns, values = entries(self._anomalies(splitter).at_least(min_score))
         where = tuple(self._layout.positions(rows, columns))
         return type(data)(sparse.coo_array((values, where), shape=self.shape))
 

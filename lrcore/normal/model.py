@@ -79,7 +79,7 @@ class Normal(NamedTuple):
         if self.turned:
             return whole, Spans(TURNED_SPAN)
         in_spans = self.own_series or (self.sparing and not self.sparing.fences)
-        return rows if in_spans else Spans(), Spans()
+        return rows if in_spans else Spans(), whole if self.sparing else Spans()
 
     def reach(self, rows: slice, columns: slice, height: int) -> tuple[slice, slice]:
         """The window that mending this tile reads, in a table of so many rows."""

@@ -3,7 +3,7 @@
 Both stages take a miss to be as large at any level, and either way. An amount misses by a factor,
 and one that rests at 0 leaves it by a leap, so their sound values look like outliers. Here each
 such column gets the scale on which its misses are even, and fences on that scale. Arrays are rows x
-columns, and no column depends on another.
+columns.
 """
 
 from collections.abc import Sequence
@@ -25,6 +25,7 @@ TAIL = 2.6  # Deviations past the last few of a tail,
 APART = 8.0, 25.0  # but within these factors of them.
 LEAP = 0.2  # The least deviation, over the miss that is usual.
 DISOWNED = 0.7  # The share of a column that is suspected.
+LOST = 0.4  # And that of a row.
 DECILE = 1.28  # Of a standard normal value.
 FEW_CASES = 12  # With so many, the fences are twice as wide.
 WORTH_LEARNING = 1e-4  # The share of a wide table that must be spared.
@@ -57,15 +58,17 @@ class Fences(NamedTuple):
     amounts: Scale
     low: Array
     high: Array
+    ceiling: Array  # Of the values themselves, on that scale, whatever was expected.
     rests: Array  # At its origin, which is then always sound.
 
-    def spares(self, values: Array, expected: Array, columns: Array) -> Array:
-        scale = self.amounts.part(columns)
-        misses = scale.misses(values, expected)
+    def spares(self, values: Array, expected: Array, columns: Array, lost: Array) -> Array:
+        """Of single entries. Where a row is `lost`, what is expected in it is a guess."""
+        scale, low, high = self.amounts.part(columns), self.low[columns], self.high[columns]
+        misses, doubt = scale.misses(values, expected), lost * np.log(APART[0])
         # A linear fit falls short of the highest amounts, and the more so the higher they are.
-        height = np.log(np.maximum(scale.amounts(expected) * KNEE, 1))
-        low, high = self.low[columns], self.high[columns]
-        between = (low <= misses) & (misses <= high + height * np.minimum(high, 1))
+        short = np.log(np.maximum(scale.amounts(expected) * KNEE, 1)) * np.minimum(high, 1)
+        between = (low - doubt <= misses) & (misses <= high + short + doubt)
+        between &= scale.misses(values, scale.origin) <= self.ceiling[columns]
         return np.asarray(between | self.rests[columns] & (values == scale.origin))
 
 
@@ -85,7 +88,12 @@ class Sparing(NamedTuple):
             fences = _fences(sample, self.error_share)
         if not fences:
             return found
-        spared = fences.spares(patch.data[i, j], found.values[i, j], at)
+        spared = fences.spares(
+            patch.data[i, j],
+            found.values[i, j],
+            at,
+            _lost(patch.data, patch.outliers, self.error_share)[i],
+        )
         outliers = found.outliers.copy()
         outliers[i[spared], j[spared]] = False
         return found._replace(outliers=outliers)
@@ -98,7 +106,7 @@ def learn_sparing(patches: Sequence[Patch], factors: Factors, ordered: bool) -> 
     if not (fences := _fences(sample, 0.0)):
         return None
     i, j = np.nonzero(sample.suspects)
-    spared = fences.spares(sample.data[i, j], sample.fit[i, j], j)
+    spared = fences.spares(sample.data[i, j], sample.fit[i, j], j, np.zeros(len(i), bool))
     seen = _counts(sample.data)
     shares = np.sort(
         (np.bincount(j[~spared], minlength=width) / np.maximum(seen, 1))[(seen > 0) & ~fences.rests]
@@ -138,6 +146,12 @@ class _Sample(NamedTuple):
         return _Sample(*(own[..., columns] for own in self))
 
 
+def _lost(data: Array, suspects: Array, errors: float) -> Array:
+    """The rows that are suspected in far more columns than errors would account for."""
+    count = np.count_nonzero(suspects, axis=1)
+    return np.asarray((count > 2) & (count > (LOST + errors) * _counts(data.T)))
+
+
 def _counts(values: Array) -> Array:
     return np.asarray(np.count_nonzero(~np.isnan(values), axis=0))
 
@@ -157,19 +171,15 @@ def _fences(sample: _Sample, errors: float) -> Fences | None:
     scale, rests, is_amount = _scale(sample.data, np.where(sample.suspects, np.nan, sample.data))
     if not (chosen := np.flatnonzero(is_amount & ~sample.exact | disowned)).size:
         return None
-    below, above, needed = _fences_of(
-        sample.part(chosen), scale.part(chosen), rests[chosen], errors
-    )
+    found, needed = _fences_of(sample.part(chosen), scale.part(chosen), rests[chosen], errors)
     needed |= disowned[chosen]
-    low, high = np.full((2, len(rests)), np.nan)
-    low[chosen[needed]], high[chosen[needed]] = below[needed], above[needed]
-    return Fences(scale, low, high, rests & ~np.isnan(high)) if needed.any() else None
+    low, high, ceiling = limits = np.full((3, len(rests)), np.nan)
+    limits[:, chosen[needed]] = found[:, needed]
+    return Fences(scale, low, high, ceiling, rests & ~np.isnan(high)) if needed.any() else None
 
 
-def _fences_of(
-    sample: _Sample, scale: Scale, rests: Array, errors: float
-) -> tuple[Array, Array, Array]:
-    """Also returns which of these columns need theirs."""
+def _fences_of(sample: _Sample, scale: Scale, rests: Array, errors: float) -> tuple[Array, Array]:
+    """The two fences and the ceiling, stacked; and which of these columns need them."""
     data = np.where(rests & (sample.data == scale.origin), np.nan, sample.data)
     cases, expected = _counts(data), errors * _counts(sample.data)
     by_chance = 1.5 * expected + 2 * np.sqrt(expected)  # Errors that one column may have.
@@ -183,16 +193,15 @@ def _fences_of(
     if sample.between.size:
         in_time = _limits(scale.misses(data, sample.between), suspects, breadth)
         below, above = np.fmax(below, in_time[0]), np.fmin(above, in_time[1])
+    ceiling = _end_of_tail(np.where(within, scale.misses(data, scale.origin), np.nan))
+    if not errors:  # That a column leaves its rest is then no sign of one.
+        above = np.where(rests, np.fmax(above, ceiling - np.log(APART[0])), above)
     # Next to no cases say nothing, but a constant other than 0 is itself a measure.
-    above = np.where(cases > 2, above, np.where(scale.origin == 0, np.inf, np.log1p(3 / KNEE)))
-    below = np.where(cases > 2, below, -np.inf)
+    unknown = np.where(scale.origin == 0, np.inf, np.log1p(3 / KNEE))
+    limits = np.where(cases > 2, [below, above, ceiling], [-unknown, unknown, unknown])
     # A column that leaves its rest no more often than the others go wrong is a constant.
     is_lively = (expected < 1) | (cases > by_chance)
-    return (
-        below,
-        above,
-        np.where(rests, is_lively, _is_evener(misses, data, sample.fit, scale, within)),
-    )
+    return limits, np.where(rests, is_lively, _is_evener(misses, data, sample.fit, scale, within))
 
 
 def _scale(data: Array, sound: Array) -> tuple[Scale, Array, Array]:

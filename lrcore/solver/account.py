@@ -68,7 +68,7 @@ def with_account(
     filled, rows = _filled(result, counts[:, OBSERVED], width, max_gap)
     is_exact = (is_whole or is_plain) and (len(counts) == width or not result.missing_share)
     changed = _changed(layout, np.rint(filled), np.rint(replaced), is_exact)
-    doubts = _doubts(layout, counts[:, OBSERVED], filled > rows / 2, losses)
+    doubts = _doubts(layout, counts[:, OBSERVED], filled > rows / 2, losses, replaced)
     return replace(
         result,
         changed=changed,
@@ -176,14 +176,16 @@ def _is_table(layout: Layout) -> bool:
     return len(layout.shape) == 2 and layout.unfolded[1] <= WIDEST_TABLE
 
 
-def _doubts(layout: Layout, observed: Array, mostly_filled: Array, losses: Array) -> Iterator[str]:
-    """In a matrix without names, gaps and gross errors all over are the task, and no news."""
+def _doubts(
+    layout: Layout, observed: Array, mostly_filled: Array, losses: Array, replaced: Array
+) -> Iterator[str]:
+    """In a matrix without names, gaps or errors all over, and a lone gross one, are no news."""
     if not _is_table(layout):
         return
     heavy, side = losses > MUCH, sides_of(layout)[1]
     if not column_names(layout):
         mostly_filled = mostly_filled & (observed < np.median(observed[observed > 0]) / 3)
-        heavy &= np.mean(losses[observed > 0] > MUCH / 10) < 0.5
+        heavy &= (replaced > 2) & (np.mean(losses[observed > 0] > MUCH / 10) < 0.5)
     if (thin := np.flatnonzero(mostly_filled)).size:
         yield (
             f"Most of {side.listed(Picks.of(thin, NAMED, observed[thin]))} is missing, so what "

@@ -20,6 +20,7 @@ from lrcore.normal.learning import for_new_rows, learn, sample
 from lrcore.normal.mending import mend
 from lrcore.normal.model import Normal
 from lrcore.normal.patch import Mended, Patch
+from lrcore.normal.sparing import learn_sparing
 from lrcore.scene.split import within
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.judge import anomalies_of, strong_part, without_weak
@@ -134,6 +135,17 @@ def with_normal(
         ((normal, note),) = matrix.call([call])
     timings = result.timings | {"normal": time.perf_counter() - began}
     return replace(result, _normal=normal, notes=[*result.notes, note], timings=timings)
+
+
+def with_sparing(result: Decomposition, matrix: Matrix, layout: Layout) -> Decomposition:
+    """All of the second stage that a sparse matrix gets, if what it does not store is zero."""
+    if matrix.entries is not None or not result.outlier_share:
+        return result
+    with serial_blas():
+        patches = _patches(result, matrix, layout, Run().random(25))
+        factors = learn_factors(patches, layout.unfolded)
+        sparing = learn_sparing(patches, factors, ordered=False)
+    return replace(result, _normal=Normal(False, factors, sparing=sparing)) if sparing else result
 
 
 def with_inherited_normal(

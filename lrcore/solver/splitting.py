@@ -82,12 +82,9 @@ class Splitter:
         ]
         return Anomalies.joined(found)
 
-    def cleaned_entries(self, min_score: float) -> tuple[Array, Array, Array]:
+    def cleaned_entries(self, found: Anomalies) -> tuple[Array, Array, Array]:
         """For a sparse matrix: the rows, columns and values of what it stores, or now must."""
-        stored, found = (
-            coo_array(self.view.read_stored(slice(None), self._columns)),
-            self.anomalies().at_least(min_score),
-        )
+        stored = self._stored()
         width, result = self.view.shape[1], self._result
         flat = stored.row.astype(np.int64) * width + stored.col
         gaps = np.isnan(stored.data)
@@ -99,9 +96,9 @@ class Splitter:
         kept = (stored.row[sound], stored.col[sound], stored.data[sound])
         return np.append(kept[0], i), np.append(kept[1], j), np.append(kept[2], fills)
 
-    def changed_entries(self, min_score: float) -> tuple[Array, Array, Array]:
+    def changed_entries(self, found: Anomalies) -> tuple[Array, Array, Array]:
         """For a sparse matrix: the rows, columns and codes of the entries that cleaning changes."""
-        stored, found = self._stored(), self.anomalies().at_least(min_score)
+        stored = self._stored()
         gaps = np.isnan(stored.data)
         counts = np.array([len(found.rows), gaps.sum()])
         codes = np.array([REPLACED, FILLED], np.uint8).repeat(counts)

@@ -15,7 +15,7 @@ from lrcore.errors import InputError
 from lrcore.solver.account import with_account
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.keeping import with_kept
-from lrcore.solver.second_stage import with_inherited_normal, with_normal
+from lrcore.solver.second_stage import with_inherited_normal, with_normal, with_sparing
 from lrcore.solver.small_parts import FORMAT_VERSION, summarise
 from lrcore.solver.solve import Write, solve
 from lrcore.solver.watching import Watcher, order_of
@@ -153,7 +153,7 @@ def _decompose(
 def _with_second_stage(job: Job, result: Decomposition, matrix: Matrix, run: Run) -> Decomposition:
     spec, layout = job.spec, job.layout
     if job.source.stored_entries is not None:
-        return result
+        return with_sparing(result, matrix, layout)
     if job.basis:
         earlier = StoredResult(job.basis, job.roots)
         moved = bool(spec.params.get("update")) or earlier.has_moved

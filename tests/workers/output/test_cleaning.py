@@ -123,6 +123,25 @@ def test_kept_columns_pass_through_a_job_and_its_projections(client, tmp_path, m
         workers.decompose(source, tmp_path / "no.zarr", keep=["typo"])
 
 
+def test_min_score_and_the_account_in_a_job_and_its_exports(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame(np.exp(series(300, 8, memory=0) / 3) % 50).add_prefix("metal_").round(4)
+    table.iloc[[20, 90], [1, 4]] *= np.array([[100], [10_000]])
+    table.to_csv("in.csv", index_label="id")
+    expected = lrcore.decompose(table)
+    least = float(expected.anomalies(table).score[:3].mean())
+    assert main(["decompose", "in.csv", "out.zarr", "--min-score", "inf"]) == 0
+    account = StoredResult("out.zarr").summary["changed"]
+    assert (account["filled"], account["replaced"]) == (expected.changed["filled"], 0)
+    for given, score in ([], np.inf), (["--min-score=0"], 0), ([f"--min-score={least}"], least):
+        for part in "changes", "anomalies":
+            flags = ["--part", part, "--overwrite", *given]
+            assert main(["export", "out.zarr", f"{part}.csv", *flags]) == 0
+        changes = pd.read_csv("changes.csv", index_col=0)
+        np.testing.assert_array_equal(changes, expected.changes(table, min_score=score))
+        assert len(pd.read_csv("anomalies.csv")) == len(expected.anomalies(table, score))
+
+
 def test_ordered_overrides_the_data(store, tmp_path):
     source = store(data := series(2000, 8))
     errors = []
