@@ -120,7 +120,7 @@ def _has_lasting_departures(patches: Sequence[Patch], factors: Factors) -> bool:
         units = np.hypot(np.linalg.norm(factors.loadings(patch), axis=0), patch.noise)
         residuals = ((patch.data - patch.low_rank) / units).astype(np.float32)
         shuffled = np.random.default_rng(0).permutation(len(residuals))
-        for k, rows in enumerate((slice(None), shuffled)):
+        for k, rows in enumerate((np.arange(len(shuffled)), shuffled)):
             tables = (
                 np.ascontiguousarray(own[rows].T) for own in (outliers, residuals, patch.data)
             )

@@ -65,16 +65,16 @@ def with_account(
         replaced = own[1] + np.maximum(replaced - own[0], 0) * (own[1] + usual) / (own[0] + 1)
         replaced = own[1] if is_whole else counts[:, OUTLIERS] if is_plain else replaced
         losses = np.divide(own[3], own[2], out=losses, where=own[2] > 0)
+    if not (is_whole or is_plain):
+        replaced = _rounded(replaced)
     filled, rows = _filled(result, counts[:, OBSERVED], width, max_gap)
     is_exact = (is_whole or is_plain) and (len(counts) == width or not result.missing_share)
     changed = _changed(layout, np.rint(filled), np.rint(replaced), is_exact)
     doubts = _doubts(layout, counts[:, OBSERVED], filled > rows / 2, losses, replaced)
-    return replace(
-        result,
-        changed=changed,
-        notes=[*result.notes, _sentence(changed)],
-        warnings=[*result.warnings, *doubts],
-    )
+    notes = list(result.notes)
+    # The second stage's own note, on the order of the rows, stays the last.
+    notes.insert(len(notes) - ("normal" in result.timings), _sentence(changed))
+    return replace(result, changed=changed, notes=notes, warnings=[*result.warnings, *doubts])
 
 
 def _tiles(result: Decomposition, layout: Layout, min_score: float) -> list[Tile]:
@@ -121,6 +121,12 @@ def _try(
     sizes = np.nan_to_num(data).astype(float).clip(-1e300, 1e300)
     lost = np.sum(sizes - np.maximum(mended.values, 0), axis=0, where=outliers & ~signed)
     return Trial(suspects.sum(axis=0), outliers.sum(axis=0), sizes.sum(axis=0) * ~signed, lost)
+
+
+def _rounded(estimates: Array) -> Array:
+    """To two digits."""
+    steps = 10 ** np.floor(np.log10(np.maximum(estimates, 10)) - 1)
+    return np.asarray(np.rint(estimates / steps) * steps)
 
 
 def _filled(result: Decomposition, observed: Array, width: int, max_gap: int) -> tuple[Array, int]:

@@ -30,7 +30,7 @@ def with_kept(result: Decomposition, kept: Kept, layout: Layout) -> Decompositio
     if kept.columns and result._objects:
         raise InputError("`keep` is not for video. Leave it out, or set `video` to false.")
     share = len(kept.columns) / layout.unfolded[1]
-    missing = max(round((result.missing_share - share) / (1 - share), 14), 0.0)
+    missing = max(0.0, round((result.missing_share - share) / (1 - share), 14))
     return replace(
         result,
         kept=kept.columns,

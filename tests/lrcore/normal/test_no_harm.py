@@ -97,7 +97,7 @@ def test_a_large_table_has_its_account_estimated(monkeypatch):
     data[random.random(data.shape) < 0.01] = np.nan
     result = lrcore.decompose(data, ordered=False)
     counts = np.bincount(result.changes(data).ravel())
-    assert not result.changed["exact"] and "about" in result.notes[-1]
+    assert not result.changed["exact"] and "about" in result.notes[-2]
     assert result.changed["filled"] == counts[1]
     assert result.changed["replaced"] == pytest.approx(counts[2], rel=0.4)
 
