@@ -7,7 +7,7 @@ class Player {
     const titles = [has_data ? "Input" : "Background and objects", "Background", "Mask"];
     this.canvases = titles.map((title) => make("canvas", { width: film.width, height: film.height, role: "img", "aria-label": title }));
     this.toggle = button("Play", () => (this.playing ? this.pause() : this.play()), { class: "primary" });
-    this.replay = button("Replay the event", () => this.seek(this.event.start).then(() => this.play(this.event.end)), { hidden: "" });
+    this.replay = button("Watch the event", () => this.seek(this.event.start).then(() => this.play(this.event.end)), { hidden: "" });
     this.slider = make("input", {
       type: "range", min: 0, max: this.count - 1, step: this.step, value: 0, "aria-label": "Frame",
       input: () => this.seek(Number(this.slider.value)),

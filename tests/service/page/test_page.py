@@ -290,7 +290,7 @@ def test_a_video_plays(service, page, tmp_path):
     def plays():
         when = open_event(page, 0)
         expect(page.get_by_role("region", name="Video").locator("h3")).to_contain_text(when)
-        expect(page.get_by_role("button", name="Replay the event")).to_be_visible()
+        expect(page.get_by_role("button", name="Watch the event")).to_be_visible()
         open_second_anomaly(page)
         canvases = page.get_by_role("region", name="Video").locator("canvas")
         page.get_by_label("Frame").fill("0")
