@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from lrcore.containers.events import KINDS, LEAST_SCORE, Events
+from lrcore.containers.events import DEFAULT_SCORE, KINDS, LEAST_SCORE, Events
 from lrcore.engine.blocks import Array, Window, cut
 from lrcore.events.diagnosis import MARGIN, Finding, diagnose, of_samples
 from lrcore.events.runs import LULL, Runs
 from lrcore.events.watch import Watch
 
 LONGEST = 4096  # Rows of a run that are diagnosed together.
+WEAK = 0.1  # The share of the wanted events that may be under `DEFAULT_SCORE`.
 BATCH = 64  # Bands, whose events are gathered at once.
 
 
@@ -39,12 +40,14 @@ class Wanted(NamedTuple):
     scores: Store | None = None
     events: int = 0  # So many of the strongest.
     least: float = LEAST_SCORE
+    weak: int = 0  # Of a band: how many under `DEFAULT_SCORE` are worth their diagnosis.
 
 
 def watch_over(table: Table, watch: Watch, wanted: Wanted) -> Events:
     """Strongest first."""
     bands, margin = list(cut(table.shape[0], table.band)), MARGIN * watch.ordered
     found, pending = Events.blank(0), Runs.of(np.empty(0), 0, False)
+    wanted = wanted._replace(weak=max(int(WEAK * wanted.events / len(bands)), 8))
     for batch in cut(len(bands), BATCH):
         windows = []
         for own in bands[batch]:
@@ -55,7 +58,7 @@ def watch_over(table: Table, watch: Watch, wanted: Wanted) -> Events:
         goes_on = (runs.end + LULL + 1 >= own.stop) & (own.stop < table.shape[0])
         pending, runs = runs.part(goes_on), runs.part(~goes_on & (runs.score >= wanted.least))
         found = Events.joined([found, *closed, _across_seams(table, watch, runs)])
-        found = found.strongest(wanted.events)
+        found = found.at_least(wanted.least).strongest(wanted.events)
         if len(found.score) == wanted.events > 0:
             wanted = wanted._replace(least=float(found.score[-1]))
     return found
@@ -72,48 +75,53 @@ def watch_band(
     at_seam = (runs.start <= own.start + LULL) & (read.start < own.start)
     at_seam |= (runs.end + LULL + 1 >= own.stop) & (own.stop < read.stop)
     inner = runs.part(~at_seam & (runs.score >= wanted.least))
-    inner = inner.part(np.argsort(-inner.score, kind="stable")[: wanted.events])
+    count = min(np.count_nonzero(inner.score >= DEFAULT_SCORE) + wanted.weak, wanted.events)
+    inner = inner.part(np.argsort(-inner.score, kind="stable")[:count])
     if not watch.ordered:
         return of_samples(watch, values[inner.start - read.start], inner), runs.part(at_seam)
     findings = []
-    for start, end in _parts(inner):
-        first = max(start - MARGIN, read.start)
-        rows = values[first - read.start : end + 1 + MARGIN - read.start]
-        findings.append(diagnose_part(rows, watch, first, start, end))
+    for run in _parts(inner):
+        first = max(run.start - MARGIN, read.start)
+        rows = values[first - read.start : run.end + 1 + MARGIN - read.start]
+        findings.append(diagnose_part(rows, watch, first, run))
     return _events(inner, findings), runs.part(at_seam)
 
 
-def diagnose_part(values: Array, watch: Watch, first: int, start: int, end: int) -> Finding:
-    found = diagnose(watch, values, start - first, end - first)
-    return found._replace(start=first + found.start, end=first + found.end)
+def diagnose_part(values: Array, watch: Watch, first: int, run: Finding) -> list[Finding]:
+    """`values` begins at the row `first`."""
+    return [one.moved(first) for one in diagnose(watch, values, run.moved(-first))]
 
 
 def _across_seams(table: Table, watch: Watch, runs: Runs) -> Events:
     windows = []
-    for start, end in _parts(runs):
-        read = table.around(start, end + 1, MARGIN)
-        windows.append(table.window(read, diagnose_part, watch, read.start, start, end))
+    for run in _parts(runs):
+        read = table.around(run.start, run.end + 1, MARGIN)
+        windows.append(table.window(read, diagnose_part, watch, read.start, run))
     return _events(runs, table.map(windows) if windows else [])
 
 
-def _parts(runs: Runs) -> Iterable[tuple[int, int]]:
+def _parts(runs: Runs) -> Iterable[Finding]:
     """Each run; or of a long one, the rows about its peak, its first rows and its last."""
-    for start, end, peak in zip(*(field.tolist() for field in runs[:3]), strict=True):
+    for start, end, peak, score in zip(*(field.tolist() for field in runs), strict=True):
         if end - start < LONGEST:
-            yield start, end
+            yield Finding(start, end, peak=peak, score=score)
             continue
         middle = min(max(peak - LONGEST // 2, start), end + 1 - LONGEST)
         for first in middle, start, end + 1 - LONGEST:
-            yield first, first + LONGEST - 1
+            yield Finding(first, first + LONGEST - 1, peak=peak, score=score)
 
 
-def _events(runs: Runs, findings: list[Finding]) -> Events:
-    events, rest = Events.blank(len(runs.start)), iter(findings)
-    for number, length in enumerate(runs.end - runs.start):
-        main = next(rest)
-        head, tail = (main, main) if length < LONGEST else (next(rest), next(rest))
-        events.start[number], events.end[number] = head.start, tail.end
-        events.kind[number] = KINDS.index(main.kind)
-        events.culprits[number, : len(main.culprits)] = main.culprits
-    peak = np.clip(runs.peak, events.start, events.end)
-    return events._replace(peak=peak, score=runs.score.astype(np.float64))
+def _events(runs: Runs, of_parts: list[list[Finding]]) -> Events:
+    findings, rest = list[Finding](), iter(of_parts)
+    for length in runs.end - runs.start:
+        own = next(rest)
+        if length >= LONGEST:
+            start, end = min(one.start for one in next(rest)), max(one.end for one in next(rest))
+            own = [max(own, key=lambda one: one.score)._replace(start=start, end=end)]
+        findings += own
+    events = Events.blank(len(findings))
+    for number, one in enumerate(findings):
+        events.start[number], events.end[number], events.peak[number] = one.start, one.end, one.peak
+        events.score[number], events.kind[number] = one.score, KINDS.index(one.kind)
+        events.culprits[number, : len(one.culprits)] = one.culprits
+    return events

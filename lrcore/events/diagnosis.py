@@ -1,26 +1,32 @@
 """Names a run's culprits, finds its ends by their residuals, and says what it looks like."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.containers.events import DEFAULT_SCORE, KINDS, MOST_CULPRITS, Events
+from lrcore.containers.events import DEFAULT_SCORE, KINDS, LEAST_SCORE, MOST_CULPRITS, Events
 from lrcore.engine.blocks import Array
-from lrcore.events import kernels
 from lrcore.events.runs import Runs
-from lrcore.events.watch import BROAD, CLOSE, JUMP, SPANS, STUCK, Watch, repeats
+from lrcore.events.watch import BROAD, CLOSE, JUMP, LONG_SPAN, STUCK, Watch, put_right, repeats
 
 MARGIN = 128  # Rows around a run that its diagnosis reads.
-SLACK = SPANS[-1]  # By which an end may move outwards, but for a drift's start.
+SLACK = 16  # By which an end may move outwards, but for a drift's start.
 SHARE = 0.05  # Of the first culprit's part, that another must have.
+MOST_FINDINGS = 12  # In one run.
 BRIEF = 3  # Rows, of a spike.
 
 
 class Finding(NamedTuple):
     start: int
     end: int
-    kind: str
-    culprits: list[int]
+    kind: str = ""
+    culprits: Sequence[int] = ()
+    peak: int = 0
+    score: float = 0.0
+
+    def moved(self, rows: int) -> "Finding":
+        return self._replace(start=self.start + rows, end=self.end + rows, peak=self.peak + rows)
 
 
 def of_samples(watch: Watch, values: Array, runs: Runs) -> Events:
@@ -28,9 +34,8 @@ def of_samples(watch: Watch, values: Array, runs: Runs) -> Events:
     table, pull, gaps = watch.settled(values)
     precision = watch.precisions[CLOSE]
     roots, rest = np.sqrt(np.diag(precision)), table.copy()
-    rule = np.vstack([np.zeros_like(watch.residuals), 16 * watch.residuals[0]])
     is_spike = (np.abs(pull) > 0.8 * watch.limits[JUMP]).any(axis=1)
-    kernels.tame(rest, pull, precision, rule, MOST_CULPRITS)
+    put_right(rest, pull, precision, watch.residuals[0], MOST_CULPRITS)
     blame = (np.where(gaps, 0, table - rest) * roots) ** 2
     within = ~blame.any(axis=1) | (~is_spike & (_far(watch, rest) > 0.5 * _far(watch, table)))
     blame[within] = np.where(gaps, -1, table**2)[within]
@@ -48,11 +53,48 @@ def _far(watch: Watch, table: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", table, table @ watch.precisions[BROAD]))
 
 
-def diagnose(watch: Watch, values: Array, start: int, end: int) -> Finding:
-    """The run is at these rows of `values`, which has its `MARGIN` where the table does."""
-    own = slice(start, end + 1)
-    stuck = repeats(values) >= watch.limits[STUCK] * (0.8 - 1e-6)
-    if (counts := stuck[own].sum(axis=0)).max() > 0.3 * (end + 1 - start):
+def diagnose(watch: Watch, values: Array, run: Finding) -> list[Finding]:
+    """`values` has the run's `MARGIN`, where the table does. Running means join faults that are
+    near each other, so each is taken out in turn, and the rest scored again."""
+    values, findings, whole = values.copy(), list[Finding](), slice(run.start, run.end + 1)
+    for _ in range(MOST_FINDINGS):
+        found = _finding(watch, values, run)
+        peak = min(max(run.peak, found.start), found.end)
+        findings = _with(findings, found._replace(peak=peak, score=run.score))
+        if found.start <= whole.start and whole.stop <= found.end + 1:
+            return findings
+        values[found.start : found.end + 1] = np.nan
+        runs = Runs.of(watch.score(values)[whole], whole.start, True)
+        if not len(runs.score) or runs.score.max() < LEAST_SCORE:
+            return findings
+        start, end, peak, score = (own[np.argmax(runs.score)].item() for own in runs)
+        run = Finding(start, end, peak=peak, score=min(score, run.score))
+    # So many are one trouble.
+    first, last = min(one.start for one in findings), max(one.end for one in findings)
+    worst = max(findings, key=lambda one: one.score)
+    return [worst._replace(start=min(first, runs.start[0]), end=max(last, runs.end[-1]), kind="")]
+
+
+def _with(findings: list[Finding], found: Finding) -> list[Finding]:
+    """What overlaps an earlier finding, or goes on with its fault, becomes part of that."""
+    for number, other in enumerate(findings):
+        apart = max(found.start - other.end, other.start - found.end)
+        same = found.culprits[0] in other.culprits and {found.kind, other.kind} != {"spike"}
+        if apart <= (2 * LONG_SPAN if same else 1):
+            start, end = min(found.start, other.start), max(found.end, other.end)
+            rest = findings[:number] + findings[number + 1 :]
+            return _with(
+                rest, max(other, found, key=lambda one: one.score)._replace(start=start, end=end)
+            )
+    return [*findings, found]
+
+
+def _finding(watch: Watch, values: Array, run: Finding) -> Finding:
+    start, end, own = run.start, run.end, slice(run.start, run.end + 1)
+    stuck = repeats(values) >= watch.limits[STUCK] * 0.7
+    if (counts := stuck[own].sum(axis=0)).max() > 0.3 * (
+        end + 1 - start - LONG_SPAN
+    ) and counts.any():
         worst = np.argsort(-counts, kind="stable")[: np.sum(counts > 0.5 * counts.max())]
         rows = start + np.flatnonzero(stuck[own, worst[0]])
         return Finding(int(rows[0]), int(rows[-1]), "stuck", worst[:MOST_CULPRITS].tolist())
@@ -68,14 +110,17 @@ def diagnose(watch: Watch, values: Array, start: int, end: int) -> Finding:
         sizes = np.where(gaps[own].all(axis=0), 0, np.mean(table[own] * np.sign(way), axis=0))
         worst = np.argsort(-sizes, kind="stable")[: max(np.sum(sizes > sizes.max() / 2), 1)]
         along = table @ (way @ watch.precisions[BROAD])
-        first, last = _ends(along[:, None] / np.sqrt(_far(watch, way[None]) + 1e-9), start, end)
+        first, last = _best(along - along[own].max() / 2, start + int(np.argmax(along[own])))
+        first, last = max(first, start - SLACK), min(last, end + SLACK)
         return Finding(first, last, "extreme", worst[:MOST_CULPRITS].tolist())
     series[gaps[:, culprits]] = np.nan
     first, last = _ends(series, start, end)
     own = slice(first, last + 1)
     expected = table[own, culprits[0]] - misses[own, 0]
     kind, lead = _kind(series[own, 0], expected)
-    return Finding(max(first - lead, start - MARGIN, 0), last, kind, culprits)
+    lead = min(lead, first - max(start - MARGIN, 0))
+    set_out = np.nansum(series[first - lead : first, 0]) * np.sign(np.nansum(series[own, 0]))
+    return Finding(first - lead * bool(lead < 8 or 0.2 < set_out / lead < 3), last, kind, culprits)
 
 
 def _culprits(watch: Watch, table: Array, pull: Array) -> list[int]:
@@ -116,9 +161,15 @@ def _ends(series: Array, start: int, end: int) -> tuple[int, int]:
         spread = np.maximum(np.sum((series[own] - mean) ** 2 * ~gaps[own], axis=0) / counts, 1)
         faulty = 3 * np.log1p((series - mean) ** 2 / (5 * spread)) + np.log(spread) / 2
         gains = np.sum((np.maximum(plain - faulty, np.minimum(plain - 3.5, 0) - 1)) * ~gaps, axis=1)
-        sums = np.append(0, np.cumsum(gains - 0.05))
-        own = slice(int(np.argmin(sums[: peak + 1])), peak + 1 + int(np.argmax(sums[peak + 1 :])))
-    return low + own.start, low + own.stop - 1
+        first, last = _best(gains - 0.05, peak)
+        own = slice(first, last + 1)
+    return low + first, low + last
+
+
+def _best(gains: Array, peak: int) -> tuple[int, int]:
+    """The stretch through the peak that gains the most."""
+    sums = np.append(0, np.cumsum(gains))
+    return int(np.argmin(sums[: peak + 1])), peak + int(np.argmax(sums[peak + 1 :]))
 
 
 def _kind(residuals: Array, expected: Array) -> tuple[str, int]:

@@ -119,16 +119,21 @@ def largest(table: Array, weights: Array) -> Array:
 
 
 @kernel
-def repeats(values: Array, most: int) -> Array:
-    """For each entry, how often its value repeats down its column without a break, up to `most`."""
-    (height, width), counts = values.shape, np.zeros(values.shape, np.float32)
-    for i in range(1, height):
+def repeats(values: Array, most: int, whole: bool) -> Array:
+    (height, width), counts = values.shape, np.empty(values.shape, np.float32)
+    last, count = np.full(width, np.nan, values.dtype), np.zeros(width, np.float32)
+    one, none, limit = np.float32(1), np.float32(0), np.float32(most)
+    for i in range(height):
         for j in range(width):
-            counts[i, j] = (
-                min(counts[i - 1, j] + 1, most) if values[i, j] == values[i - 1, j] else 0
-            )
-    for i in range(height - 1, 0, -1):
+            value, before = values[i, j], last[j]
+            seen, longer = value == value, min(count[j] + one, limit)
+            own = (longer if value == before else none) if seen else count[j]
+            count[j], last[j], counts[i, j] = own, value if seen else before, own if seen else none
+    count[:] = 0
+    for i in range(height - 1 if whole else -1, -1, -1):
         for j in range(width):
-            if values[i, j] == values[i - 1, j]:
-                counts[i - 1, j] = counts[i, j]
+            seen, own = values[i, j] == values[i, j], counts[i, j]
+            total = max(count[j], own)
+            counts[i, j] = total if seen else none
+            count[j] = none if seen and own == none else total
     return counts

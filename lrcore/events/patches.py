@@ -132,8 +132,9 @@ def grid_events(found: Iterable[Patches], shape: tuple[int, ...], most: int) -> 
     lacking = max(FEWEST, int(CHANCE * math.prod(shape) / 2 / every)) - len(usual)
     squares = RAISED**2 - 2 * np.log(np.linspace(0, 1, max(lacking, 0) + 2)[1:-1])
     usual = np.vstack([usual, np.column_stack([1 + np.log(squares / RAISED**2), squares])])
-    tail = Tail.of(usual, 0.02, 1.0, 0.5)
-    rarities = tail.deviations(np.column_stack([kept.score, heights])).max(axis=1) ** 2
+    # Single wild entries may be many, but a fault has few patches.
+    by_mass = Tail.of(usual[:, :1], 0.02, 1.0, 0.5).deviations(kept.score)
+    rarities = np.maximum(by_mass, Tail.of(usual[:, 1:], 0.15, 0.3, 0.5).deviations(heights)) ** 2
     scores = np.sqrt(np.maximum(rarities - 2 * np.log(max(count / shape[0], 0.1)), 0))
     single = (kept.start == kept.end) & (kept.culprits[:, 1] < 0)
     kinds = np.where(single, KINDS.index("spike"), KINDS.index("patch")).astype(np.uint8)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array
 
-RAISED = 3.2  # The score from which a row belongs to an event beside it.
+RAISED = 3.0  # The score from which a row belongs to an event beside it.
 LULL = 8  # Rows that do not end an event.
 
 

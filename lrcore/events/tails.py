@@ -12,6 +12,7 @@ from lrcore.engine.blocks import Array
 BODY = 0.3  # The share of the values that the law describes.
 BODY_RARITY = -float(np.log(BODY))
 FEWEST_BEYOND = 8  # Values, past the highest quantile.
+DIFFERS = 2.0  # Standard errors.
 LIGHTEST = 0.01
 
 
@@ -30,16 +31,19 @@ class Tail(NamedTuple):
         say. `least` bounds the scale, and so many rows in a run are `alike`."""
         ranked = np.sort(np.ascontiguousarray(squares.T), axis=1)
         counts = np.maximum(np.sum(~np.isnan(ranked), axis=1), 1)
-        top = np.clip(FEWEST_BEYOND / counts, rarest, BODY / 4)
+        top = np.clip(FEWEST_BEYOND / counts, rarest, max(rarest, BODY / 4))
         step = np.sqrt(BODY / top)
         low, middle, high = (
             np.nan_to_num(ranked[np.arange(len(ranked)), (counts * (1 - share)).astype(int)])
             for share in (BODY, BODY / step, top)
         )
         growth = (high - middle + least) / (middle - low + least)
-        shape = np.clip(np.log(growth) / np.log(step), LIGHTEST, heaviest)
+        beyond, shape = np.maximum(counts * top / alike, 0.25), np.log(growth) / np.log(step)
+        # A shape is extrapolated far, so a column has the common one unless it plainly differs.
+        error = DIFFERS / np.sqrt(beyond) / np.log(step)
+        shape = np.clip(np.median(shape), shape - error, shape + error).clip(LIGHTEST, heaviest)
         scale = (high - low) * shape / (step ** (2 * shape) - 1)
-        doubt = 1 + 1 / np.sqrt(np.maximum(counts * top / alike, 0.25))
+        doubt = 1 + 1 / np.sqrt(beyond)
         return cls(low.astype(np.float64) + least, np.maximum(scale, least) * doubt, shape)
 
     def deviations(self, squares: Array) -> Array:

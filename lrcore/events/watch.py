@@ -11,12 +11,13 @@ from lrcore.engine.compiled import frozen
 from lrcore.events import kernels
 from lrcore.events.tails import Tail
 
-SPANS = 4, 16  # Of the running means.
+SHORT_SPAN, LONG_SPAN = 4, 32  # Of the running means.
 LONGEST_REPEAT = 96
 FURTHEST = 1e4  # In a column's units. Beyond it, float32 would lose the other columns.
-TAMED = 1  # Entries of a row.
+STRAY = 4.0  # Deviations of a residual.
 TAMED_FROM = 2.5  # Deviations.
-FAR_OUT = 4.0  # Deviations.
+NOISIEST = 16  # Times the usual square: the most that one row adds to a burst of noise.
+THIN = 0.3  # The variance of an axis on which normal data has next to nothing.
 CLOSE, BROAD, SHORT, LONG = range(4)  # The metrics.
 JUMP, SHIFT, NOISE, STUCK = range(4)  # What each column is watched for.
 
@@ -35,27 +36,36 @@ class Watch(NamedTuple):
 
     def score(self, values: Array) -> Array:
         """Rows x columns, with NaN for gaps. An empty row scores 0."""
-        views = self.views(values)
-        return combined(views)
+        return combined(self.views(values))
 
     def views(self, values: Array) -> Array:
+        """Each way of being strange x rows. The first is the distance in the broad metric."""
         table, pull, gaps = self.settled(values)
+        precision, tails = self.precisions[CLOSE], Tail(*self.residuals)
         weights = (DEFAULT_SCORE / self.limits).astype(np.float32)
-        found = [kernels.largest(pull, weights[JUMP])]
-        kernels.tame(table, pull, self.precisions[CLOSE], self.taming(), TAMED)
-        squares, spans = [], [span for span in SPANS if self.ordered and span <= len(table)]
-        for metric, span in enumerate((1, *spans), BROAD):
-            own = kernels.running_means(table, span) if span > 1 else table.copy()
-            own -= self.means[metric]
-            pulled = own @ self.precisions[metric]
-            squares.append(np.einsum("ij,ij->i", own, pulled))
-        found += list(Tail(*self.distances[:, : len(squares), None]).deviations(np.array(squares)))
-        if len(spans) == len(SPANS):
-            found.append(kernels.largest(pulled, weights[SHIFT]))
-            noise = kernels.largest(self.roughness(pull), weights[NOISE] ** 2)
-            found.append(noise / DEFAULT_SCORE)
-            found.append(kernels.largest(repeats(values), weights[STUCK]))
-        return np.where(gaps.all(axis=1), 0, np.array(found, np.float32))
+        columns = [kernels.largest(pull, weights[JUMP])]
+        tame(table, pull, precision, tails)
+        spans = [span for span in (SHORT_SPAN, LONG_SPAN) if self.ordered and span <= len(table)]
+        squares = np.empty((1 + len(spans), len(table)), np.float32)
+        for number, span in enumerate((1, *spans)):
+            own = kernels.running_means(table, span) if number else table.copy()
+            own -= self.means[BROAD + number]
+            pulled = own @ self.precisions[BROAD + number]
+            np.einsum("ij,ij->i", own, pulled, out=squares[number])
+        if LONG_SPAN in spans:
+            columns.append(kernels.largest(pulled, weights[SHIFT]))
+            columns.append(kernels.largest(roughness(pull, precision, tails), weights[NOISE]))
+        if self.ordered:
+            columns.append(kernels.largest(repeats(values), weights[STUCK]))
+        far = Tail(*self.distances[:, : len(squares), None].astype(np.float32))
+        # These are in proportion to a size, so past the limit they go on as its logarithm.
+        sizes = np.array(columns)
+        past = sizes > DEFAULT_SCORE
+        sizes[past] = DEFAULT_SCORE + 2 * np.log(sizes[past] / DEFAULT_SCORE)
+        views = np.vstack([far.deviations(squares), sizes])
+        if gaps.any():
+            views[:, gaps.all(axis=1)] = 0
+        return views
 
     def settled(self, values: Array) -> tuple[Array, Array, Array]:
         """In units, with the gaps filled; its pull; and the gaps."""
@@ -74,18 +84,8 @@ class Watch(NamedTuple):
         table = standardised(leading, self.centre[own], self.unit[own])[0] - self.means[BROAD, own]
         variances, axes = np.linalg.eigh(np.linalg.inv(self.precisions[BROAD])[own, own])
         along = table @ axes
-        along[along**2 < FAR_OUT**2 * variances] = 0
+        along[along**2 < np.where(variances < THIN, 3, 6) ** 2 * variances] = 0
         return np.asarray(along @ axes.T * np.nan_to_num(self.unit[own]))
-
-    def taming(self) -> Array:
-        return np.vstack([self.residuals, Tail(*self.residuals).at(TAMED_FROM)])
-
-    def roughness(self, pull: Array) -> Array:
-        """The running mean square of each column's residual, in units of a usual one."""
-        usual = self.residuals[0] * np.diag(self.precisions[CLOSE])
-        squares = np.square(pull)
-        squares *= (1 / usual).astype(np.float32)
-        return np.asarray(kernels.running_means(squares, SPANS[-1]))
 
     def to_arrays(self) -> dict[str, Array]:
         return {name: np.asarray(value) for name, value in self._asdict().items()}
@@ -96,7 +96,29 @@ class Watch(NamedTuple):
 
 
 def combined(views: Array) -> Array:
-    return np.asarray(views.max(axis=0))
+    """The strongest view decides whether a row reaches `DEFAULT_SCORE`. Short of that, the others
+    give way to the broad distance; past it, their excesses add up."""
+    others = np.minimum(views[1:].max(axis=0) / np.float32(DEFAULT_SCORE), 1)
+    short = np.maximum(np.minimum(views[0], DEFAULT_SCORE), DEFAULT_SCORE * others**1.5)
+    return np.asarray(short + np.maximum(views - DEFAULT_SCORE, 0).sum(axis=0))
+
+
+def tame(table: Array, pull: Array, precision: Array, tails: Tail) -> None:
+    """Draws each row's furthest entry in, as far as its column's heavy tail explains it."""
+    kernels.tame(table, pull, precision, np.vstack([*tails, tails.at(TAMED_FROM)]), 1)
+
+
+def put_right(table: Array, pull: Array, precision: Array, usual: Array, most: int) -> None:
+    """Treats up to `most` stray entries of a row as gaps. `usual` is a residual's square."""
+    rule = np.vstack([np.zeros((3, len(usual))), STRAY**2 * usual])
+    kernels.tame(table, pull, precision, rule, most)
+
+
+def roughness(pull: Array, precision: Array, tails: Tail) -> Array:
+    """The running mean square of each column's residual, over a usual one's."""
+    squares = np.square(pull)
+    squares *= (1 / (tails.base * np.diag(precision))).astype(np.float32)
+    return np.asarray(kernels.running_means(np.minimum(squares, NOISIEST, out=squares), LONG_SPAN))
 
 
 def standardised(values: Array, centre: Array, unit: Array) -> tuple[Array, Array]:
@@ -120,5 +142,6 @@ def filled(table: Array, gaps: Array, precision: Array) -> Array:
     return np.asarray(pull)
 
 
-def repeats(values: Array) -> Array:
-    return np.asarray(kernels.repeats(frozen(np.ascontiguousarray(values)), LONGEST_REPEAT))
+def repeats(values: Array, whole: bool = True) -> Array:
+    """How often each value repeats down its column, gaps aside: in its `whole` run, or so far."""
+    return np.asarray(kernels.repeats(frozen(np.ascontiguousarray(values)), LONGEST_REPEAT, whole))
