@@ -125,7 +125,7 @@ class Result(Decomposition):
     @cached_property
     def anomaly_score(self) -> Array:
         """How strange each sample is, free of units. Clean data passes 5 less than once in 10,000
-        samples, and an event's score is the highest of its samples'."""
+        samples, and in a table an event's score is the highest of its samples'."""
         if self._scores is not None:
             return self._scores
         watcher, scores = self._watcher(None), np.empty(len(self.u), np.float32)

@@ -49,7 +49,7 @@ def _episodes(sizes: Array) -> list[slice]:
     raised, episodes = largest > max(ASTRAY, high * np.sqrt(high / low)), []
     for first, last in zip(*stretches(raised, 1), strict=True):
         own = slice(first, last + 1)
-        levels = np.sort(sizes[own], axis=0)[[(last - first) // 2, (last - first + 1) // 2]].mean(0)
+        levels = np.sort(sizes[own], axis=0)[(last + 1 - first) * 3 // 4]
         # It recurs if, at other times, its column comes near it for longer than it lasts.
         elsewhere = np.sort(np.delete(sizes[:, np.argmax(levels)], own))[::-1]
         longer = max(1.5 * (last + 1 - first), SELDOM * len(sizes))

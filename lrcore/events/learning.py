@@ -14,6 +14,7 @@ from lrcore.events.watch import (
     LONG_SPAN,
     LONGEST_REPEAT,
     SHORT_SPAN,
+    STRAY,
     Watch,
     filled,
     repeats,
@@ -27,7 +28,7 @@ WINDOWS = 16
 # Added to a column's variance, which is 1: for rounding, for ties, and for few rows a column.
 CLOSE_FLOOR, TIES_FLOOR, SCARCE_FLOOR = 1e-5, 0.1, 0.03
 # The share of the values that may be faults, and the heaviest tail that is taken for normal.
-OF_ENTRIES, OF_SAMPLES, OF_TIMES, OF_MEANS = (0.01, 1.0), (0.05, 0.4), (0.02, 0.4), (0.04, 0.7)
+OF_ENTRIES, OF_SAMPLES, OF_TIMES, OF_MEANS = (0.01, 0.7), (0.05, 0.4), (0.02, 0.4), (0.04, 0.7)
 CALM = 0.92  # The share of the long means that teach: the rest may be faults too faint to be known.
 SHORTEST_STUCK = 6  # Repeats.
 RECURRING = 3  # Times that a repeat must happen to be normal.
@@ -55,13 +56,14 @@ def learn_watch(windows: Sequence[Array], ordered: bool) -> Watch:
     close_floor = floor + min(scarce, 1)
 
     # In time, the faults that could teach their own shape are those that last.
-    kept, sound = agreeing(table), np.ones(height, bool)
+    (core, kept), sound = agreeing(table), np.ones(height, bool)
     close, taught = mended(table, gaps, kept, close_floor)
     if ordered:
         # Each entry's residual given its row as mended, so that none leaks to another column.
         own = (taught - close.mean) @ close.precision + (table - taught) * np.diag(close.precision)
         kept = sound = sound_rows(table, own)
     close, residuals, _ = held_out(taught, table, kept, sound, close_floor)
+    _stop_leaks(residuals, close.precision)
     residuals[gaps] = np.nan
     tails = Tail.of(residuals[sound] ** 2, *OF_ENTRIES, least=0.05)
     jumps = np.maximum(np.sqrt(tails.at(_among(width))), habits(residuals) * ordered)
@@ -72,7 +74,11 @@ def learn_watch(windows: Sequence[Array], ordered: bool) -> Watch:
     pull = filled(table, gaps, close.precision)
     tame(table, pull, close.precision, tails)
     broad, _, distances = held_out(table, table, kept, sound, BROAD_FLOOR)
-    metrics = [close._replace(mean=0 * close.mean), broad]
+    metrics = [
+        close._replace(mean=0 * close.mean),
+        core._replace(mean=core.mean - close.mean),
+        broad,
+    ]
     far = [Tail.of(distances[sound, None], *(OF_TIMES if ordered else OF_SAMPLES), least=0.05)]
     if ordered:
         fine = (floor + min(scarce * LONG_SPAN**2, 1)) / LONG_SPAN
@@ -104,6 +110,17 @@ def learn_watch(windows: Sequence[Array], ordered: bool) -> Watch:
         np.concatenate(far, axis=1),
         np.array(limits),
     )
+
+
+def _stop_leaks(residuals: Array, precision: Array) -> None:
+    """A lone stray entry shows in the residuals of its whole row, and would fatten every tail."""
+    roots, worst = np.sqrt(np.diag(precision)), np.abs(residuals).argmax(axis=1)
+    sizes = residuals[np.arange(len(worst)), worst]
+    rows = np.flatnonzero(np.abs(sizes) > STRAY)
+    leaks = precision / np.outer(roots, roots) - np.eye(len(roots), dtype=np.float32)
+    rest = residuals[rows] - sizes[rows, None] * leaks[worst[rows]]
+    lone = np.count_nonzero(np.abs(rest) > STRAY, axis=1) == 1
+    residuals[rows[lone]] = rest[lone]
 
 
 def _among(count: int) -> float:

@@ -47,15 +47,15 @@ def medians(table: Array) -> Array:
     return np.nan_to_num(ranked[np.arange(len(ranked)), middle])
 
 
-def agreeing(table: Array) -> Array:
-    """The rows that lie closest together, starting from those nearest the medians, so that a
-    large fault cannot teach its own shape."""
+def agreeing(table: Array) -> tuple[Metric, Array]:
+    """The rows that lie closest together, and their metric. It starts from those nearest the medians,
+    so that a large fault cannot teach its own shape."""
     few = table[:: 1 + len(table) // (2 * GLANCE)]
     distances = np.sum((few / np.maximum(1.4826 * medians(np.abs(few)), 0.1)) ** 2, axis=1)
     for step in range(3):
         metric = Metric.of(_moments(few[_closest(distances)]), BROAD_FLOOR)
         distances = metric.distances(few if step < 2 else table)
-    return _closest(distances)
+    return metric, _closest(distances)
 
 
 def _closest(distances: Array) -> Array:

@@ -10,12 +10,14 @@ from scipy.sparse.csgraph import connected_components
 
 from lrcore.containers.events import DEFAULT_SCORE, KINDS, LEAST_SCORE, MOST_CULPRITS, Events
 from lrcore.engine.blocks import Array
-from lrcore.events.tails import Tail
+from lrcore.events.tails import BODY_RARITY, LIGHTEST, Tail
+from lrcore.events.watch import combined, eased
 
 RAISED = 3.0  # Deviations, from which an entry is part of a patch.
 CHANCE = 0.0027  # Of that, in normal noise.
 POPULATION = 1 << 14  # Patches that the law of the usual ones is learned from.
 FEWEST = 400
+NORMAL_STEP = 2 * math.log(2)  # Added to a square, it halves the chance.
 CELLS = 64  # Along a frame's longer side.
 COVERED = 0.2  # Of a cell, that makes it part of an object.
 NOTABLE = 0.01  # Frames' worth of pixels, over a whole passage, that score `DEFAULT_SCORE`.
@@ -99,7 +101,10 @@ def _described(cells: Cells, labels: Array, features: tuple[int, ...]) -> Patche
     whole, firsts = cells.summed(labels)[0], np.flatnonzero(np.diff(labels, prepend=-1))
     places = np.stack(np.unravel_index(cells.column, features), axis=1)
     numbers = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(labels)))
-    order, ranks = np.lexsort((-cells.mass, labels)), np.arange(len(labels)) - firsts[numbers]
+    order, ranks = (
+        np.lexsort((-cells.height, -cells.mass, labels)),
+        np.arange(len(labels)) - firsts[numbers],
+    )
     events, named = Events.blank(len(firsts)), ranks < MOST_CULPRITS
     events.culprits[numbers[named], ranks[named]] = cells.column[order[named]]
     low, high = np.minimum.reduceat(places, firsts), np.maximum.reduceat(places, firsts)
@@ -108,9 +113,8 @@ def _described(cells: Cells, labels: Array, features: tuple[int, ...]) -> Patche
 
 
 def departures(rows: Array, columns: Array, deviations: Array) -> Cells:
-    """A patch's mass counts its entries, and how far out they are only by the logarithm."""
     squares = np.minimum(np.abs(deviations.astype(np.float64)), 1e30) ** 2
-    return Cells.of(rows, columns, 1 + np.log(np.maximum(squares / RAISED**2, 1)), squares)
+    return Cells.of(rows, columns, np.ones(len(rows)), squares)
 
 
 def grid_events(found: Iterable[Patches], shape: tuple[int, ...], most: int) -> Events:
@@ -131,14 +135,24 @@ def grid_events(found: Iterable[Patches], shape: tuple[int, ...], most: int) -> 
     # Where there is little noise, or little data, normal noise stands in for them.
     lacking = max(FEWEST, int(CHANCE * math.prod(shape) / 2 / every)) - len(usual)
     squares = RAISED**2 - 2 * np.log(np.linspace(0, 1, max(lacking, 0) + 2)[1:-1])
-    usual = np.vstack([usual, np.column_stack([1 + np.log(squares / RAISED**2), squares])])
-    # Single wild entries may be many, but a fault has few patches.
-    by_mass = Tail.of(usual[:, :1], 0.02, 1.0, 0.5).deviations(kept.score)
-    rarities = np.maximum(by_mass, Tail.of(usual[:, 1:], 0.15, 0.3, 0.5).deviations(heights)) ** 2
-    scores = np.sqrt(np.maximum(rarities - 2 * np.log(max(count / shape[0], 0.1)), 0))
+    usual = np.vstack([usual, np.column_stack([np.ones(len(squares)), squares])])
+    chances = 2 * np.log(max(count / shape[0], 0.1))  # So that a rarity is a sample's.
+    # Sizes follow a power law, as steep as patches seldom have a second entry.
+    power = -np.log2(np.mean(usual[:, 0] > 1) + 1 / len(usual))
+    by_size = np.sqrt(np.maximum(2 * power * np.log(kept.score) - chances, 0))
+    limit = _tail_of(usual[:, 1]).at(np.sqrt(DEFAULT_SCORE**2 + chances + 2 * BODY_RARITY))
+    scores = combined(np.array([by_size, eased(DEFAULT_SCORE * np.sqrt(heights / limit))]))
     single = (kept.start == kept.end) & (kept.culprits[:, 1] < 0)
     kinds = np.where(single, KINDS.index("spike"), KINDS.index("patch")).astype(np.uint8)
     return kept._replace(score=scores, kind=kinds).at_least(LEAST_SCORE).strongest(most)
+
+
+def _tail_of(heights: Array) -> Tail:
+    """By their median alone, since single wild entries may be many of them. The further that
+    lies past normal noise's, the heavier the tail: the factor fits Student's laws."""
+    excess = max(float(np.median(heights)) - RAISED**2, NORMAL_STEP)
+    shape = np.clip(1.4 * np.log2((RAISED**2 + excess) / (RAISED**2 + NORMAL_STEP)), LIGHTEST, 1)
+    return Tail(np.array(RAISED**2), np.array(excess * shape / (2**shape - 1)), np.array(shape))
 
 
 class Coarse(NamedTuple):

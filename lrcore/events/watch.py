@@ -18,12 +18,12 @@ STRAY = 4.0  # Deviations of a residual.
 TAMED_FROM = 2.5  # Deviations.
 NOISIEST = 16  # Times the usual square: the most that one row adds to a burst of noise.
 THIN = 0.3  # The variance of an axis on which normal data has next to nothing.
-CLOSE, BROAD, SHORT, LONG = range(4)  # The metrics.
+CLOSE, CORE, BROAD = range(3)  # The metrics. Those of the running means follow.
 JUMP, SHIFT, NOISE, STUCK = range(4)  # What each column is watched for.
 
 
 class Watch(NamedTuple):
-    """Rows that are not `ordered` have only the first two metrics, and the first limit."""
+    """Rows that are not `ordered` have only the first three metrics, and the first limit."""
 
     ordered: bool
     centre: Array
@@ -58,11 +58,7 @@ class Watch(NamedTuple):
         if self.ordered:
             columns.append(kernels.largest(repeats(values), weights[STUCK]))
         far = Tail(*self.distances[:, : len(squares), None].astype(np.float32))
-        # These are in proportion to a size, so past the limit they go on as its logarithm.
-        sizes = np.array(columns)
-        past = sizes > DEFAULT_SCORE
-        sizes[past] = DEFAULT_SCORE + 2 * np.log(sizes[past] / DEFAULT_SCORE)
-        views = np.vstack([far.deviations(squares), sizes])
+        views = np.vstack([far.deviations(squares), eased(np.array(columns))])
         if gaps.any():
             views[:, gaps.all(axis=1)] = 0
         return views
@@ -81,10 +77,10 @@ class Watch(NamedTuple):
     def excess(self, leading: Array) -> Array:
         """Of the leading columns: their part along those axes on which they are far out."""
         own = slice(leading.shape[1])
-        table = standardised(leading, self.centre[own], self.unit[own])[0] - self.means[BROAD, own]
-        variances, axes = np.linalg.eigh(np.linalg.inv(self.precisions[BROAD])[own, own])
+        table = standardised(leading, self.centre[own], self.unit[own])[0] - self.means[CORE, own]
+        variances, axes = np.linalg.eigh(np.linalg.inv(self.precisions[CORE])[own, own])
         along = table @ axes
-        along[along**2 < np.where(variances < THIN, 3, 6) ** 2 * variances] = 0
+        along[along**2 < np.where(variances < THIN, 3, 7) ** 2 * variances] = 0
         return np.asarray(along @ axes.T * np.nan_to_num(self.unit[own]))
 
     def to_arrays(self) -> dict[str, Array]:
@@ -93,6 +89,13 @@ class Watch(NamedTuple):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Watch":
         return cls(bool(arrays["ordered"]), *(arrays[name] for name in cls._fields[1:]))
+
+
+def eased(scores: Array) -> Array:
+    """Scores that are in proportion to a size go on as its logarithm, past `DEFAULT_SCORE`."""
+    past = scores > DEFAULT_SCORE
+    scores[past] = DEFAULT_SCORE + 2 * np.log(scores[past] / DEFAULT_SCORE)
+    return scores
 
 
 def combined(views: Array) -> Array:
