@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array
+from lrcore.normal.amounts import Scale
 from lrcore.normal.errors import ErrorLaw
 from lrcore.normal.factors import Factors, OwnSeries
 from lrcore.normal.gaussian import Gaussian
 from lrcore.normal.joint import Joint
-from lrcore.normal.sparing import Fences, Scale, Sparing
+from lrcore.normal.sparing import Fences, Sparing
 
 MOST_COLUMNS = 512  # That get a covariance.
 TURNED_SPAN = 2048

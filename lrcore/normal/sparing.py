@@ -13,43 +13,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from lrcore.engine.blocks import Array
+from lrcore.normal.amounts import DECILE, KNEE, Scale, counts, is_evener, quantiles, scale_of
 from lrcore.normal.factors import Factors
 from lrcore.normal.patch import Mended, Patch
 
 FEWEST_ROWS, MOST_ROWS, MOST_ENTRIES = 12, 4096, 1 << 17
-RESTING = 0.25  # The share of a column that lies at its least or greatest value, if it rests there.
-KNEE = 0.1  # Of the typical amount. Below it the scale is even, and above it logarithmic.
-WIDE = 0.15  # The spread of an amount's logarithm, below which that scale changes nothing.
 WIDEST_FENCE = 6.5  # Deviations, in data that shows no errors.
 TAIL = 2.6  # Deviations past the last few of a tail,
 APART = 8.0, 25.0  # but within these factors of them.
 LEAP = 0.2  # The least deviation, over the miss that is usual.
 DISOWNED = 0.7  # The share of a column that is suspected.
 LOST = 0.4  # And that of a row.
-DECILE = 1.28  # Of a standard normal value.
 FEW_CASES = 12  # With so many, the fences are twice as wide.
 WORTH_LEARNING = 1e-4  # The share of a wide table that must be spared.
-
-
-class Scale(NamedTuple):
-    origin: Array
-    knee: Array
-    side: Array  # On which the values lie: 1, -1, or 0 for both.
-
-    def part(self, columns: Array) -> "Scale":
-        return Scale(*(own[columns] for own in self))
-
-    def amounts(self, values: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.clip((values - self.origin) / self.knee * (self.side | 1), -1e30, 1e30)
-
-    def misses(self, values: Array, expected: Array) -> Array:
-        """A value on the wrong side of the origin gains nothing from the logarithm."""
-        given, fit = self.amounts(values), self.amounts(expected)
-        level = np.copysign(np.log1p(np.abs(given)), given)
-        usual = np.copysign(np.log1p(np.abs(fit)), fit)
-        one_sided = np.where(given < 0, given, level) - np.maximum(usual, 0)
-        return np.where(self.side == 0, np.abs(level - usual), one_sided)
 
 
 class Fences(NamedTuple):
@@ -107,7 +83,7 @@ def learn_sparing(patches: Sequence[Patch], factors: Factors, ordered: bool) -> 
         return None
     i, j = np.nonzero(sample.suspects)
     spared = fences.spares(sample.data[i, j], sample.fit[i, j], j, np.zeros(len(i), bool))
-    seen = _counts(sample.data)
+    seen = counts(sample.data)
     shares = np.sort(
         (np.bincount(j[~spared], minlength=width) / np.maximum(seen, 1))[(seen > 0) & ~fences.rests]
     )
@@ -149,26 +125,16 @@ class _Sample(NamedTuple):
 def _lost(data: Array, suspects: Array, errors: float) -> Array:
     """The rows that are suspected in far more columns than errors would account for."""
     count = np.count_nonzero(suspects, axis=1)
-    return np.asarray((count > 2) & (count > (LOST + errors) * _counts(data.T)))
-
-
-def _counts(values: Array) -> Array:
-    return np.asarray(np.count_nonzero(~np.isnan(values), axis=0))
-
-
-def _quantiles(values: Array, *shares: float) -> Array:
-    """Of each column, less its NaNs. NumPy's own goes through the columns one by one."""
-    at = np.rint(np.multiply.outer(shares, np.maximum(_counts(values) - 1, 0))).astype(int)
-    return np.take_along_axis(np.sort(values, axis=0), at, axis=0)
+    return np.asarray((count > 2) & (count > (LOST + errors) * counts(data.T)))
 
 
 def _fences(sample: _Sample, errors: float) -> Fences | None:
     if len(sample.data) < FEWEST_ROWS:
         return None
     # Where the fit disowns most of a column, it is the fit that is in doubt.
-    disowned = sample.suspects.sum(axis=0) > DISOWNED * _counts(sample.data)
+    disowned = sample.suspects.sum(axis=0) > DISOWNED * counts(sample.data)
     sample = sample._replace(suspects=sample.suspects & ~disowned)
-    scale, rests, is_amount = _scale(sample.data, np.where(sample.suspects, np.nan, sample.data))
+    scale, rests, is_amount = scale_of(sample.data, np.where(sample.suspects, np.nan, sample.data))
     if not (chosen := np.flatnonzero(is_amount & ~sample.exact | disowned)).size:
         return None
     found, needed = _fences_of(sample.part(chosen), scale.part(chosen), rests[chosen], errors)
@@ -181,7 +147,7 @@ def _fences(sample: _Sample, errors: float) -> Fences | None:
 def _fences_of(sample: _Sample, scale: Scale, rests: Array, errors: float) -> tuple[Array, Array]:
     """The two fences and the ceiling, stacked; and which of these columns need them."""
     data = np.where(rests & (sample.data == scale.origin), np.nan, sample.data)
-    cases, expected = _counts(data), errors * _counts(sample.data)
+    cases, expected = counts(data), errors * counts(sample.data)
     by_chance = 1.5 * expected + 2 * np.sqrt(expected)  # Errors that one column may have.
     suspects = sample.suspects & (~rests | (sample.suspects.sum(axis=0) <= by_chance))
     # The more errors there plainly are, the less it takes to believe in one more.
@@ -201,38 +167,7 @@ def _fences_of(sample: _Sample, scale: Scale, rests: Array, errors: float) -> tu
     limits = np.where(cases > 2, [below, above, ceiling], [-unknown, unknown, unknown])
     # A column that leaves its rest no more often than the others go wrong is a constant.
     is_lively = (expected < 1) | (cases > by_chance)
-    return limits, np.where(rests, is_lively, _is_evener(misses, data, sample.fit, scale, within))
-
-
-def _scale(data: Array, sound: Array) -> tuple[Scale, Array, Array]:
-    """Also returns which columns rest at their origin, and which may be amounts at all."""
-    least, low, middle, high, most = _quantiles(sound, 0, 0.05, 0.5, 0.95, 1)
-    count, levels = _counts(sound), [middle, low, high]
-    rests = [
-        np.count_nonzero(sound == level, axis=0) > share * count
-        for level, share in zip(levels, (0.5, RESTING, RESTING), strict=True)
-    ]
-    resting = np.any(rests, axis=0)
-    # A shifted lognormal through three quantiles. Amounts that keep their sign start from 0.
-    first, centre, last = _quantiles(data, 0.1, 0.5, 0.9)
-    down, up = centre - first, last - centre
-    side = np.where(up * np.select([least >= 0, most <= 0], [2, 0.5], 1) >= down, 1, -1)
-    short, long = np.where(side > 0, down, up), np.where(side > 0, up, down)
-    reach = short / np.maximum(1 - short / np.where(long > 0, long, 1), 1e-3)
-    edge = side * np.where(side > 0, least, most)
-    start = np.clip(side * centre - reach, np.where(edge >= 0, 0, -np.inf), edge)
-    origin = np.select(rests, levels, side * start)
-    typical = np.abs(centre - origin)
-    is_wide = up + down > 2 * DECILE * WIDE * typical
-    if resting.any():
-        off, own = data[:, resting] - origin[resting], np.abs(origin[resting])
-        above, below = np.count_nonzero(off > 0, axis=0), np.count_nonzero(off < 0, axis=0)
-        is_bounded = 10 * (np.minimum(above, below) + 2) < above + below
-        side[resting] = np.sign(above - below) * is_bounded
-        (sizes,) = _quantiles(np.where(off == 0, np.nan, np.abs(off)), 0.5)
-        typical[resting] = np.where((above + below > 2) | (own == 0), sizes, own)
-    knee = KNEE * np.where(typical > 0, typical, 1)
-    return Scale(origin, knee, side), resting, (resting | is_wide) & (count >= FEWEST_ROWS / 2)
+    return limits, np.where(rests, is_lively, is_evener(misses, data, sample.fit, scale, within))
 
 
 def _limits(misses: Array, suspects: Array, breadth: Array | float) -> tuple[Array, Array]:
@@ -240,7 +175,7 @@ def _limits(misses: Array, suspects: Array, breadth: Array | float) -> tuple[Arr
     tail that runs on from the rest is taken in, and errors that stand apart are not."""
     within = ~np.isnan(misses) & ~suspects
     for _ in range(3):
-        low, middle, high = _quantiles(np.where(within, misses, np.nan), 0.1, 0.5, 0.9)
+        low, middle, high = quantiles(np.where(within, misses, np.nan), 0.1, 0.5, 0.9)
         reach = breadth * (1 + FEW_CASES / np.maximum(within.sum(axis=0), 1))
         down, up = (
             np.maximum([middle - low, high - middle], DECILE * LEAP * np.abs(middle)) / DECILE
@@ -253,24 +188,10 @@ def _limits(misses: Array, suspects: Array, breadth: Array | float) -> tuple[Arr
 def _end_of_tail(misses: Array) -> Array:
     """Most tails are thinner than the middle of their column suggests, so they are followed on
     from near their own end, at the slope that they have there."""
-    ordered, count = np.sort(misses, axis=0), _counts(misses)
+    ordered, count = np.sort(misses, axis=0), counts(misses)
     top = np.maximum(count - np.maximum(count // 100, 3), 0)
     ranks = np.stack([2 * top // 3, top])
     (inner, outer), normal = np.take_along_axis(ordered, ranks, 0), ndtri((ranks + 1) / (count + 2))
     slope = (outer - inner) / np.maximum(normal[1] - normal[0], 0.1)
     reach = np.clip(TAIL * slope, *np.log(APART)) * (1 + FEW_CASES / 4 / np.maximum(count, 1))
     return np.asarray(np.maximum(outer, 0) + reach)
-
-
-def _is_evener(misses: Array, data: Array, fit: Array, scale: Scale, within: Array) -> Array:
-    """Whether the misses are about as likely on this scale as on the data's own, or likelier."""
-    amounts, count = scale.amounts(data), np.maximum(within.sum(axis=0), 1)
-
-    def misfit(residuals: Array) -> Array:
-        sizes = np.where(within, np.abs(residuals), 0)
-        sizes = np.minimum(sizes, 6 * sizes.sum(axis=0) / count)
-        return np.asarray(np.log(np.sum(sizes**2, axis=0) + 1e-300) / 2)
-
-    stretch = np.sum(np.log1p(np.maximum(amounts, 0)), axis=0, where=within) / count
-    gain = misfit(amounts - scale.amounts(fit)) - misfit(misses) - stretch
-    return np.asarray(gain > -0.02 - 1 / np.sqrt(count))
