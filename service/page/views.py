@@ -9,9 +9,9 @@ from lrcore.containers.answers import Anomalies, anomaly_table
 from lrcore.containers.layout import label_text
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
-from lrcore.showing import is_about_cleaning
 from lrcore.showing.arrangement import Plane, axis_title, form_of, labels_at
 from lrcore.showing.subject import peaks_of
+from lrcore.showing.words import column_names
 from service.page.cleaning import Cleaning, parts_of
 from service.page.components import Components, Variance, is_mixed
 from service.page.events import EventViews
@@ -93,13 +93,13 @@ class Views:
         found = {
             "form": self.form,
             "summary": result.summary,
-            "cleaning": list(filter(is_about_cleaning, result.summary["notes"])),
             "request": result.described["request"],
             "rows": {"count": self.height, "title": axis_title(layout, layout.sample_axes, "row")},
         }
         if self.form == "boxes":
             return found | {"boxes": result.array("boxes").round(1).T.tolist()}
         named = np.arange(min(self.width, NAMED_COLUMNS) if self.form == "table" else 0)
+        changed = (result.summary.get("changed") or {}).get("columns", ())
         parts = [
             "cleaned",
             "events",
@@ -117,6 +117,7 @@ class Views:
                 "labels": labels_at(layout, layout.feature_axes, named),
             },
             "noise": self._noise(),
+            "changed": column_names(layout, np.array([one["position"] for one in changed], int)),
             "units": str(layout.attrs.get("units", "")),
             "has_data": bool(result.input),
             "has_cleaned": bool(result.input) or result.holds("cleaned"),

@@ -131,7 +131,7 @@ async function upload(file) {
 function requestOf(form) {
   const given = [...new FormData(form)].filter(([, value]) => value !== "");
   const { others, scale_columns, ...request } = Object.fromEntries(given);
-  for (const name of ["rank", "missing_value", "max_gap"]) if (name in request) request[name] = Number(request[name]);
+  for (const name of ["rank", "missing_value", "max_gap", "min_score"]) if (name in request) request[name] = Number(request[name]);
   for (const name of ["sample_axis", "ordered"]) if (name in request) request[name] = JSON.parse(request[name]);
   if (request.pivot) request.pivot = request.pivot.split(",");
   if (request.keep) request.keep = new FormData(form).getAll("keep");

@@ -50,8 +50,8 @@ function resultSource(id) {
     holds: () => true,
     closest: (view, at) => at,
     get: (view, at = 0, within = 0) => call(`jobs/${id}/preview?${new URLSearchParams({ view, at, within })}`),
-    async download(part, format) {
-      const response = await send(`jobs/${id}/download?${new URLSearchParams({ part, format })}`);
+    async download(part, format, min_score) {
+      const response = await send(`jobs/${id}/download?${new URLSearchParams({ part, format, ...(min_score && { min_score }) })}`);
       const name = decodeURIComponent(response.headers.get("Content-Disposition").split("UTF-8''")[1]);
       const href = URL.createObjectURL(await response.blob());
       make("a", { href, download: name }).click();

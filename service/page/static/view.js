@@ -26,12 +26,12 @@ class ResultView {
 
   async show() {
     const { form, summary } = this.overview;
-    const order = summary.notes.find((text) => /^The rows (were taken as|are too few)/.test(text));
-    const others = summary.notes.filter((text) => text !== order && !this.overview.cleaning.includes(text));
+    const shown = summary.notes.filter((text) => /^(Carried through|The rows (were taken as|are too few))/.test(text));
+    const others = summary.notes.filter((text) => !shown.includes(text));
     const notes = make("details", {}, make("summary", {}, "How it was done"),
       make("ul", { class: "faint" }, ...others.map((text) => make("li", {}, text))));
     const head = make("section", { "aria-label": "Summary" }, make("div", { class: "facts" }, this.facts(), this.downloads("cleaned", "foreground")),
-      ...summary.warnings.map((text) => make("p", { class: "warning" }, text)), ...this.overview.cleaning.map((text) => make("p", {}, text)), order && faint(order), others.length > 0 && notes, this.trouble);
+      ...summary.warnings.map((text) => make("p", { class: "warning" }, text)), this.account(), ...shown.map((text) => faint(text)), others.length > 0 && notes, this.trouble);
     if (form === "boxes") {
       this.target.replaceChildren(head, this.boxes());
       return this.redraw();
@@ -69,11 +69,19 @@ class ResultView {
     if (summary.kind !== "track") {
       const { noise, units } = this.overview;
       listed.push(["rank", summary.rank], [noise[1] ? "noise, by column" : "noise", `${noise.map((one) => +one.toPrecision(3)).join(" to ")} ${units}`],
-        ...(summary.changed
-          ? ["filled", "replaced"].map((name) => [`cells ${name}`, `${summary.changed.exact ? "" : "about "}${summary.changed[name].toLocaleString("en")}`])
-          : [["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)]]));
+        ["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)]);
     }
     return make("dl", {}, ...listed.map(([name, value]) => make("div", {}, make("dt", {}, name), make("dd", {}, String(value)))));
+  }
+
+  account() {
+    const { summary: { changed }, changed: names, form } = this.overview;
+    if (!changed) return null;
+    if (!changed.filled && !changed.replaced) return make("p", {}, `Cleaning changes nothing${changed.exact ? "" : " in a sample of the data"}.`);
+    const about = (count) => (count && !changed.exact ? "about " : "") + (count ? counted(count, "cell") : "no cells");
+    const more = changed.column_count - 3;
+    const where = form === "table" ? `, in ${names.slice(0, 3).join(", ")}${more > 0 ? ` and ${counted(more, "more column")}` : ""}` : "";
+    return make("p", {}, `Cleaning fills ${about(changed.filled)} and replaces ${about(changed.replaced)}${where}.`);
   }
 
   downloads(...parts) {
@@ -86,7 +94,7 @@ class ResultView {
         if (start.textContent !== text) return;
         start.textContent = "Preparing…";
         this.trouble.hidden = true;
-        await this.source.download(part, format.value).catch(this.fail);
+        await this.source.download(part, format.value, part === "events" && this.eventList.limit).catch(this.fail);
         start.textContent = text;
       }, { class: part === "cleaned" && "primary" });
       return make("span", { class: "joined" }, start, format);
@@ -130,10 +138,10 @@ class ResultView {
       this.choose({ column, row: this.chosen.row, whole: true });
       this.seriesStage.node.scrollIntoView({ block: "nearest" });
     };
-    const lines = changed.columns.map(({ position, name, filled, replaced }) => [
-      button(name, () => show(position), { class: "link" }), filled.toLocaleString("en"), replaced.toLocaleString("en")]);
-    const listed = changed.columns.reduce((sum, { filled, replaced }) => sum + filled + replaced, 0);
-    const caption = `${listed < changed.filled + changed.replaced ? "Where it changed most cells." : "Other columns are as they were."}${changed.exact ? "" : " The counts are estimated from a sample."}`;
+    const lines = changed.columns.map(({ position, filled, replaced }, k) => [
+      button(this.overview.changed[k], () => show(position), { class: "link" }), filled.toLocaleString("en"), replaced.toLocaleString("en")]);
+    const some = changed.columns.length < changed.column_count || !changed.exact;
+    const caption = `${some ? "Where it changed most cells." : "Other columns are as they were."}${changed.exact ? "" : " The counts are estimated from a sample."}`;
     return section("What cleaning changed", faint(caption), make("div", { class: "list whole changed" }, table([this.overview.columns.title, "filled", "replaced"], lines)), downloads);
   }
 

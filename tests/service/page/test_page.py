@@ -174,6 +174,9 @@ def test_plots_keep_to_the_clock_and_show_fills_with_their_band(service, page, t
         pd.read_csv(download(page, part), index_col=0) for part in ("changes", "uncertainty")
     )
     assert (changes.iloc[100:102] == 1).all(axis=None) and not changes.iloc[200:203].any(axis=None)
+    filled, replaced = ((changes.to_numpy() == code).sum() for code in (1, 2))
+    said = f"Cleaning fills {filled} cells and replaces {replaced} cells"
+    expect(page.get_by_role("region", name="Summary")).to_contain_text(said)
     result = StoredResult(str(service.root / "days-result.zarr"))
     cleaned = pd.DataFrame(
         result.read("cleaned", slice(0, 480), slice(0, 5)), columns=list("abcde")
