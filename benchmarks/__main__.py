@@ -11,6 +11,7 @@ from benchmarks import (
     noisy,
     on_cluster,
     peers,
+    tracking,
     video,
 )
 from benchmarks.measuring import publish
@@ -24,6 +25,7 @@ SECTIONS = {
         cleaning.filling,
         video.video,
         video.long_video,
+        tracking.tracking,
         in_memory.machine,
         in_memory.first_run,
         in_memory.iterations,

@@ -148,6 +148,13 @@ def mislabelled(found: Array, truth: Array) -> float:
     return float(1 - counts[linear_sum_assignment(-counts)].sum() / len(found))
 
 
+def overlaps(found: Array, truth: Array) -> Array:
+    """Intersection over union, for each pair of boxes."""
+    ends = np.minimum(found[:, :2] + found[:, 2:], truth[:, :2] + truth[:, 2:])
+    shared = np.maximum(ends - np.maximum(found[:, :2], truth[:, :2]), 0).prod(axis=1)
+    return shared / (found[:, 2:].prod(axis=1) + truth[:, 2:].prod(axis=1) - shared)
+
+
 def centre_error(found: Array, truth: Array) -> float:
     apart = found - truth
     return float(np.linalg.norm(apart[:, :2] + apart[:, 2:] / 2, axis=1).mean())

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal, overload
 
 from lrcore.containers.alignment import observed_of
 from lrcore.containers.frames import with_keep
@@ -118,18 +118,28 @@ def cluster(
     return found.labels
 
 
+@overload
+def track(
+    frames: Any, box: Sequence[float], *, return_confidence: Literal[False] = False, **options: Any
+) -> Array: ...
+@overload
+def track(
+    frames: Any, box: Sequence[float], *, return_confidence: Literal[True], **options: Any
+) -> tuple[Array, Array]: ...
 def track(
     frames: Any,
     box: Sequence[float],
     *,
     seed: int = 0,
     progress: Callable[[Progress], object] | None = None,
+    return_confidence: bool = False,
     **params: Any,
-) -> Array:
+) -> Array | tuple[Array, Array]:
     """Follow an object through `frames` (frames x height x width, with or without channels).
 
     `box` is (x, y, width, height) in the first frame, x and y being its top left corner. Returns
-    such a box for each frame. Reasons to doubt the track are issued as `UserWarning`s.
+    such a box for each frame; with `return_confidence`, also a confidence from 0 to 1 for each.
+    Under 0.5 the object is hidden or lost, and a `UserWarning` names those frames.
     """
     source, layout, _, _ = _read(frames)
     checked = parse_params(tracking.TrackParams, "track", params)
@@ -138,7 +148,7 @@ def track(
     with labelled_errors(layout):
         found = tracking.track(MemoryMatrix(View(source)), layout.stacked, box, checked, run)
     _issue(run.warnings)
-    return found.boxes
+    return (found.boxes, found.confidence) if return_confidence else found.boxes
 
 
 def _read(

@@ -115,7 +115,7 @@ def track(
     progress: Report | None = None,
     **options: Any,
 ) -> Summary:
-    """Write `boxes`, following the object at `box` in the first frame. See `decompose`."""
+    """Write `boxes` and `confidence` for the object at `box` in frame 0. See `decompose`."""
     return _run("track", input, output, client, progress, box=list(box), **options)
 
 

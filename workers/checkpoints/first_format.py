@@ -33,7 +33,7 @@ _UNCHANGED: dict[str, Any] = {
     "lrcore.result:Subspace": Subspace,
     "lrcore.robust.reweighting:Regression": Regression,
     "lrcore.tracking:Appearance": tracking.Appearance,
-    "lrcore.tracking:Tracked": tracking.Tracked,
+    "lrcore.tracking:Tracked": tracking.Tracked.released,
 }
 _KEPT_STAGES = ("survey", "units", "seed of", "strips", "l1 start", "project", "follow", "track")
 _METHOD_STAGES = ("arg", "facten", "route", "pcp", "cwm")

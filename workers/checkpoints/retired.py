@@ -5,6 +5,7 @@ from typing import Any
 
 from lrcore.judging.outlier_patterns import Findings
 from lrcore.model.estimate import Estimate, Noise
+from lrcore.uses.tracking import Tracked
 
 # By name and fields. Of that release's search, only the fit is kept.
 LAYOUTS: dict[str, Callable[..., object]] = {
@@ -17,6 +18,7 @@ LAYOUTS: dict[str, Callable[..., object]] = {
     "Findings rows columns patch": Findings,
     "Memory covariances back drift": lambda *_: None,
     "Lookout vectors steps stretch": lambda *_: None,
+    "Tracked pose velocity appearance boxes scores": Tracked.released,
 }
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 import lrcore
-from lrcore.containers.layout import labelled_errors
+from lrcore.containers.layout import free_name, labelled_errors
 from lrcore.engine.blocks import Matrix
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
@@ -125,7 +125,10 @@ def _track(job: Job, matrix: Matrix, run: Run, writer: Writer) -> dict[str, Any]
     with labelled_errors(job.layout):
         tracked = tracking.track(matrix, shape, job.spec.box or (), params, run)
     writer.add("boxes", tracked.boxes, writer.dims.sample, "box_field")
-    writer.add("misfit", tracked.scores, writer.dims.sample)
+    writer.add("misfit", tracked.misfit, writer.dims.sample)
+    # An axis or a coordinate of that name keeps it.
+    name = free_name("confidence", {*job.layout.dims, *job.layout.coordinates})
+    writer.add(name, tracked.confidence, writer.dims.sample)
     summary = {"converged": True, "stop_reason": "converged", "warnings": run.warnings}
     return summary | {
         "method": "track",

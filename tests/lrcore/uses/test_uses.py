@@ -93,31 +93,6 @@ def test_rows_with_no_clusters_are_warned_of():
         lrcore.cluster(exact((300, 40), 8, 0).data, 3)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_tracking_a_pedestrian(public, seed):
-    frames, truth = public("video/crossing.npz").values()
-    boxes = lrcore.track(frames, truth[0], seed=seed)
-    np.testing.assert_allclose(boxes[0], truth[0])
-    assert problems.centre_error(boxes, truth) <= 5
-
-
-def test_tracking_survives_a_short_occlusion_and_reports_it():
-    random = np.random.default_rng(0)
-    frames, patch = (
-        random.uniform(0, 60, (40, 80, 140)),
-        np.kron(random.uniform(0, 255, (5, 5)), np.ones((4, 4))),
-    )
-    truth = np.array([[10 + 2 * n, 20 + n // 2, 20, 20] for n in range(40)])
-    for frame, (x, y, _, _) in zip(frames, truth, strict=True):
-        frame[y : y + 20, x : x + 20] = patch
-    frames[25] = random.uniform(0, 60, (80, 140))
-    with pytest.warns(UserWarning, match="first in frame 25"):
-        boxes = lrcore.track(frames, truth[0], motion=4)
-    assert problems.centre_error(boxes[-8:], truth[-8:]) < 1
-    with pytest.raises(ValueError, match="does not fit"):
-        lrcore.track(frames, (500, 0, 20, 20))
-
-
 def test_masks_need_no_threshold(public):
     frames, labels = public("video/highway.npz").values()
     split = vision.split_video(frames)

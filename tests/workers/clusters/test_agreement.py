@@ -192,7 +192,9 @@ def test_cluster_and_track(run, store):
 
     frames, box = moving_scene(40, 90, 120)[0], (30, 30, 24, 24)
     _, stored = run(store(frames, "video.zarr"), "track", "boxes.zarr", box=box)
-    np.testing.assert_allclose(stored.boxes, lrcore.track(frames, box))
+    boxes, confidence = lrcore.track(frames, box, return_confidence=True)
+    np.testing.assert_allclose(stored.boxes, boxes)
+    np.testing.assert_allclose(stored.confidence, confidence)
 
 
 @pytest.mark.parametrize(("axis", "outputs"), [(0, None), (3, ["foreground"])])
