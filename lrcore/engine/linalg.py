@@ -102,12 +102,11 @@ def unpack(packed: Array, rank: int) -> Array:
 
 
 @kernel
-def solve_packed(grams: Array, sides: Array, invert: bool) -> Array:
-    """Solve many small positive definite systems. `invert` leaves their inverses in `grams`."""
+def solve_packed(grams: Array, sides: Array) -> Array:
+    """Solve many small positive definite systems."""
     count, rank = sides.shape
     solutions = np.empty((count, rank))
     root = np.zeros((rank, rank))
-    half = np.zeros((rank, rank))
     for n in range(count):
         gram, x = grams[n], solutions[n]
         at = 0
@@ -132,21 +131,4 @@ def solve_packed(grams: Array, sides: Array, invert: bool) -> Array:
             x[i] *= root[i, i]
             for k in range(i):
                 x[k] -= root[i, k] * x[i]
-        if not invert:
-            continue
-        for j in range(rank):  # Row j of `half` is column j of the root's inverse.
-            half[j, j] = root[j, j]
-            for i in range(j + 1, rank):
-                rest = 0.0
-                for k in range(j, i):
-                    rest -= root[i, k] * half[j, k]
-                half[j, i] = rest * root[i, i]
-        at = 0
-        for i in range(rank):
-            for j in range(i + 1):
-                rest = 0.0
-                for k in range(i, rank):
-                    rest += half[i, k] * half[j, k]
-                gram[at] = rest
-                at += 1
     return solutions

@@ -1,29 +1,17 @@
 """Step 2: fit every row on the seed's columns, and every column on the seed's rows."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Window, cut
-from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.run import Run
 from lrcore.filtering.seed import Seed
 from lrcore.filtering.trimming import Expected, regress
-from lrcore.model.estimate import POOR, Estimate, Lines, relative_noise
+from lrcore.model.estimate import Estimate, Lines
 from lrcore.model.reweighting import Regression
 from lrcore.search.start import settled_in
 
 STRIP_ENTRIES = 1 << 22
 STRIP_THREADS = 64  # Strips are little work, and cutting them finer costs more than it gains.
-
-
-class Filter(NamedTuple):
-    """What the lines of one kind are fitted against."""
-
-    basis: Array
-    weights: Array | None
-    expected: Expected
-    thorough: bool
 
 
 def filter_strips(matrix: Matrix, run: Run, seed: Seed, thorough: bool) -> Estimate:
@@ -50,38 +38,20 @@ def _windows(matrix: Matrix, seed: Seed, axis: int, thorough: bool) -> list[Wind
     own, others = (seed.columns, seed.rows) if axis else (seed.rows, seed.columns)
     if len(own) == length:
         return []
-    trusted, against = _filter(seed.estimate, axis, thorough)
-    picks = slice(0, across) if len(trusted) == across else others[trusted]
-    threads = min(matrix.threads, STRIP_THREADS)
-    count = threads * -(-length * len(trusted) // (threads * STRIP_ENTRIES))
+    fit, threads = seed.estimate, min(matrix.threads, STRIP_THREADS)
+    expected = Expected(fit.noise.floor, max(fit.noise.deviation, fit.noise.floor))
+    arguments = axis, fit.u if axis else fit.v, expected, thorough
+    picks = slice(0, across) if len(others) == across else others
+    count = threads * -(-length * len(others) // (threads * STRIP_ENTRIES))
     parts = cut(length, max(-(-length // count), 64))
     sides = ((picks, part) if axis else (part, picks) for part in parts)
-    return [Window(rows, columns, filter_strip, (axis, against)) for rows, columns in sides]
+    return [Window(rows, columns, filter_strip, arguments) for rows, columns in sides]
 
 
-def _filter(seed: Estimate, axis: int, thorough: bool) -> tuple[Array, Filter]:
-    """With those of the seed's other lines that were fitted well, if they span the basis."""
-    noise = seed.noise
-    solved, basis, lines = (seed.v, seed.u, noise.rows) if axis else (seed.u, seed.v, noise.columns)
-    quiet = relative_noise(noise)[1 - axis] < 2 * POOR
-    trusted = np.flatnonzero(quiet & (lines.mass * lines.varies > seed.rank))
-    held = orthonormalise(basis)[0][trusted]
-    if len(trusted) <= 2 * seed.rank or np.linalg.eigvalsh(held.T @ held).min(initial=1) < 0.1:
-        trusted = np.arange(len(basis))
-    weights = lines.typical(lines.scale) / lines.scale[trusted]
-    sizes = np.sqrt(np.square(solved).mean(axis=0))
-    expected = Expected(sizes, noise.floor, max(noise.deviation, noise.floor))
-    uneven = np.ptp(np.log(weights)) > 1.5  # Otherwise a pass over the strip is saved.
-    return trusted, Filter(basis[trusted], weights if uneven else None, expected, thorough)
-
-
-def filter_strip(values: Array, axis: int, against: Filter) -> Regression:
-    basis, weights, expected, thorough = against
-    values = np.ascontiguousarray(values.T) if axis else values
-    if weights is not None:
-        with np.errstate(over="ignore"):
-            values, basis = values * weights.astype(values.dtype), basis * weights[:, None]
-    return regress(values, basis, expected, thorough)
+def filter_strip(
+    values: Array, axis: int, basis: Array, expected: Expected, thorough: bool
+) -> Regression:
+    return regress(np.ascontiguousarray(values.T) if axis else values, basis, expected, thorough)
 
 
 def _joined(

@@ -10,13 +10,7 @@ from lrcore.engine.linalg import orthonormalise, triangular_inverse
 from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.kernels import f32
 from lrcore.model.priors import LONGEST_STEP
-from lrcore.model.reweighting import (
-    FAR,
-    KEPT_VARIANCE,
-    Regression,
-    by_l1,
-    inlier_chance,
-)
+from lrcore.model.reweighting import FAR, KEPT_VARIANCE, Regression, by_l1, inlier_chance
 from lrcore.model.support import StuckTest
 
 OBSERVED, INLIERS, ENERGY = range(3)
@@ -31,7 +25,6 @@ _ODDS, _SHARP_ODDS = ((1 + cutoff**2 / 64) ** -32 for cutoff in (2.8, 4.5))
 class Expected(NamedTuple):
     """Of the rows that are to be fitted."""
 
-    sizes: Array  # Of their coefficients.
     floor: float  # The deviation of an exact fit,
     deviation: float  # and of a usual one.
 
@@ -54,75 +47,35 @@ def regress(values: Array, basis: Array, expected: Expected, recheck: bool = Tru
     Trimmed projection settles most rows. With `recheck`, those it does not, or leaves much noisier
     than expected, get the paper's l1 solve.
     """
-    sizes, floor, deviation = expected
-    (count, width), rank = values.shape, basis.shape[1]
-    order = np.argsort(-sizes * np.linalg.norm(basis, axis=0), kind="stable")
-    basis, root = orthonormalise(basis[:, order])
-    strengths = np.abs(np.diag(root)) * sizes[order] / np.sqrt(width)
-    stages = _stages(strengths, deviation) if deviation > 100 * floor else [(rank, np.inf)]
-    coefficients, scales = np.zeros((count, rank)), np.empty(count)
+    (count, width), (floor, deviation) = values.shape, expected
+    basis, root = orthonormalise(basis)
+    coefficients, scales = np.zeros((count, len(root))), np.empty(count)
     # In float64, the step that is taken from here lands as near as the basis allows.
     near = floor * (10 if values.dtype == np.float64 else 1)
-    settled = np.zeros(count, bool)
-    stuck = StuckTest(basis)
+    usual = deviation if deviation > 100 * floor else np.inf
+    settled, stuck, recheck = np.zeros(count, bool), StuckTest(basis), recheck and bool(root.size)
     harmless = 1.5 if stuck.narrow else 0.025 * width  # Outliers in a row.
     for tile in cut(count, max(TILE_ENTRIES // width, 16)):
         rows = frozen(values[tile])
         scales[tile] = np.maximum(1.48 * row_quantiles(rows, 0.5, 0, 32), floor)
-        for used, usual in stages:
-            coefficients[tile, :used], settled[tile], lost = _trimmed(
-                rows, basis[:, :used], coefficients[tile, :used], scales[tile], near, usual
-            )
-            if not recheck and used < rank:
-                lengths = np.linalg.norm(coefficients[tile], axis=1) / np.sqrt(width)
-                widest = 2 * usual * np.maximum(lengths / np.linalg.norm(strengths), 1)
-                _find_modes(
-                    rows, basis[:, :used], coefficients[tile, :used], scales[tile], widest, usual
-                )
-        if recheck and rank and (lines := tile.start + np.flatnonzero(lost > harmless)).size:
+        coefficients[tile], settled[tile], lost = _trimmed(rows, basis, scales[tile], near, usual)
+        if recheck and (lines := tile.start + np.flatnonzero(lost > harmless)).size:
             settled[lines] &= ~stuck(values[lines], coefficients[lines], scales[lines])
     scales[scales <= near] = floor
-    hard = np.flatnonzero(~settled | (scales > 10 * deviation))
-    if recheck and rank and hard.size:
+    if recheck and (hard := np.flatnonzero(~settled | (scales > 10 * deviation))).size:
         coefficients[hard], scales[hard] = by_l1(values[hard], basis, floor)
-    return Regression((coefficients @ triangular_inverse(root).T)[:, np.argsort(order)], scales)
-
-
-def _stages(strengths: Array, expected: float) -> list[tuple[int, float]]:
-    """How many directions to fit at a time, and the deviation that should then be left.
-
-    Faint directions wait until the window has narrowed, or they would bend towards outliers.
-    """
-    ends = [k for k in range(1, len(strengths)) if strengths[k] < 0.15 * strengths[k - 1]]
-    return [
-        (end, float(np.hypot(expected, np.linalg.norm(strengths[end:]))))
-        for end in (*ends, len(strengths))
-    ]
-
-
-def _find_modes(
-    values: Array, basis: Array, coefficients: Array, scales: Array, widest: Array, usual: float
-) -> None:
-    """Narrow the windows that are still wide, in place.
-
-    A pixel that is often covered can settle between its background and what covers it. Fainter
-    directions would then draw a ghost of that object.
-    """
-    for limit in (3 * widest, widest):
-        wide = np.flatnonzero(scales > limit)
-        narrowed = limit[wide]
-        coefficients[wide] = _trimmed(
-            frozen(values[wide]), basis, coefficients[wide], narrowed, 1e-3 * usual, usual
-        )[0]
-        scales[wide] = narrowed
-    np.minimum(scales, widest, out=scales)
+    return Regression(coefficients @ triangular_inverse(root).T, scales)
 
 
 def _trimmed(
-    values: Array, basis: Array, start: Array, scales: Array, floor: float, usual: float
+    values: Array, basis: Array, scales: Array, floor: float, usual: float
 ) -> tuple[Array, Array, Array]:
-    """Returns the coefficients, which rows settled, and their outliers. Updates `scales`."""
-    transposed, coefficients = np.ascontiguousarray(basis.T, values.dtype), start.copy()
+    """Returns the coefficients, which rows settled, and their outliers. Updates `scales`.
+
+    `usual` is the noise, or infinite for rows that should fit exactly.
+    """
+    transposed = np.ascontiguousarray(basis.T, values.dtype)
+    coefficients = np.zeros((len(values), len(transposed)))
     # A step is only a correction, so float32 does for it however exact the fit must be.
     basis, pull = np.ascontiguousarray(basis, f32), np.empty(values.shape, f32)
     sharp, last = SHARP * scales * (usual == np.inf), np.zeros((len(values), basis.shape[1] + 1))

@@ -18,7 +18,8 @@ from lrcore.model.kernels import (
 
 HEAVIEST_TAILS = 8.0
 LEAST_CHANCE, MOST_CHANCE = 1e-4, 0.8
-QUIETEST = 0.2
+STEEPEST_FALL = 0.003  # Of a scale, in one sweep.
+QUIETEST = 0.2  # Of the usual scale.
 STARVED = 0.35  # A line that keeps less than this much of the usual share has too fine a scale.
 
 
@@ -35,15 +36,10 @@ def excess_of(observed: Array, outliers: Array) -> Array:
     return np.asarray((outliers - usual * observed) / np.sqrt(usual * (1 - usual) * observed + 1))
 
 
-def relearned(fit: Estimate, rows: Array, columns: Array, dtype: np.dtype, moved: float) -> Noise:
-    """`moved` is how far the fit has gone since the totals were taken, in units of the noise."""
+def relearned(fit: Estimate, rows: Array, columns: Array, dtype: np.dtype) -> Noise:
     noise = fit.noise
     share = rows[SOUND].sum() / max(rows[OBSERVED].sum(), 1)
     by_row, by_column = _scales(noise, 0, rows, share), _scales(noise, 1, columns, share)
-    # The noise cannot be known to be less than the fit's last move.
-    fall = max(0.3 * moved, 0.003)
-    by_row = np.maximum(by_row, fall * noise.rows.scale)
-    by_column = np.maximum(by_column, fall * noise.columns.scale)
     centre = noise.columns.typical(by_column)
     noise = noise._replace(
         rows=noise.rows._replace(scale=by_row * centre, mass=rows[MASS] + 1e-9),
@@ -59,13 +55,11 @@ def _scales(noise: Noise, axis: int, totals: Array, share: float) -> Array:
     lines, others = (noise.columns, noise.rows) if axis else (noise.rows, noise.columns)
     step = noise.step * others.typical(others.step / others.scale)
     freedom = totals[FREEDOM] + 1e-3
-    shown = np.maximum(totals[ENERGY] / freedom, 1e-8)
+    shown = np.maximum(totals[ENERGY] / freedom, STEEPEST_FALL**2)
     logs = np.log(shown) + 2 * np.log(lines.scale) + 1 / np.maximum(freedom, 1)
     scale = np.exp(pooled(logs, freedom * lines.varies, noise.alike) / 2)
-    # A line that the fit has come to follow would seem ever quieter, and be followed ever more.
-    scale = np.maximum(scale, 0.4 * lines.typical(scale / lines.scale) * lines.scale)
 
-    # Nor may a few lines take nearly all the weight, whatever their units.
+    # A few lines may not take nearly all the weight, whatever their units.
     varying = lines.varies > 0
     usual, share_of_size = (middle(one[varying], 0.7) for one in (scale, scale / lines.size))
     scale = np.maximum(scale, QUIETEST * np.minimum(usual, share_of_size * lines.size))
@@ -74,6 +68,7 @@ def _scales(noise: Noise, axis: int, totals: Array, share: float) -> Array:
         overall = np.sqrt(np.mean(np.minimum(scale[varying], step) ** 2))
         scale = np.maximum(scale, np.minimum(overall, STEP_SHARE * step * lines.step))
 
+    # A line that has shut out its own entries starts again from a wide scale.
     expected = share * totals[OBSERVED]
     least = np.minimum(STARVED * expected, expected - 4 * np.sqrt(expected * abs(1 - share)))
     reopened = np.maximum(
@@ -84,8 +79,7 @@ def _scales(noise: Noise, axis: int, totals: Array, share: float) -> Array:
 
 def pooled(logs: Array, freedom: Array, alike: bool = False) -> Array:
     """Empirical Bayes for logarithms of variances; one that is far from the rest keeps its own."""
-    known = freedom >= 0.3 * middle(freedom[freedom > 0]) if freedom.any() else freedom >= 0
-    error = error_of(freedom)
+    known, error = (freedom > 0) | (not freedom.any()), error_of(freedom)
     centre = middle(logs[known])
     apart = logs[known] - centre
     reach = 4 * middle(np.abs(apart))

@@ -32,14 +32,10 @@ def priors_of(fit: Estimate) -> tuple[Prior, Prior]:
     least = UNSHRUNK_VARIANCE if fit.noise.unshrunk else LEAST_VARIANCE
     of_u = _prior(fit.u, fit.v, rows, columns, not fit.noise.turned, least)
     of_v = _prior(fit.v, fit.u, columns, rows, fit.noise.turned, least)
+    if fit.noise.unshrunk:  # Doubt about one factor shrinks the other.
+        return of_u, of_v
     link = of_v.back.T @ of_u.back
-    doubts = link.T * of_v.posterior @ link, link * of_u.posterior @ link.T
-    # Doubt grows without bound as a component fades, and would then drive it to exactly 0.
-    most = 0.01 if fit.noise.unshrunk else 4.0
-    shares = (np.sqrt(most / np.maximum(np.diag(doubt), most)) for doubt in doubts)
-    for_u, for_v = (
-        doubt * share * share[:, None] for doubt, share in zip(doubts, shares, strict=True)
-    )
+    for_u, for_v = link.T * of_v.posterior @ link, link * of_u.posterior @ link.T
     return of_u._replace(doubt=for_u), of_v._replace(doubt=for_v)
 
 
@@ -66,9 +62,8 @@ def _prior(
         variance = np.sqrt(variance * shown / seen)
     mass = max(float(lines.mass @ lines.mass / lines.mass.sum()), 1.0)
     posterior = 1 / (mass * (1 + 1 / (usual * variance)))
-    return Prior(
-        turn, triangular_inverse(root) @ axes.T, mean @ turn, variance, posterior, 0 * mean
-    )
+    back = triangular_inverse(root) @ axes.T
+    return Prior(turn, back, mean @ turn, variance, posterior, np.zeros_like(turn))
 
 
 def shares_of(lines: Lines) -> Array:

@@ -37,13 +37,10 @@ class Regression(NamedTuple):
     scales: Array  # The deviation of each row's inliers.
 
 
-def by_l1(values: Array, basis: Array, floor: float, cooling: float = np.inf) -> Regression:
-    """Minimise each row's absolute residuals by reweighting, then narrow in on its inliers.
-
-    With `cooling` below 1, each step narrows the window by at least that, down to `floor`.
-    """
+def by_l1(values: Array, basis: Array, floor: float) -> Regression:
+    """Minimise each row's absolute residuals by reweighting, then narrow in on its inliers."""
     whitening = triangular_inverse(triangular_root(basis.T @ basis))
-    solver, parts = _Solver(basis @ whitening, floor, cooling), []
+    solver, parts = _Solver(basis @ whitening, floor), []
     for part in cut(len(values), solver.grams.batch):
         rows = values[part].astype(np.float64)
         parts.append(solver.freed(rows, solver.narrowed(rows, solver.least_absolute(rows))))
@@ -54,7 +51,7 @@ def by_l1(values: Array, basis: Array, floor: float, cooling: float = np.inf) ->
 def least_absolute(values: Array, basis: Array, floor: float) -> Array:
     """The coefficients that minimise each row's absolute residuals."""
     whitening = triangular_inverse(triangular_root(basis.T @ basis))
-    solver = _Solver(basis @ whitening, floor, np.inf)
+    solver = _Solver(basis @ whitening, floor)
     parts = (values[part].astype(np.float64) for part in cut(len(values), solver.grams.batch))
     return np.vstack([solver.least_absolute(rows).coefficients for rows in parts]) @ whitening.T
 
@@ -69,8 +66,8 @@ def explained(values: Array, basis: Array, coefficients: Array, deviation: Array
 class _Solver:
     """Each row stops on its own, so that its answer does not depend on its neighbours."""
 
-    def __init__(self, basis: Array, floor: float, cooling: float):
-        self.basis, self.rank, self.floor, self.cooling = basis, basis.shape[1], floor, cooling
+    def __init__(self, basis: Array, floor: float):
+        self.basis, self.rank, self.floor = basis, basis.shape[1], floor
         self.grams = Grams(basis)
 
     def least_absolute(self, values: Array) -> Regression:
@@ -78,7 +75,7 @@ class _Solver:
         for _ in range(L1_STEPS):
             smooth = self._quantiles(residual, 0.2)[:, None].clip(self.floor)
             weights = np.fmax(smooth / np.maximum(np.abs(residual), smooth), 0)  # 0 for gaps.
-            coefficients = solve_packed(self.grams.of(weights), weights * known @ self.basis, False)
+            coefficients = solve_packed(self.grams.of(weights), weights * known @ self.basis)
             residual = values - coefficients @ self.basis.T
         return Regression(coefficients, (3 * self._quantiles(residual, 0.25)).clip(self.floor))
 
@@ -91,12 +88,12 @@ class _Solver:
             weights = np.empty_like(pull)
             energy = _weigh(pull, before, weights)
             sides = pull @ self.basis
-            shifts = solve_packed(self.grams.of(weights), sides, False)
+            shifts = solve_packed(self.grams.of(weights), sides)
             coefficients[active] += shifts
             left = np.maximum(energy - (shifts * sides).sum(axis=1) / before**2, 1e-12 * energy)
             shrink = np.sqrt(left / np.maximum(weights.sum(axis=1) - self.rank, 1) / KEPT_VARIANCE)
             if goals is None:
-                scales[active] = np.maximum(before * np.minimum(shrink, self.cooling), self.floor)
+                scales[active] = np.maximum(before * shrink, self.floor)
             else:
                 scales[active] = np.maximum(before * shrink.clip(0.4, 0.8), goals[active])
             active = active[np.abs(scales[active] - before) > 0.01 * before]

@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from lrcore.engine.blocks import Array
-from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import orthonormalise, outer_rows, pack, unpack
 from lrcore.engine.sampling import spread_out
 
 TABLE_ENTRIES = 1 << 23
 CHEAP_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit.
 MOST_RANK = 64  # Above it, too dear even for a sample of the lines.
+FAR_OFF = 4.0  # Deviations, beyond which an entry holds nothing in place.
 ENTRIES = 1024  # Of a line, in such a sample.
 
 
@@ -76,46 +76,14 @@ class StuckTest:
         self._white = np.ascontiguousarray(orthonormalise(basis)[0])
         # Along so narrow a direction, a row's count of outliers cannot tell whether it is stuck.
         self.narrow = 0 < rank <= MOST_RANK and fewest_carriers(self._white) < length / 7
-        self.thorough = self.narrow or rank <= CHEAP_RANK
 
     @cached_property
     def _grams(self) -> Grams:
         return Grams(self._white)
 
-    def __call__(self, values: Array, coefficients: Array, scales: Array | float) -> Array:
+    def __call__(self, values: Array, coefficients: Array, scales: Array) -> Array:
+        if not (self.narrow or self._basis.shape[1] <= CHEAP_RANK):
+            return np.zeros(len(values), bool)
         fit = coefficients.astype(values.dtype) @ self._basis.T.astype(values.dtype)
-        limits = np.full(len(values), 4 * scales)
-        if not self.thorough:
-            return np.asarray(_pulled(frozen(values), fit, self._white, limits))
         sizes = np.abs(values - fit)
-        return self._grams.starved(sizes <= limits[:, None], ~np.isnan(sizes))
-
-
-@kernel
-def _pulled(values: Array, fit: Array, basis: Array, limits: Array) -> Array:
-    """Tries only the direction in which each row's outliers pull together."""
-    pull, better = np.empty(basis.shape[1]), np.empty(basis.shape[1])
-    found, far = np.zeros(len(values), np.bool_), np.empty(len(basis) + 1, np.int64)
-    for i in range(len(values)):
-        count, by_chance, pull[:] = 0, 0.0, 0.0
-        for j in range(len(basis)):
-            far[count] = j
-            count += abs(values[i, j] - fit[i, j]) > limits[i]
-        for j in far[:count]:
-            sign = 1.0 if values[i, j] > fit[i, j] else -1.0
-            for k in range(len(pull)):
-                pull[k] += sign * basis[j, k]
-                by_chance += basis[j, k] ** 2
-        if count < 3 or by_chance < 0.25 or np.dot(pull, pull) < 1.5 * by_chance + 0.5:
-            continue
-        for _ in range(4):  # Towards the direction that the outliers hold most of.
-            better[:] = 0
-            for j in far[:count]:
-                along = np.dot(basis[j], pull)
-                for k in range(len(pull)):
-                    better[k] += along * basis[j, k]
-            pull[:] = better
-        held = np.dot(basis, pull) ** 2
-        outside = held[far[:count]].sum()
-        found[i] = outside > 0.5 * held[values[i] == values[i]].sum()
-    return found
+        return self._grams.starved(sizes <= FAR_OFF * scales[:, None], ~np.isnan(sizes))

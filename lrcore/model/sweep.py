@@ -28,7 +28,7 @@ from lrcore.model.noise import excess_of, relearned, score_of
 from lrcore.model.priors import Prior, improved, priors_of, shares_of, traits_of, with_sizes
 from lrcore.model.tiles import Dense, Judged, Scale, Solved, law_of, tiles_of
 
-THIN = 0.45  # Below this density, sweeps are exact, and progress is slow.
+THIN = 0.45  # Below this density, a gradient step is too slow, so sweeps are exact.
 CHEAP_WORK = 3e7  # Entries times rank squared, up to which sweeps are always exact.
 COHERENT = 25  # Where a few lines carry a component, a hundred times as much is worth while.
 EXACT_MEMORY = 1e7  # Width times rank squared, beyond which sweeps are never exact.
@@ -41,7 +41,6 @@ class Covariances(NamedTuple):
 
     packed: Array  # Of v's rows, in the basis `u @ back`.
     back: Array
-    drift: Array  # How v moved, apart from its change of basis.
 
 
 class PowerStep(NamedTuple):
@@ -103,19 +102,16 @@ def sweep(
     matrix: Matrix,
     fit: Estimate,
     covariances: Covariances | None = None,
-    momentum: float = 0.0,
     vectors: Array | None = None,
 ) -> Swept:
     """Any `vectors`, with an entry for each column, are taken a power step on the way."""
-    last, noise, solving = fit.v, fit.noise, _type_for_solves(fit)
-    if covariances and momentum:
-        fit = fit._replace(v=last + momentum * covariances.drift)
+    noise, solving = fit.noise, _type_for_solves(fit)
     of_u, of_v = priors_of(fit)
     traits, link = traits_of(fit, of_u, of_v), of_u.back.T @ of_v.back
     fit = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back)
     if covariances:
-        covariances = Covariances(covariances.packed, of_u.back.T @ covariances.back, np.empty(0))
-    vectors = np.ascontiguousarray((last[:, :0] if vectors is None else vectors).T, f32)
+        covariances = covariances._replace(back=of_u.back.T @ covariances.back)
+    vectors = np.ascontiguousarray((fit.v[:, :0] if vectors is None else vectors).T, f32)
     shared = Shared(scale_for(matrix, fit, traits[1]), of_u, link, solving, covariances, vectors)
     lines = PerRow(np.stack(noise.rows, axis=1))
     sums = matrix.sum(sweep_step, PerRow(fit.u), lines, PerRow(traits[0]), shared)
@@ -125,22 +121,21 @@ def sweep(
     if solving is None:
         pulls = _after_rows_moved(fit, u, pulls, columns, link, of_v)
     v = improved(fit.v @ (of_u.turn.T @ of_v.turn), pulls, sums.grams, columns, of_v, len(u))
-    before, fit = fit._replace(v=last @ of_u.back), fit._replace(u=u, v=v @ link.T)
-    moved, drift = _distance(before, fit.u, fit.v)
-    totals = sums.rows.values.T, sums.columns
+    moved = _distance(fit, u, v := v @ link.T)
+    fit, totals = fit._replace(u=u, v=v), (sums.rows.values.T, sums.columns)
     if not np.isfinite(moved + totals[0].sum()):
         raise FloatingPointError
 
     leverages = 1 - traits[0][:, KEPT], 1 - traits[1][KEPT]
     fit = fit._replace(
-        noise=relearned(fit, *totals, matrix.dtype, moved),
+        noise=relearned(fit, *totals, matrix.dtype),
         score=score_of(noise, *totals),
         spare=float(totals[0][FREEDOM].sum() / max(totals[1][SOUND] @ columns.varies, 1e-9)),
         coherence=max(float(one.max() / (one.mean() + 1e-30)) for one in leverages),
     )
     # The covariances are in units of the noise, whose two parts have been rescaled.
     back = link * noise.rows.typical(fit.noise.rows.scale / noise.rows.scale)
-    covariances = None if sums.grams is None else Covariances(sums.grams, back, drift)
+    covariances = None if sums.grams is None else Covariances(sums.grams, back)
     excess = tuple(excess_of(one[OBSERVED], one[OBSERVED] - one[SOUND]) for one in totals)
     return Swept(with_sizes(fit), covariances, moved, excess, power)
 
@@ -175,7 +170,7 @@ def _after_rows_moved(
     return np.asarray((identity + prior.doubt) @ inverse(gram) @ (pulls - explained))
 
 
-def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
+def _distance(before: Estimate, u: Array, v: Array) -> float:
     """The root mean square change of the fit, in units of the noise. No line counts for much."""
     rows, columns = before.noise.rows.scale[:, None], before.noise.columns.scale[:, None]
     basis, change = before.v / columns, (v - before.v) / columns
@@ -186,7 +181,7 @@ def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
         drift @ triangular_root(white.T @ white / len(u)).T,
     )
     squares = sum(np.einsum("ij,ij->i", part, part).clip(0, 1).mean() for part in parts)
-    return float(np.sqrt(squares)), drift * columns
+    return float(np.sqrt(squares))
 
 
 @_overflow_is_checked

@@ -8,10 +8,10 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.run import Advance
-from lrcore.model.estimate import POOR, Estimate, relative_noise
-from lrcore.model.sweep import THIN, Covariances, sweep
+from lrcore.model.estimate import Estimate
+from lrcore.model.sweep import Covariances, sweep
 from lrcore.search.annealing import cooled, widened
-from lrcore.search.settings import LEAST_GAIN, NEARLY, PATIENCE, ROUGHLY, TOLERANCE
+from lrcore.search.settings import LEAST_GAIN, PATIENCE, PRUNING_SWEEPS, ROUGHLY, TOLERANCE
 from lrcore.search.spectrum import pruned
 
 
@@ -21,6 +21,7 @@ class Descent(NamedTuple):
     excess: tuple[Array, ...] = ()  # How unusual each row's and column's count of outliers is.
     sweeps: int = 0  # At this rank.
     idle: int = 0  # Sweeps that hardly raised the score.
+    moved: float = np.inf  # By the last, in units of the noise.
 
 
 class Goal(NamedTuple):
@@ -35,10 +36,8 @@ class Goal(NamedTuple):
     final: bool = False
 
     def for_fit(self, fit: Estimate) -> "Goal":
-        if fit.noise.exact:
+        if fit.noise.exact:  # A few lines may still be on their way, which the score hardly shows.
             return Goal(ROUGHLY, LEAST_GAIN, PATIENCE)
-        if fit.density < THIN and self.tol:  # Each sweep does less.
-            return Goal(min(self.tol, NEARLY), LEAST_GAIN, 4 * self.patience)
         return self._replace(gain=max(self.gain, min((fit.score - self.baseline) / 5, 0.12)))
 
 
@@ -55,29 +54,18 @@ def final_goal(tol: float | None) -> Goal:
 
 def descend(matrix: Matrix, goal: Goal, state: Descent, iteration: int) -> Advance:
     before, sweeps = state.fit, state.sweeps + 1
-    # Alternation is slow where many entries are left out, and momentum makes up for that.
-    momentum = min(state.sweeps / (state.sweeps + 3), 0.9) * (before.density < 0.7)
-    fit, covariances, moved, excess, _ = sweep(matrix, before, state.covariances, momentum)
+    fit, covariances, moved, excess, _ = sweep(matrix, before, state.covariances)
     fit = goal.restrain(fit, before) if goal.restrain else fit
 
     tol, gain, patience, *_ = goal.for_fit(fit)
     rise, fall = fit.score - before.score, math.log(fit.noise.deviation / before.noise.deviation)
     idle = state.idle + (rise < gain)
-    done = max(moved, rise, abs(fall)) < tol or idle >= patience
-    if (goal.final or fit.noise.exact) and idle < PATIENCE:
-        done = done and not _is_catching_up(before, fit)
+    # The score is of the fit before the step, so it cannot vouch for a step that has grown.
+    done = max(moved, rise, abs(fall)) < tol or (idle >= patience and moved <= 2 * state.moved)
 
-    if (done or sweeps in (2, 4, 8, 16)) and (fit.noise.exact or not fit.noise.unshrunk):
-        fewer = pruned(fit)
-        if fewer.rank < fit.rank:
-            done = done and fewer.rank > 0.9 * fit.rank
-            fit, covariances, sweeps = fewer, None, 1
-    return Advance(
-        Descent(fit, covariances, excess, sweeps, idle), moved * fit.noise.deviation, done
-    )
-
-
-def _is_catching_up(before: Estimate, after: Estimate) -> bool:
-    """Whether some line's noise is still falling to that of the rest, which the mean hides."""
-    pairs = zip(relative_noise(before.noise), relative_noise(after.noise), strict=True)
-    return any(((old > POOR / 2) & (new < 0.6 * old)).any() for old, new in pairs)
+    # A weak component that stays for long gathers outliers.
+    due = (done or sweeps in PRUNING_SWEEPS) and (fit.noise.exact or not fit.noise.unshrunk)
+    if due and (fewer := pruned(fit)).rank < fit.rank:
+        fit, covariances, sweeps = fewer, None, 1
+    state = Descent(fit, covariances, excess, sweeps, idle, moved)
+    return Advance(state, moved * fit.noise.deviation, done)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, Matrix
+from lrcore.engine.blocks import Matrix
 from lrcore.model.estimate import Estimate
 from lrcore.search.annealing import is_mostly_noise, narrowed
-from lrcore.search.settings import DEAR_WORK, ECHO, FAINT, LEAST_PROBE, MOST_PROBE, Settings
+from lrcore.search.settings import ECHO, FAINT, LEAST_PROBE, MOST_PROBE, SMALL, Settings
 from lrcore.search.spectrum import extended, probe
 
 
@@ -18,23 +18,20 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    matrix: Matrix, fit: Estimate, settings: Settings, added: int, random: np.random.Generator
+    matrix: Matrix, fit: Estimate, settings: Settings, random: np.random.Generator
 ) -> Proposal:
-    """The residual's components, or those that lie under many outliers. `added` is how many the
-    last proposal had: if that was all that were looked for, many more are likely."""
+    """The residual's components, or those that lie under many outliers."""
     room = settings.room(matrix.shape, fit.rank)
-    likely = (
-        room if settings.rank else min((4 if added == LEAST_PROBE else 1) * fit.rank, MOST_PROBE)
-    )
-    spectrum = probe(matrix, fit, max(LEAST_PROBE, likely), random)
+    sought = max(LEAST_PROBE, room if settings.rank else min(2 * fit.rank, MOST_PROBE))
+    spectrum = probe(matrix, fit, sought, random)
     leftover = float(spectrum.heights[0])
-    if count := min(_worth_trying(fit, spectrum.heights), room):
+    if count := min(int((spectrum.heights > max(1, ECHO * leftover)).sum()), room):
         return Proposal(extended(fit, spectrum, count), leftover)
     if room and is_mostly_noise(fit):
-        narrow = narrowed(fit)
-        spectrum = probe(matrix, narrow, max(LEAST_PROBE, likely), random)
-        if spectrum.heights[0] > (0.85 if len(fit.u) * len(fit.v) < 1e5 else 1):
-            count = room if settings.rank else min(int((spectrum.heights > FAINT).sum()), room)
+        spectrum = probe(matrix, narrow := narrowed(fit), sought, random)
+        edge = FAINT if len(fit.u) * len(fit.v) < SMALL else 1
+        if count := int((spectrum.heights > edge).sum()):
+            count = room if settings.rank else min(count, room)
             return Proposal(extended(narrow, spectrum, count), leftover, annealed=True)
     return Proposal(None, leftover)
 
@@ -46,12 +43,3 @@ def padded(
     room = settings.room(matrix.shape, fit.rank)
     spectrum = probe(matrix, fit, max(LEAST_PROBE, room), random)
     return extended(fit.with_noise(unshrunk=True), spectrum, room)
-
-
-def _worth_trying(fit: Estimate, heights: Array) -> int:
-    clear = int((heights > 1).sum())
-    if clear and heights[clear - 1] < 1.1 * heights[min(clear, len(heights) - 1)]:
-        dear = len(fit.u) * fit.v.size * fit.rank > DEAR_WORK
-        clear = int((heights > (1 / FAINT if dear else FAINT)).sum())
-    leading = int((heights > max(1, ECHO * heights[0])).sum())
-    return min(clear, max(leading, fit.rank // 2 * (fit.rank > 8)))  # A high rank grows by half.

@@ -22,8 +22,8 @@ from lrcore.search.descent import (
     descend,
     final_goal,
 )
-from lrcore.search.restart import MANY, restarted
-from lrcore.search.settings import CLEAR_GAIN, LEAST_GAIN, MAX_SWEEPS, RESTARTS, Settings
+from lrcore.search.restart import restarted
+from lrcore.search.settings import CLEAR_GAIN, LEAST_GAIN, MANY, MAX_SWEEPS, RESTARTS, Settings
 from lrcore.search.spectrum import pruned
 
 
@@ -48,7 +48,7 @@ class Search:
             try:
                 fit = self.refine(fit) if sampled else self.search(fit)
             except (np.linalg.LinAlgError, FloatingPointError):
-                (fit, _), _ = self.run.recall(f"{self.stage}: growth") or ((fit, 0), [])
+                fit, _ = self.run.recall(f"{self.stage}: growth") or (fit, [])
                 fit = fit._replace(stable=False)  # The last that was accepted.
             self.run.forget(f"{self.stage}: ")
             return fit, self.run.history, self.run.converged
@@ -66,10 +66,9 @@ class Search:
 
     def grow(self, fit: Estimate, goal: Goal) -> Estimate:
         """Add what the residual shows, for as long as unseen entries are then predicted better."""
-        added = 0
         while self.run.converged and (has_poor_lines(fit) or not fit.noise.exact):
-            fit, added = self.run.mark(f"{self.stage}: growth", (fit, added))
-            wider, leftover, annealed = self._propose(fit, added)
+            fit = self.run.mark(f"{self.stage}: growth", fit)
+            wider, leftover, annealed = self._propose(fit)
             fit = fit._replace(leftover=leftover)
             if not wider or self.outgrown(wider):
                 return wider or fit
@@ -125,8 +124,8 @@ class Search:
             return replace(self, stage=f"{self.stage}: again").search(grown)
         return self.finish(grown)
 
-    def _propose(self, fit: Estimate, added: int) -> growth.Proposal:
-        propose = partial(growth.propose, self.matrix, fit, self.settings, added, self._random())
+    def _propose(self, fit: Estimate) -> growth.Proposal:
+        propose = partial(growth.propose, self.matrix, fit, self.settings, self._random())
         return self.run.once(f"{self.stage}: probe", propose)
 
     def _descend(self, fit: Estimate, goal: Goal) -> Descent:

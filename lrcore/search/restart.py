@@ -12,15 +12,22 @@ from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.compiled import frozen
 from lrcore.engine.linalg import orthonormalise, triangular_inverse, unpack
 from lrcore.engine.quantiles import row_quantiles
-from lrcore.model.estimate import POOR, Estimate, noise_shares, relative_noise
+from lrcore.model.estimate import POOR, Estimate, relative_noise
 from lrcore.model.reweighting import least_absolute
-from lrcore.model.support import CHEAP_RANK, MOST_RANK, Grams, StuckTest, carriers, leverages
+from lrcore.model.support import (
+    CHEAP_RANK,
+    FAR_OFF,
+    MOST_RANK,
+    Grams,
+    StuckTest,
+    carriers,
+    leverages,
+)
 from lrcore.model.sweep import COHERENT
 from lrcore.search.descent import Descent
 
 LINES = 1024  # Of each kind, at a time.
 UNUSUAL = 2.5  # Standard errors of a line's count of outliers.
-MANY = 0.25  # Outliers, as a share of the entries.
 VOTERS = 12
 LEAST_ODDS = 3.0  # The logarithm of those by which a line's new fit must be likelier.
 
@@ -34,16 +41,10 @@ class Suspects(NamedTuple):
 def restarted(matrix: Matrix, state: Descent, random: np.random.Generator) -> Estimate | None:
     """None if no line gains."""
     fit, gained = state.fit, False
-    coarse = fit.noise.step > 2 * fit.noise.deviation  # Ties would pass for a perfect fit.
-    if matrix.entries is not None or not 0 < fit.rank <= MOST_RANK or coarse:
+    if matrix.entries is not None or not 0 < fit.rank <= MOST_RANK:
         return None
     factors, sides = [fit.u, fit.v], [fit.noise.rows, fit.noise.columns]
     for axis, relative in enumerate(relative_noise(fit.noise)):
-        # Amid many outliers, a line can take all of its own for noise.
-        shares = noise_shares(sides[axis], sides[1 - axis])
-        if fit.noise.chance > MANY and (wide := (relative > POOR) & (shares > 0.6)).any():
-            narrower = sides[axis].scale * np.where(wide, 0.25 / np.maximum(shares, 1), 1)
-            sides[axis], gained = sides[axis]._replace(scale=narrower), True
         across = sides[1 - axis].scale
         basis = factors[1 - axis] / across[:, None]
         suspicion = np.maximum(state.excess[axis] / UNUSUAL, relative / POOR)
@@ -84,9 +85,7 @@ def refit(
     better = _cost(before) - _cost(after) > LEAST_ODDS + basis.shape[1] / 10
     core = 2 * row_quantiles(frozen(after), 0.4, basis.shape[1], 256)
     better |= (core < 1 / 3) & (relative > POOR)  # Its noise was only misfit.
-    regained = np.where((before > 4) & (after < before / 3), after, 0)
-    opened = regained.sum(axis=1) / np.maximum((regained > 0).sum(axis=1), 1)
-    factors = np.maximum(np.maximum(opened, core), np.minimum(1 / relative, 1))
+    factors = np.maximum(core, np.minimum(1 / relative, 1))
     return tried[better], new[better], (factors * scales)[better]
 
 
@@ -95,7 +94,7 @@ def _by_vote(values: Array, basis: Array, found: Array, scales: Array) -> Array:
     propose a value. Least absolute residuals can be outvoted where those entries are few."""
     white, root = orthonormalise(basis)
     residuals = (values - found @ basis.T) / scales
-    lost = unpack(Grams(white).of(1.0 * (np.abs(residuals) > 4)), basis.shape[1])
+    lost = unpack(Grams(white).of(1.0 * (np.abs(residuals) > FAR_OFF)), basis.shape[1])
     directions = np.linalg.eigh(lost)[1][:, :, -1]
     loads, lines = directions @ white.T, np.arange(len(values))
     steps, costs = np.zeros(len(values)), _cost(residuals) - LEAST_ODDS

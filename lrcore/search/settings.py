@@ -9,6 +9,7 @@ NEARLY = 0.04  # for another method's start;
 ROUGHLY = 0.1  # for a look at the residual.
 MAX_SWEEPS = 600
 PATIENCE = 20  # Sweeps that hardly raise the score, where there is reason to wait.
+PRUNING_SWEEPS = 2, 4, 8, 16
 
 # Gains in the score.
 LEAST_GAIN = 1e-3  # What a sweep, or an added component, must bring.
@@ -17,10 +18,11 @@ CLEAR_GAIN = 0.05  # And a second start, or a sweep while the rank still grows.
 # Which components to try. Their heights are singular values over the largest that noise gives.
 LEAST_PROBE, MOST_PROBE = 12, 96  # Components that are looked for at a time.
 ECHO = 0.5  # One under this share of the highest may be only a distortion of that.
-FAINT = 0.8  # Where the heights have no gap, they are worth a try from here,
-DEAR_WORK = 1e9  # up to this many entries times the rank squared.
+FAINT = 0.85  # Under many outliers, a matrix of few entries is worth a try from this height,
+SMALL = 100_000  # and this is few.
 
 RESTARTS = 3  # In a row: of single lines, or of a whole band.
+MANY = 0.25  # From this share of outliers, lines get stuck often.
 
 
 class Settings(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
-from lrcore.engine.linalg import orthonormalise, triangular_inverse, triangular_root
+from lrcore.engine.linalg import orthonormalise, triangular_root
 from lrcore.model.estimate import Estimate, middle
 from lrcore.model.kernels import KEPT, f32
 from lrcore.model.priors import priors_of, traits_of
@@ -17,7 +17,6 @@ from lrcore.model.sweep import scale_for
 from lrcore.model.tiles import Scale, tiles_of
 
 ROUNDS = 4
-NARROW = 800
 ROUNDING_PATTERN = 0.12  # Rounding to a grid leaves components of its own, up to this many steps.
 
 
@@ -30,16 +29,12 @@ class Spectrum(NamedTuple):
 
 
 def probe(matrix: Matrix, fit: Estimate, count: int, random: np.random.Generator) -> Spectrum:
-    """Exact if the matrix is narrow, else by block Krylov."""
-    height, width = matrix.shape
+    """By block Krylov. In a narrow matrix one block spans everything."""
+    width = matrix.shape[1]
     if fit.rank >= width:
         return Spectrum(np.zeros(1), fit.u[:, :0], fit.v[:, :0])
-    shared = _shared(matrix, fit)
-    if matrix.entries is None and width <= max(ROUNDS * count, 100, min(height // 6, NARROW)):
-        vectors = np.linalg.eigh(matrix.sum(gram_step, *shared, None))[1][:, ::-1][:, :count]
-        return _measured(matrix, fit, vectors, shared)
-    basis, images = np.empty((width, 0)), np.empty((width, 0))
-    image = random.standard_normal((width, min(count, width)))
+    shared, basis, images = _shared(matrix, fit), np.empty((width, 0)), np.empty((width, 0))
+    image = np.eye(width) if width <= ROUNDS * count else random.standard_normal((width, count))
     for _ in range(min(ROUNDS, width // image.shape[1])):
         for _ in range(2):
             image = orthonormalise(image - basis @ (basis.T @ image))[0]
@@ -90,13 +85,12 @@ def _measured(matrix: Matrix, fit: Estimate, vectors: Array, shared: _Shared) ->
     return Spectrum(heights[order], u[:, order], v[:, order])
 
 
-def gram_step(block: Block, u: Array, traits: Array, scale: Scale, basis: Array | None) -> Array:
-    """The residual's Gram matrix, or its product with a basis."""
-    width = scale.vt.shape[1]
-    image = np.zeros((width if basis is None else len(basis), width))
+def gram_step(block: Block, u: Array, traits: Array, scale: Scale, basis: Array) -> Array:
+    """The product of the residual's Gram matrix with a basis."""
+    image = np.zeros(basis.shape)
     for own, tile in tiles_of(block, max(len(scale.vt), len(image))):
         pulls = scale.weigh(tile, u[own], traits[own]).pulls
-        image += tile.across(pulls, pulls.T if basis is None else tile.along(pulls, basis))
+        image += tile.across(pulls, tile.along(pulls, basis))
     return image.T
 
 
@@ -121,17 +115,11 @@ def extended(fit: Estimate, spectrum: Spectrum, count: int) -> Estimate:
 
 
 def pruned(fit: Estimate) -> Estimate:
-    """Drop the components that would not predict an unseen entry: those that the priors have
-    shrunk away, and those that only copy a line."""
+    """Drop the components that the priors have shrunk away."""
     if not fit.rank:
         return fit
-    roots = []
-    for factor, lines in ((fit.u, fit.noise.rows), (fit.v, fit.noise.columns)):
-        white = factor / lines.scale[:, None]
-        if len(white) > 4 * fit.rank:
-            leverage = np.square(white @ triangular_inverse(triangular_root(white.T @ white)))
-            white = white * np.sqrt(np.clip(10 * (0.95 - leverage.sum(axis=1)), 0, 1))[:, None]
-        roots.append(triangular_root(white.T @ white))
+    whites = fit.u / fit.noise.rows.scale[:, None], fit.v / fit.noise.columns.scale[:, None]
+    roots = [triangular_root(white.T @ white) for white in whites]
     left, strengths, right = np.linalg.svd(roots[0] @ roots[1].T)
     sides = np.sqrt([len(fit.u), len(fit.v)])
     edge = 1.02 * sides.sum() if fit.noise.unshrunk else sides.min()

@@ -154,7 +154,7 @@ def fit_rows(values: Array, subspace: Subspace) -> Regression:
     expected = max(subspace.deviation / magnitude, floor)
     # An l1 solve of long noisy rows, such as frames, is slow and gains nothing.
     recheck = expected < 1e-4 or values.shape[1] < 5000
-    usual = Expected(subspace.sizes / magnitude, floor, expected)
+    usual = Expected(floor, expected)
     fit = regress(white, subspace.basis / noise[:, None], usual, recheck)
     return Regression(fit.coefficients * magnitude, fit.scales * magnitude)
 

@@ -81,7 +81,7 @@ def reweigh_step(block: Block, own: Array, other: Array, ridge: float, smooth: f
     solved = np.empty(own.shape)
     for tile, *entries in observed_rows(block):
         grams, sides = _normal_equations(*entries, own[tile], other, ridge, smooth)
-        solved[tile] = solve_packed(grams, sides, False)
+        solved[tile] = solve_packed(grams, sides)
     return PerRow(solved)
 
 

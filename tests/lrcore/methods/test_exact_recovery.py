@@ -105,5 +105,5 @@ def test_rows_that_trimming_cannot_settle_get_the_l1_solve():
     values = truth @ basis.T
     values[:, 100:] = np.nan  # A smooth basis is nearly singular on a band.
     values[:, 10:100:9] += 50
-    found = regress(values, basis, Expected(np.ones(4), 1e-12, 1e-12)).coefficients
+    found = regress(values, basis, Expected(1e-12, 1e-12)).coefficients
     np.testing.assert_allclose(found, truth, atol=1e-5)
