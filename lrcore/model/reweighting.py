@@ -6,14 +6,21 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, cut
 from lrcore.engine.compiled import frozen, kernel
-from lrcore.engine.linalg import solve_packed, triangular_inverse, triangular_root
+from lrcore.engine.linalg import (
+    orthonormalise,
+    solve_packed,
+    triangular_inverse,
+    triangular_root,
+    unpack,
+)
 from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.kernels import f32
-from lrcore.model.support import Grams
+from lrcore.model.support import FAR_OFF, Grams
 
 L1_STEPS = 15
 COOLING_STEPS = 40
-REOPENINGS = 4
+VOTES, VOTERS = 3, 12
+LEAST_ODDS = 3.0  # The logarithm of those by which a line's new fit must be likelier.
 FAR = 12.0
 KEPT_VARIANCE = 0.8  # Of normal noise, seen through the tight window.
 
@@ -43,7 +50,7 @@ def by_l1(values: Array, basis: Array, floor: float) -> Regression:
     solver, parts = _Solver(basis @ whitening, floor), []
     for part in cut(len(values), solver.grams.batch):
         rows = values[part].astype(np.float64)
-        parts.append(solver.freed(rows, solver.narrowed(rows, solver.least_absolute(rows))))
+        parts.append(solver.voted(rows, solver.narrowed(rows, solver.least_absolute(rows))))
     coefficients, scales = (np.concatenate(field) for field in zip(*parts, strict=True))
     return Regression(coefficients @ whitening.T, scales)
 
@@ -56,11 +63,25 @@ def least_absolute(values: Array, basis: Array, floor: float) -> Array:
     return np.vstack([solver.least_absolute(rows).coefficients for rows in parts]) @ whitening.T
 
 
-def explained(values: Array, basis: Array, coefficients: Array, deviation: Array | float) -> Array:
-    """A soft count of each row's entries that lie within the noise."""
-    residual = coefficients @ basis.T
-    residual -= values
-    return np.asarray(_soft_counts(residual, np.full(len(residual), deviation, np.float64)))
+def by_vote(values: Array, basis: Array, found: Array, scales: Array) -> Array:
+    """Along the component that a line's outliers hold most of, let each of its main entries
+    propose a value. Least absolute residuals can be outvoted where those entries are few."""
+    white, root = orthonormalise(basis)
+    residuals = (values - found @ basis.T) / scales
+    lost = unpack(Grams(white).of(1.0 * (np.abs(residuals) > FAR_OFF)), basis.shape[1])
+    directions = np.linalg.eigh(lost)[1][:, :, -1]
+    loads, lines = directions @ white.T, np.arange(len(values))
+    steps, costs = np.zeros(len(values)), cost_of(residuals) - LEAST_ODDS
+    for voter in np.argsort(-np.abs(loads) * (values == values), axis=1)[:, :VOTERS].T:
+        step = np.nan_to_num(residuals[lines, voter] / (loads[lines, voter] + 1e-30))
+        cost = cost_of(residuals - step[:, None] * loads)
+        steps, costs = np.where(cost < costs, step, steps), np.minimum(cost, costs)
+    return np.asarray(found + (scales * steps[:, None] * directions) @ triangular_inverse(root).T)
+
+
+def cost_of(residuals: Array) -> Array:
+    """Of each line, in units of its noise. One gross miss is as bad as another."""
+    return np.asarray(np.nansum(np.log(4 + np.minimum(np.abs(residuals), 1e4) ** 2), axis=1) / 2)
 
 
 class _Solver:
@@ -79,8 +100,8 @@ class _Solver:
             residual = values - coefficients @ self.basis.T
         return Regression(coefficients, (3 * self._quantiles(residual, 0.25)).clip(self.floor))
 
-    def narrowed(self, values: Array, start: Regression, goals: Array | None = None) -> Regression:
-        """Refit within a shrinking window. Towards any `goals`, it shrinks at a steady pace."""
+    def narrowed(self, values: Array, start: Regression) -> Regression:
+        """Refit within a shrinking window."""
         (coefficients, scales), active = start, np.arange(len(values))
         for _ in range(COOLING_STEPS):
             before = scales[active]
@@ -92,60 +113,27 @@ class _Solver:
             coefficients[active] += shifts
             left = np.maximum(energy - (shifts * sides).sum(axis=1) / before**2, 1e-12 * energy)
             shrink = np.sqrt(left / np.maximum(weights.sum(axis=1) - self.rank, 1) / KEPT_VARIANCE)
-            if goals is None:
-                scales[active] = np.maximum(before * shrink, self.floor)
-            else:
-                scales[active] = np.maximum(before * shrink.clip(0.4, 0.8), goals[active])
+            scales[active] = np.maximum(before * shrink, self.floor)
             active = active[np.abs(scales[active] - before) > 0.01 * before]
             if not active.size:
                 break
         return Regression(coefficients, scales)
 
-    def freed(self, values: Array, fit: Regression) -> Regression:
-        """Directions that settle early close the window on the rest. Where that has happened,
-        open it until it lets every direction in, narrow it gently, and keep the better fit."""
+    def voted(self, values: Array, fit: Regression) -> Regression:
+        """Directions that settle early close the window on the rest. A vote wins one back."""
         (coefficients, scales), active = fit, np.arange(len(values))
-        for _ in range(REOPENINGS if self.rank else 0):
-            sizes = np.abs(values[active] - coefficients[active] @ self.basis.T)
-            wide = self._opened(sizes, 3 * scales[active]) / 3
-            starved = wide > 1.5 * scales[active]
-            active, wide = active[starved], wide[starved]
-            if not active.size:
+        for _ in range(VOTES):
+            before = coefficients[active]
+            after = by_vote(values[active], self.basis, before, scales[active, None])
+            moved = (after != before).any(axis=1)
+            if not (active := active[moved]).size:
                 break
-            rows, before = values[active], coefficients[active]
-            other = self.narrowed(rows, Regression(before.copy(), 1.5 * wide), scales[active])
-            old, new = (
-                explained(rows, self.basis, one, scales[active])
-                for one in (before, other.coefficients)
-            )
-            better = new > old + 0.5
-            active = active[better]
-            coefficients[active], scales[active] = (field[better] for field in other)
-        return Regression(coefficients, scales)
-
-    def _opened(self, sizes: Array, windows: Array) -> Array:
-        observed, active = ~np.isnan(sizes), np.arange(len(sizes))
-        while active.size:
-            kept = sizes[active] <= windows[active, None]
-            active = active[self.grams.starved(kept, observed[active])]
-            beyond = np.where(sizes[active] > windows[active, None], sizes[active], np.inf)
-            windows[active] = 2 * beyond.min(axis=1)
-        return windows
+            start = Regression(after[moved], scales[active])
+            coefficients[active], scales[active] = self.narrowed(values[active], start)
+        return fit
 
     def _quantiles(self, residual: Array, share: float) -> Array:
         return np.asarray(row_quantiles(frozen(residual), share, self.rank, 256))
-
-
-@kernel
-def _soft_counts(residual: Array, deviations: Array) -> Array:
-    counts = np.empty(len(residual))
-    for i in range(len(residual)):
-        row, unit, count = residual[i], 0.5 / deviations[i], f32(0)
-        for j in range(len(row)):
-            z = f32(row[j] * unit)
-            count += f32(1) / nearly_exp(z * z) if abs(z) < f32(FAR) else f32(0)
-        counts[i] = count
-    return counts
 
 
 @kernel

@@ -10,15 +10,12 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.compiled import frozen
-from lrcore.engine.linalg import orthonormalise, triangular_inverse, unpack
 from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.estimate import POOR, Estimate, relative_noise
-from lrcore.model.reweighting import least_absolute
+from lrcore.model.reweighting import LEAST_ODDS, by_vote, cost_of, least_absolute
 from lrcore.model.support import (
     CHEAP_RANK,
-    FAR_OFF,
     MOST_RANK,
-    Grams,
     StuckTest,
     carriers,
     leverages,
@@ -28,8 +25,6 @@ from lrcore.search.descent import Descent
 
 LINES = 1024  # Of each kind, at a time.
 UNUSUAL = 2.5  # Standard errors of a line's count of outliers.
-VOTERS = 12
-LEAST_ODDS = 3.0  # The logarithm of those by which a line's new fit must be likelier.
 
 
 class Suspects(NamedTuple):
@@ -79,32 +74,11 @@ def refit(
     if not tried.size:
         return tried, old, scales
     usual = scales / np.maximum(relative, 1)
-    new = _by_vote(values, basis, least_absolute(values, basis, float(usual.min())), usual[:, None])
+    new = by_vote(values, basis, least_absolute(values, basis, float(usual.min())), usual[:, None])
     before, after = (np.abs(values - one @ basis.T) / scales[:, None] for one in (old, new))
     # A fit with many unknowns can reach a few outliers by chance, and is then wild.
-    better = _cost(before) - _cost(after) > LEAST_ODDS + basis.shape[1] / 10
+    better = cost_of(before) - cost_of(after) > LEAST_ODDS + basis.shape[1] / 10
     core = 2 * row_quantiles(frozen(after), 0.4, basis.shape[1], 256)
     better |= (core < 1 / 3) & (relative > POOR)  # Its noise was only misfit.
     factors = np.maximum(core, np.minimum(1 / relative, 1))
     return tried[better], new[better], (factors * scales)[better]
-
-
-def _by_vote(values: Array, basis: Array, found: Array, scales: Array) -> Array:
-    """Along the component that a line's outliers hold most of, let each of its main entries
-    propose a value. Least absolute residuals can be outvoted where those entries are few."""
-    white, root = orthonormalise(basis)
-    residuals = (values - found @ basis.T) / scales
-    lost = unpack(Grams(white).of(1.0 * (np.abs(residuals) > FAR_OFF)), basis.shape[1])
-    directions = np.linalg.eigh(lost)[1][:, :, -1]
-    loads, lines = directions @ white.T, np.arange(len(values))
-    steps, costs = np.zeros(len(values)), _cost(residuals) - LEAST_ODDS
-    for voter in np.argsort(-np.abs(loads) * (values == values), axis=1)[:, :VOTERS].T:
-        step = np.nan_to_num(residuals[lines, voter] / (loads[lines, voter] + 1e-30))
-        cost = _cost(residuals - step[:, None] * loads)
-        steps, costs = np.where(cost < costs, step, steps), np.minimum(cost, costs)
-    return np.asarray(found + (scales * steps[:, None] * directions) @ triangular_inverse(root).T)
-
-
-def _cost(residuals: Array) -> Array:
-    """Of each line, in units of its noise. One gross miss is as bad as another."""
-    return np.asarray(np.nansum(np.log(4 + np.minimum(np.abs(residuals), 1e4) ** 2), axis=1) / 2)
