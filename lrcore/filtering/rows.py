@@ -184,10 +184,7 @@ class RowModel:
 
     @cached_property
     def _tables(self) -> list[Array]:
-        # Under slight noise, float32 would lose the prior, which rows with few entries need.
-        columns = self.noise.columns
-        slight = self.share * columns.typical(columns.scale / columns.size) < 1e-3
-        basis = np.ascontiguousarray(self.basis.T, np.float64 if slight else f32)
+        basis = np.ascontiguousarray(self.basis.T, f32)
         return [packed.products(basis, f32(k)) for k in (1, 2)]
 
     def _residuals(self, rows: Rows, along: Array) -> tuple[Array, Array]:

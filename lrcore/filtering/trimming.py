@@ -35,7 +35,6 @@ class Trimming(NamedTuple):
     coefficients: Array
     scales: Array
     sharp: Array  # The scale under which a row's inliers are fixed.
-    last: Array  # Its previous gradient, and after it the length of the step along that.
     settled: Array
     totals: Array
     pull: Array
@@ -78,10 +77,10 @@ def _trimmed(
     coefficients = np.zeros((len(values), len(transposed)))
     # A step is only a correction, so float32 does for it however exact the fit must be.
     basis, pull = np.ascontiguousarray(basis, f32), np.empty(values.shape, f32)
-    sharp, last = SHARP * scales * (usual == np.inf), np.zeros((len(values), basis.shape[1] + 1))
+    sharp = SHARP * scales * (usual == np.inf)
     settled, active = np.zeros(len(values), bool), np.arange(len(values))
     totals, rough, lost = np.empty((len(values), 3)), 1e-3 * scales, np.zeros(len(values))
-    rows = Trimming(coefficients, scales, sharp, last, settled, totals, pull)
+    rows = Trimming(coefficients, scales, sharp, settled, totals, pull)
     for _ in range(QUICK_STEPS):
         current = coefficients[active]
         if usual == np.inf and (scales[active] > rough[active]).all():
@@ -100,7 +99,7 @@ def _trimmed(
 @kernel
 def _trim(values: Array, active: Array, fit: Array, usual: float, rows: Trimming) -> None:
     """Fill `pull` with chance * z, each row on its own scale, and total the rows."""
-    _, scales, sharp, _, _, totals, pull = rows
+    _, scales, sharp, _, totals, pull = rows
     for n in range(len(active)):
         x, low, out, scale = values[active[n]], fit[n], pull[n], scales[active[n]]
         odds, kept = f32(_ODDS * min(max(scale / usual, 1.0), 8.0)), KEPT_VARIANCE
@@ -125,23 +124,16 @@ def _trim(values: Array, active: Array, fit: Array, usual: float, rows: Trimming
 @kernel
 def _advance(active: Array, shifts: Array, basis: Array, floor: float, rows: Trimming) -> int:
     """Step each active row. Those still moving go to the front of `active`, and are counted."""
-    coefficients, scales, sharp, last, settled, totals, pull = rows
+    coefficients, scales, sharp, settled, totals, pull = rows
     (width, rank), count = basis.shape, 0
     left_out, work = np.empty(width + 1, np.int64), np.empty((2, rank), f32)
     for n in range(len(active)):
         i, inliers, gradient = active[n], totals[n, INLIERS], shifts[n]
-        step, before, close = width / (inliers + 1e-9), scales[i], scales[i] < sharp[i]
-        old = overlap = 0.0
-        for k in range(rank):
-            old += last[i, k] ** 2
-            overlap += last[i, k] * gradient[k] * before
-            last[i, k] = gradient[k] * before
-        if close and overlap < 0.5 * old:  # The inliers are now fixed: a Barzilai-Borwein step.
-            step = max(last[i, rank] * old / (old - overlap), 1.0)
-        last[i, rank] = step = min(step, LONGEST_STEP)
+        step, before = min(width / (inliers + 1e-9), LONGEST_STEP), scales[i]
+        close = before < sharp[i]
         direction, least = gradient, 0.002 if close else 0.05
         if close and inliers > 0.85 * width and _newton(pull[n], basis, gradient, left_out, work):
-            direction, step, least, last[i, rank] = work[0], 1.0, 1e-4, 1.0
+            direction, step, least = work[0], 1.0, 1e-4
         size = removed = 0.0
         for k in range(rank):
             coefficients[i, k] += step * before * direction[k]

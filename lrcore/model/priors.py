@@ -8,7 +8,7 @@ from scipy.linalg import get_blas_funcs
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import pack, triangular_inverse, triangular_root
-from lrcore.model.estimate import Estimate, Lines, Noise, moments
+from lrcore.model.estimate import Estimate, Lines, Noise, middle, moments
 
 LONGEST_STEP = 1.9  # Weights are about 1 at most, so a shorter step is stable however gaps lie.
 PRIOR_TAILS = 10.0
@@ -52,14 +52,10 @@ def _prior(
     turn = root.T @ axes.T
 
     # The factor shows only the share of the prior's variance that its solves could see.
-    sharpness = np.sort(lines.mass * (lines.size / lines.scale) ** 2)
-    sharpness = sharpness[(np.arange(1, 64, 2) * len(own)) // 64, None]
-    usual = max(float(sharpness[16, 0]), float(sharpness.max()) * 1e-6)
+    usual = middle(sharpness := lines.mass * (lines.size / lines.scale) ** 2)
+    usual = max(usual, float(sharpness.max()) * 1e-6)
     shown = np.maximum(sizes**2, least**2 / (1 + least) / usual)
     variance = shown + np.sqrt(shown / usual)
-    for _ in range(4):
-        seen = (sharpness * variance / (1 + sharpness * variance)).mean(axis=0)
-        variance = np.sqrt(variance * shown / seen)
     mass = max(float(lines.mass @ lines.mass / lines.mass.sum()), 1.0)
     posterior = 1 / (mass * (1 + 1 / (usual * variance)))
     back = triangular_inverse(root) @ axes.T

@@ -11,7 +11,7 @@ import numpy as np
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.linalg import inverse, triangular_root
-from lrcore.model.estimate import Estimate, Lines, noise_shares
+from lrcore.model.estimate import Estimate, Lines
 from lrcore.model.kernels import (
     COLUMN_TOTALS,
     ENERGY,
@@ -65,7 +65,7 @@ class Shared(NamedTuple):
     scale: Scale
     prior: Prior
     link: Array  # From the rows' basis to the columns'.
-    solving: np.dtype | None  # The type for exact solves, if there are any.
+    exactly: bool
     covariances: Covariances | None
     vectors: Array
 
@@ -105,20 +105,20 @@ def sweep(
     vectors: Array | None = None,
 ) -> Swept:
     """Any `vectors`, with an entry for each column, are taken a power step on the way."""
-    noise, solving = fit.noise, _type_for_solves(fit)
+    noise, exactly = fit.noise, needs_exact_solves(fit)
     of_u, of_v = priors_of(fit)
     traits, link = traits_of(fit, of_u, of_v), of_u.back.T @ of_v.back
     fit = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back)
     if covariances:
         covariances = covariances._replace(back=of_u.back.T @ covariances.back)
     vectors = np.ascontiguousarray((fit.v[:, :0] if vectors is None else vectors).T, f32)
-    shared = Shared(scale_for(matrix, fit, traits[1]), of_u, link, solving, covariances, vectors)
+    shared = Shared(scale_for(matrix, fit, traits[1]), of_u, link, exactly, covariances, vectors)
     lines = PerRow(np.stack(noise.rows, axis=1))
     sums = matrix.sum(sweep_step, PerRow(fit.u), lines, PerRow(traits[0]), shared)
 
     u, columns = sums.u.values, noise.columns._replace(mass=sums.columns[MASS])
     pulls, power = sums.pulls[: fit.rank], _power_step(sums, link, noise.rows)
-    if solving is None:
+    if not exactly:
         pulls = _after_rows_moved(fit, u, pulls, columns, link, of_v)
     v = improved(fit.v @ (of_u.turn.T @ of_v.turn), pulls, sums.grams, columns, of_v, len(u))
     moved = _distance(fit, u, v := v @ link.T)
@@ -138,14 +138,6 @@ def sweep(
     covariances = None if sums.grams is None else Covariances(sums.grams, back)
     excess = tuple(excess_of(one[OBSERVED], one[OBSERVED] - one[SOUND]) for one in totals)
     return Swept(with_sizes(fit), covariances, moved, excess, power)
-
-
-def _type_for_solves(fit: Estimate) -> np.dtype | None:
-    if not needs_exact_solves(fit):
-        return None
-    # Under slight noise, float32 would lose the priors, which lines with few entries need.
-    slight = fit.noise.rows.typical(noise_shares(fit.noise.rows, fit.noise.columns)) < 1e-3
-    return np.dtype(np.float64 if slight and (fit.rank <= 32 or fit.density < 0.5) else f32)
 
 
 def _power_step(sums: Sums, link: Array, rows: Lines) -> PowerStep:
@@ -186,10 +178,10 @@ def _distance(before: Estimate, u: Array, v: Array) -> float:
 
 @_overflow_is_checked
 def sweep_step(block: Block, u: Array, lines: Array, traits: Array, shared: Shared) -> Sums:
-    scale, prior, link, solving, known, vectors = shared
-    (rank, width), dtype = scale.vt.shape, f32 if solving is None else solving
+    scale, prior, link, exactly, known, vectors = shared
+    (rank, width), dtype = scale.vt.shape, f32
     basis = (scale.vt * scale.traits[UNIT]).astype(dtype)
-    tables = None if solving is None else [packed.products(basis, f32(k)) for k in (1, 2)]
+    tables = [packed.products(basis, f32(k)) for k in (1, 2)] if exactly else None
     u, rows = u.copy(), np.empty((block.height, ROW_TOTALS))
     columns, pulls = np.zeros((COLUMN_TOTALS, width)), np.zeros((rank + len(vectors), width))
     both, left = np.vstack([basis, vectors]), np.empty((block.height, len(vectors)), dtype)
