@@ -1,5 +1,7 @@
 """Step 2: fit every row on the seed's columns, and every column on the seed's rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Window, cut
@@ -11,7 +13,16 @@ from lrcore.model.reweighting import Regression
 from lrcore.search.start import settled_in
 
 STRIP_ENTRIES = 1 << 22
+UNEVEN = 4.5  # The noisiest line over the quietest.
 STRIP_THREADS = 64  # Strips are little work, and cutting them finer costs more than it gains.
+
+
+class Filter(NamedTuple):
+    """What the lines of one kind are fitted against."""
+
+    basis: Array
+    weights: Array | None  # They bring entries in mixed units to one noise.
+    expected: Expected
 
 
 def filter_strips(matrix: Matrix, run: Run, seed: Seed, thorough: bool) -> Estimate:
@@ -38,9 +49,7 @@ def _windows(matrix: Matrix, seed: Seed, axis: int, thorough: bool) -> list[Wind
     own, others = (seed.columns, seed.rows) if axis else (seed.rows, seed.columns)
     if len(own) == length:
         return []
-    fit, threads = seed.estimate, min(matrix.threads, STRIP_THREADS)
-    expected = Expected(fit.noise.floor, max(fit.noise.deviation, fit.noise.floor))
-    arguments = axis, fit.u if axis else fit.v, expected, thorough
+    threads, arguments = min(matrix.threads, STRIP_THREADS), (axis, _filter(seed, axis), thorough)
     picks = slice(0, across) if len(others) == across else others
     count = threads * -(-length * len(others) // (threads * STRIP_ENTRIES))
     parts = cut(length, max(-(-length // count), 64))
@@ -48,10 +57,22 @@ def _windows(matrix: Matrix, seed: Seed, axis: int, thorough: bool) -> list[Wind
     return [Window(rows, columns, filter_strip, arguments) for rows, columns in sides]
 
 
-def filter_strip(
-    values: Array, axis: int, basis: Array, expected: Expected, thorough: bool
-) -> Regression:
-    return regress(np.ascontiguousarray(values.T) if axis else values, basis, expected, thorough)
+def _filter(seed: Seed, axis: int) -> Filter:
+    fit, noise = seed.estimate, seed.estimate.noise
+    basis, lines = (fit.u, noise.rows) if axis else (fit.v, noise.columns)
+    weights = lines.typical(lines.scale) / lines.scale
+    uneven = weights.max() > UNEVEN * weights.min()  # Otherwise a pass over the strip is saved.
+    expected = Expected(noise.floor, max(noise.deviation, noise.floor))
+    return Filter(basis, weights if uneven else None, expected)
+
+
+def filter_strip(values: Array, axis: int, against: Filter, thorough: bool) -> Regression:
+    basis, weights, expected = against
+    values = np.ascontiguousarray(values.T) if axis else values
+    if weights is not None:
+        with np.errstate(over="ignore"):
+            values, basis = values * weights.astype(values.dtype), basis * weights[:, None]
+    return regress(values, basis, expected, thorough)
 
 
 def _joined(

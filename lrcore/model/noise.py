@@ -56,6 +56,7 @@ def _scales(noise: Noise, axis: int, totals: Array, share: float) -> Array:
     step = noise.step * others.typical(others.step / others.scale)
     freedom = totals[FREEDOM] + 1e-3
     shown = np.maximum(totals[ENERGY] / freedom, STEEPEST_FALL**2)
+    # The logarithm of a few squares falls short of their variance's.
     logs = np.log(shown) + 2 * np.log(lines.scale) + 1 / np.maximum(freedom, 1)
     scale = np.exp(pooled(logs, freedom * lines.varies, noise.alike) / 2)
 
@@ -83,7 +84,7 @@ def pooled(logs: Array, freedom: Array, alike: bool = False) -> Array:
     centre = middle(logs[known])
     apart = logs[known] - centre
     reach = 4 * middle(np.abs(apart))
-    apart = apart.clip(-reach, reach)
+    apart = apart.clip(-reach, reach)  # Or a few wild lines would part all the rest.
     centre += apart.mean()
     between = max(apart.var() - middle(error[known]), 0.0) * (not alike)
     return drawn_together(logs, error, centre, between)

@@ -96,6 +96,7 @@ class Search:
         """Sweep to the goal, start the lines that are stuck again, and sweep on."""
         state = self._descend(fit, goal)
         fit = state.fit
+        # In a crowded line, a second start reaches outliers by chance. The last sweeps allow none.
         hard = fit.noise.exact or fit.density < THIN or fit.noise.chance > MANY
         for _ in range(RESTARTS if hard else not (goal.final and is_crowded(fit))):
             mended = self.run.converged and restarted(self.matrix, state, self._random())
