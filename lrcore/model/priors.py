@@ -8,11 +8,11 @@ from scipy.linalg import get_blas_funcs
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import pack, triangular_inverse, triangular_root
-from lrcore.model.estimate import Estimate, Lines, Noise, middle, moments
+from lrcore.model.estimate import Estimate, Lines, Noise, moments
 
 LONGEST_STEP = 1.9  # Weights are about 1 at most, so a shorter step is stable however gaps lie.
 PRIOR_TAILS = 10.0
-UNSHRUNK_VARIANCE = 10.0
+UNSHRUNK_VARIANCE, UNSHRUNK_DOUBT = 10.0, 0.01
 LEAST_VARIANCE = 0.03  # Of a prior, in units of a solve's own; at 0 it could never grow again.
 
 
@@ -32,11 +32,16 @@ def priors_of(fit: Estimate) -> tuple[Prior, Prior]:
     least = UNSHRUNK_VARIANCE if fit.noise.unshrunk else LEAST_VARIANCE
     of_u = _prior(fit.u, fit.v, rows, columns, not fit.noise.turned, least)
     of_v = _prior(fit.v, fit.u, columns, rows, fit.noise.turned, least)
-    if fit.noise.unshrunk:  # Doubt about one factor shrinks the other.
-        return of_u, of_v
     link = of_v.back.T @ of_u.back
     for_u, for_v = link.T * of_v.posterior @ link, link * of_u.posterior @ link.T
+    if fit.noise.unshrunk:  # Doubt about one factor shrinks the other.
+        for_u, for_v = _at_most(for_u, UNSHRUNK_DOUBT), _at_most(for_v, UNSHRUNK_DOUBT)
     return of_u._replace(doubt=for_u), of_v._replace(doubt=for_v)
+
+
+def _at_most(covariance: Array, variance: float) -> Array:
+    shares = np.sqrt(variance / np.maximum(np.diag(covariance), variance))
+    return np.asarray(covariance * shares * shares[:, None])
 
 
 def _prior(
@@ -52,10 +57,14 @@ def _prior(
     turn = root.T @ axes.T
 
     # The factor shows only the share of the prior's variance that its solves could see.
-    usual = middle(sharpness := lines.mass * (lines.size / lines.scale) ** 2)
-    usual = max(usual, float(sharpness.max()) * 1e-6)
+    sharpness = np.sort(lines.mass * (lines.size / lines.scale) ** 2)
+    sharpness = sharpness[(np.arange(1, 64, 2) * len(own)) // 64, None]
+    usual = max(float(sharpness[16, 0]), float(sharpness.max()) * 1e-6)
     shown = np.maximum(sizes**2, least**2 / (1 + least) / usual)
     variance = shown + np.sqrt(shown / usual)
+    for _ in range(4):
+        seen = (sharpness * variance / (1 + sharpness * variance)).mean(axis=0)
+        variance = np.sqrt(variance * shown / seen)
     mass = max(float(lines.mass @ lines.mass / lines.mass.sum()), 1.0)
     posterior = 1 / (mass * (1 + 1 / (usual * variance)))
     back = triangular_inverse(root) @ axes.T

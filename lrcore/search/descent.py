@@ -9,9 +9,9 @@ import numpy as np
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.run import Advance
 from lrcore.model.estimate import Estimate
-from lrcore.model.sweep import Covariances, sweep
+from lrcore.model.sweep import THIN, Covariances, sweep
 from lrcore.search.annealing import cooled, widened
-from lrcore.search.settings import LEAST_GAIN, PATIENCE, PRUNING_SWEEPS, ROUGHLY, TOLERANCE
+from lrcore.search.settings import LEAST_GAIN, NEARLY, PATIENCE, PRUNING_SWEEPS, ROUGHLY, TOLERANCE
 from lrcore.search.spectrum import pruned
 
 
@@ -38,6 +38,8 @@ class Goal(NamedTuple):
     def for_fit(self, fit: Estimate) -> "Goal":
         if fit.noise.exact:  # A few lines may still be on their way, which the score hardly shows.
             return Goal(ROUGHLY, LEAST_GAIN, PATIENCE)
+        if fit.density < THIN and self.tol:  # Amid many outliers, each sweep does less.
+            return Goal(min(self.tol, NEARLY), LEAST_GAIN, 4 * self.patience)
         return self._replace(gain=max(self.gain, min((fit.score - self.baseline) / 5, 0.12)))
 
 

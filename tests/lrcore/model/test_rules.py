@@ -41,7 +41,7 @@ def test_a_quiet_line_does_not_take_all_the_weight():
 
 def test_a_row_with_one_entry_leans_on_the_mean_of_the_others():
     problem = exact((300, 40), 3, 0, noise=0.1)
-    levels = np.random.default_rng(1).normal(0, 30, 40)
+    levels = np.linspace(0, 100, 40)
     data = problem.data + levels
     data[:10, 1:] = np.nan
     assert rmse(lrcore.decompose(data).low_rank()[:10], levels) < 3
