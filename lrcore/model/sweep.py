@@ -41,6 +41,7 @@ class Covariances(NamedTuple):
 
     packed: Array  # Of v's rows, in the basis `u @ back`.
     back: Array
+    drift: Array  # How v moved, apart from its change of basis.
 
 
 class PowerStep(NamedTuple):
@@ -102,15 +103,18 @@ def sweep(
     matrix: Matrix,
     fit: Estimate,
     covariances: Covariances | None = None,
+    momentum: float = 0.0,
     vectors: Array | None = None,
 ) -> Swept:
     """Any `vectors`, with an entry for each column, are taken a power step on the way."""
-    noise, exactly = fit.noise, needs_exact_solves(fit)
+    last, noise, exactly = fit.v, fit.noise, needs_exact_solves(fit)
+    if covariances and momentum:
+        fit = fit._replace(v=last + momentum * covariances.drift)
     of_u, of_v = priors_of(fit)
     traits, link = traits_of(fit, of_u, of_v), of_u.back.T @ of_v.back
     fit = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back)
     if covariances:
-        covariances = covariances._replace(back=of_u.back.T @ covariances.back)
+        covariances = Covariances(covariances.packed, of_u.back.T @ covariances.back, np.empty(0))
     vectors = np.ascontiguousarray((fit.v[:, :0] if vectors is None else vectors).T, f32)
     shared = Shared(scale_for(matrix, fit, traits[1]), of_u, link, exactly, covariances, vectors)
     lines = PerRow(np.stack(noise.rows, axis=1))
@@ -121,8 +125,9 @@ def sweep(
     if not exactly:
         pulls = _after_rows_moved(fit, u, pulls, columns, link, of_v)
     v = improved(fit.v @ (of_u.turn.T @ of_v.turn), pulls, sums.grams, columns, of_v, len(u))
-    moved = _distance(fit, u, v := v @ link.T)
-    fit, totals = fit._replace(u=u, v=v), (sums.rows.values.T, sums.columns)
+    before, fit = fit._replace(v=last @ of_u.back), fit._replace(u=u, v=v @ link.T)
+    moved, drift = _distance(before, fit.u, fit.v)
+    totals = sums.rows.values.T, sums.columns
     if not np.isfinite(moved + totals[0].sum()):
         raise FloatingPointError
 
@@ -135,7 +140,7 @@ def sweep(
     )
     # The covariances are in units of the noise, whose two parts have been rescaled.
     back = link * noise.rows.typical(fit.noise.rows.scale / noise.rows.scale)
-    covariances = None if sums.grams is None else Covariances(sums.grams, back)
+    covariances = None if sums.grams is None else Covariances(sums.grams, back, drift)
     excess = tuple(excess_of(one[OBSERVED], one[OBSERVED] - one[SOUND]) for one in totals)
     return Swept(with_sizes(fit), covariances, moved, excess, power)
 
@@ -162,7 +167,7 @@ def _after_rows_moved(
     return np.asarray((identity + prior.doubt) @ inverse(gram) @ (pulls - explained))
 
 
-def _distance(before: Estimate, u: Array, v: Array) -> float:
+def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
     """The root mean square change of the fit, in units of the noise. No line counts for much."""
     rows, columns = before.noise.rows.scale[:, None], before.noise.columns.scale[:, None]
     basis, change = before.v / columns, (v - before.v) / columns
@@ -173,7 +178,7 @@ def _distance(before: Estimate, u: Array, v: Array) -> float:
         drift @ triangular_root(white.T @ white / len(u)).T,
     )
     squares = sum(np.einsum("ij,ij->i", part, part).clip(0, 1).mean() for part in parts)
-    return float(np.sqrt(squares))
+    return float(np.sqrt(squares)), drift * columns
 
 
 @_overflow_is_checked

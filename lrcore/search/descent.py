@@ -56,14 +56,17 @@ def final_goal(tol: float | None) -> Goal:
 
 def descend(matrix: Matrix, goal: Goal, state: Descent, iteration: int) -> Advance:
     before, sweeps = state.fit, state.sweeps + 1
-    fit, covariances, moved, excess, _ = sweep(matrix, before, state.covariances)
+    # Alternation is slow where many entries are left out, and momentum makes up for that.
+    momentum = min(state.sweeps / (state.sweeps + 3), 0.9) * (before.density < 0.7)
+    fit, covariances, moved, excess, _ = sweep(matrix, before, state.covariances, momentum)
     fit = goal.restrain(fit, before) if goal.restrain else fit
 
     tol, gain, patience, *_ = goal.for_fit(fit)
     rise, fall = fit.score - before.score, math.log(fit.noise.deviation / before.noise.deviation)
     idle = state.idle + (rise < gain)
     # The score is of the fit before the step, so it cannot vouch for a step that has grown.
-    done = max(moved, rise, abs(fall)) < tol or (idle >= patience and moved <= 2 * state.moved)
+    overshot = goal.final and moved > 2 * state.moved
+    done = max(moved, rise, abs(fall)) < tol or (idle >= patience and not overshot)
 
     # A weak component that stays for long gathers outliers.
     due = (done or sweeps in PRUNING_SWEEPS) and (fit.noise.exact or not fit.noise.unshrunk)
