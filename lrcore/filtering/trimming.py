@@ -11,11 +11,12 @@ from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.kernels import f32
 from lrcore.model.priors import LONGEST_STEP
 from lrcore.model.reweighting import FAR, KEPT_VARIANCE, Regression, by_l1, inlier_chance
-from lrcore.model.support import StuckTest
+from lrcore.model.support import CHEAP_RANK, MOST_RANK, are_stuck, fewest_carriers
 
 OBSERVED, INLIERS, ENERGY = range(3)
 SHARP = 0.01  # Of a row's size. A fit that is this close has told its outliers apart.
 TILE_ENTRIES = 1 << 17
+STUCK_BATCH = 512
 QUICK_STEPS = 60
 NEWTON_STEPS = 8
 # At these odds, a residual of so many deviations has an even chance: before that, and after it.
@@ -52,18 +53,28 @@ def regress(values: Array, basis: Array, expected: Expected, recheck: bool = Tru
     # In float64, the step that is taken from here lands as near as the basis allows.
     near = floor * (10 if values.dtype == np.float64 else 1)
     usual = deviation if deviation > 100 * floor else np.inf
-    settled, stuck, recheck = np.zeros(count, bool), StuckTest(basis), recheck and bool(root.size)
-    harmless = 1.5 if stuck.narrow else 0.025 * width  # Outliers in a row.
+    settled, lost = np.zeros(count, bool), np.zeros(count)
     for tile in cut(count, max(TILE_ENTRIES // width, 16)):
         rows = frozen(values[tile])
         scales[tile] = np.maximum(1.48 * row_quantiles(rows, 0.5, 0, 32), floor)
-        coefficients[tile], settled[tile], lost = _trimmed(rows, basis, scales[tile], near, usual)
-        if recheck and (lines := tile.start + np.flatnonzero(lost > harmless)).size:
-            settled[lines] &= ~stuck(values[lines], coefficients[lines], scales[lines])
+        found = _trimmed(rows, basis, scales[tile], near, usual)
+        coefficients[tile], settled[tile], lost[tile] = found
     scales[scales <= near] = floor
-    if recheck and (hard := np.flatnonzero(~settled | (scales > 10 * deviation))).size:
-        coefficients[hard], scales[hard] = by_l1(values[hard], basis, floor)
+    if recheck and root.size:
+        doubted = np.flatnonzero(lost > _harmless(basis))
+        for lines in (doubted[part] for part in cut(len(doubted), STUCK_BATCH)):
+            settled[lines] &= ~are_stuck(values[lines], basis, coefficients[lines], scales[lines])
+        if (hard := np.flatnonzero(~settled | (scales > 10 * deviation))).size:
+            coefficients[hard], scales[hard] = by_l1(values[hard], basis, floor)
     return Regression(coefficients @ triangular_inverse(root).T, scales)
+
+
+def _harmless(basis: Array) -> float:
+    """How many outliers a row may have and not be tested for being stuck."""
+    width, rank = basis.shape
+    if rank <= MOST_RANK and fewest_carriers(basis) < width / 7:
+        return 1.5  # Few entries carry some direction.
+    return 0.025 * width if rank <= CHEAP_RANK else np.inf
 
 
 def _trimmed(

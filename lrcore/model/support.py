@@ -4,8 +4,6 @@ Where only some entries carry a direction, as in clustered data or a narrow peak
 all its other entries and still be wrong along that one.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from lrcore.engine.blocks import Array
@@ -68,22 +66,8 @@ def is_coherent(factor: Array) -> bool:
     )
 
 
-class StuckTest:
-    """Finds rows that take for outliers the very entries that would fix a coefficient."""
-
-    def __init__(self, basis: Array):
-        self._basis, (length, rank) = basis, basis.shape
-        self._white = np.ascontiguousarray(orthonormalise(basis)[0])
-        # Along so narrow a direction, a row's count of outliers cannot tell whether it is stuck.
-        self.narrow = 0 < rank <= MOST_RANK and fewest_carriers(self._white) < length / 7
-
-    @cached_property
-    def _grams(self) -> Grams:
-        return Grams(self._white)
-
-    def __call__(self, values: Array, coefficients: Array, scales: Array) -> Array:
-        if not (self.narrow or self._basis.shape[1] <= CHEAP_RANK):
-            return np.zeros(len(values), bool)
-        fit = coefficients.astype(values.dtype) @ self._basis.T.astype(values.dtype)
-        sizes = np.abs(values - fit)
-        return self._grams.starved(sizes <= FAR_OFF * scales[:, None], ~np.isnan(sizes))
+def are_stuck(values: Array, basis: Array, coefficients: Array, scales: Array) -> Array:
+    """Which rows take for outliers the very entries that would fix a coefficient."""
+    sizes = np.abs(values - coefficients.astype(values.dtype) @ basis.T.astype(values.dtype))
+    kept = sizes <= FAR_OFF * scales[:, None]
+    return Grams(orthonormalise(basis)[0]).starved(kept, ~np.isnan(sizes))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.engine.blocks import Matrix
+from lrcore.engine.blocks import Array, Matrix
 from lrcore.model.estimate import Estimate
 from lrcore.search.annealing import is_mostly_noise, narrowed
-from lrcore.search.settings import ECHO, FAINT, LEAST_PROBE, MOST_PROBE, SMALL, Settings
+from lrcore.search.settings import ECHO, FAINT, GAP, LEAST_PROBE, MOST_PROBE, SMALL, Settings
 from lrcore.search.spectrum import extended, probe
 
 
@@ -25,7 +25,7 @@ def propose(
     sought = max(LEAST_PROBE, room if settings.rank else min(2 * fit.rank, MOST_PROBE))
     spectrum = probe(matrix, fit, sought, random)
     leftover = float(spectrum.heights[0])
-    if count := min(int((spectrum.heights > max(1, ECHO * leftover)).sum()), room):
+    if count := min(_worth_trying(fit, spectrum.heights), room):
         return Proposal(extended(fit, spectrum, count), leftover)
     if room and is_mostly_noise(fit):
         spectrum = probe(matrix, narrow := narrowed(fit), sought, random)
@@ -43,3 +43,11 @@ def padded(
     room = settings.room(matrix.shape, fit.rank)
     spectrum = probe(matrix, fit, max(LEAST_PROBE, room), random)
     return extended(fit.with_noise(unshrunk=True), spectrum, room)
+
+
+def _worth_trying(fit: Estimate, heights: Array) -> int:
+    clear = int((heights > 1).sum())
+    if clear and heights[clear - 1] < GAP * heights[min(clear, len(heights) - 1)]:
+        clear = int((heights > FAINT).sum())
+    leading = int((heights > max(1, ECHO * heights[0])).sum())
+    return min(clear, max(leading, fit.rank // 2 * (fit.rank > 8)))  # A high rank grows by half.

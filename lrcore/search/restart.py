@@ -16,7 +16,7 @@ from lrcore.model.reweighting import LEAST_ODDS, by_vote, cost_of, least_absolut
 from lrcore.model.support import (
     CHEAP_RANK,
     MOST_RANK,
-    StuckTest,
+    are_stuck,
     carriers,
     leverages,
 )
@@ -68,7 +68,7 @@ def refit(
 ) -> tuple[Array, Array, Array]:
     """Which lines gain; their new coefficients; and a scale that lets their entries back in."""
     values = np.ascontiguousarray((values.T if axis else values) / across)
-    stuck = StuckTest(basis)(values, lines.coefficients, lines.scales)
+    stuck = are_stuck(values, basis, lines.coefficients, lines.scales)
     tried = np.flatnonzero(stuck | (lines.relative > POOR))
     values, (old, scales, relative) = values[tried], (field[tried] for field in lines)
     if not tried.size:

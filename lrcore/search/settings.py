@@ -18,8 +18,9 @@ CLEAR_GAIN = 0.05  # And a second start, or a sweep while the rank still grows.
 # Which components to try. Their heights are singular values over the largest that noise gives.
 LEAST_PROBE, MOST_PROBE = 12, 96  # Components that are looked for at a time.
 ECHO = 0.5  # One under this share of the highest may be only a distortion of that.
-FAINT = 0.85  # Under many outliers, a matrix of few entries is worth a try from this height,
-SMALL = 100_000  # and this is few.
+FAINT = 0.85  # They are worth a try from here, where they fade without
+GAP = 1.1  # such a ratio at the edge; or under many outliers in a matrix of
+SMALL = 100_000  # fewer entries than this.
 
 RESTARTS = 3  # In a row: of single lines, or of a whole band.
 MANY = 0.25  # From this share of outliers, lines get stuck often.
