@@ -59,8 +59,10 @@ def _scales(noise: Noise, axis: int, totals: Array, share: float) -> Array:
     # The logarithm of a few squares falls short of their variance's.
     logs = np.log(shown) + 2 * np.log(lines.scale) + 1 / np.maximum(freedom, 1)
     scale = np.exp(pooled(logs, freedom * lines.varies, noise.alike) / 2)
+    # A line that the fit has come to follow would seem ever quieter, and be followed ever more.
+    scale = np.maximum(scale, 0.4 * lines.typical(scale / lines.scale) * lines.scale)
 
-    # A few lines may not take nearly all the weight, whatever their units.
+    # Nor may a few lines take nearly all the weight, whatever their units.
     varying = lines.varies > 0
     usual, share_of_size = (middle(one[varying], 0.7) for one in (scale, scale / lines.size))
     scale = np.maximum(scale, QUIETEST * np.minimum(usual, share_of_size * lines.size))

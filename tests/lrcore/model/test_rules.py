@@ -14,14 +14,16 @@ from lrcore.model import kernels, noise
 from lrcore.model.estimate import Lines, Noise
 from lrcore.search import descent
 from lrcore.search.settings import Settings
+from tests.lrcore.checks import warned
 from tests.lrcore.model.test_structure import clusters, normal, product, spiked
 
 
-def learned_scales(variances, freedom):
-    """From one pass over lines of that true noise, which were taken to have a noise of 1."""
+def learned_scales(variances, freedom, start=1.0):
+    """From one pass over lines of that true noise, which were taken to have the scales `start`."""
     totals = np.full((kernels.ROW_TOTALS, len(variances)), float(freedom))
-    totals[kernels.ENERGY] = variances * np.random.default_rng(0).chisquare(freedom, len(variances))
-    lines = Lines.plain(np.ones(len(variances)), freedom)
+    squares = np.random.default_rng(0).chisquare(freedom, len(variances))
+    totals[kernels.ENERGY] = squares * variances / start**2
+    lines = Lines.plain(start * np.ones(len(variances)), freedom)
     return noise._scales(Noise(lines, lines, 1e-12, 1.0), 0, totals, 1.0)
 
 
@@ -36,7 +38,14 @@ def test_a_few_noisy_lines_keep_their_own_scales_and_do_not_part_the_rest():
 
 
 def test_a_quiet_line_does_not_take_all_the_weight():
-    assert learned_scales(np.where(np.arange(500) < 5, 1e-4, 1), 200).min() > 0.15
+    variances = np.where(np.arange(500) < 5, 1e-4, 1)
+    assert learned_scales(variances, 200, start=np.sqrt(variances)).min() > 0.15
+
+
+def test_no_component_comes_to_copy_one_spectrum(public):
+    spectra = public("matrices/ir_spectra.npz")["M"]
+    hidden = np.random.default_rng(0).random(spectra.shape) < 0.1
+    assert not warned(lrcore.decompose(spectra, mask=~hidden), "a guess there")
 
 
 def test_a_row_with_one_entry_leans_on_the_mean_of_the_others():
