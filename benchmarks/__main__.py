@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     cleaning,
+    faults,
     in_memory,
     long,
     long_table,
@@ -23,6 +24,7 @@ SECTIONS = {
         peers.against_peers,
         peers.largest_arg,
         cleaning.filling,
+        faults.faults,
         video.video,
         video.long_video,
         tracking.tracking,

@@ -48,8 +48,8 @@ def medians(table: Array) -> Array:
 
 
 def agreeing(table: Array) -> tuple[Metric, Array]:
-    """The rows that lie closest together, and their metric. It starts from those nearest the medians,
-    so that a large fault cannot teach its own shape."""
+    """The rows that lie closest together, and their metric. It starts from those nearest the
+    medians, so that a large fault cannot teach its own shape."""
     few = table[:: 1 + len(table) // (2 * GLANCE)]
     distances = np.sum((few / np.maximum(1.4826 * medians(np.abs(few)), 0.1)) ** 2, axis=1)
     for step in range(3):

@@ -1,10 +1,10 @@
 """Hands a decomposition and its data to `lrcore.events`, on any back end."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class Watcher(NamedTuple):
     matrix: Matrix | None = None
     objects: Objects | Source | None = None  # Of a scene: their rule, or their stored masks.
     band: int = 0  # Rows.
+    map: Callable[[Sequence[Window]], list[Any]] | None = None  # For bands, if not the matrix's.
 
     @classmethod
     def of(
@@ -73,7 +74,7 @@ class Watcher(NamedTuple):
             return table._replace(band=self.band or table.band)
         assert self.matrix
         band = self.band or BAND_ENTRIES // self.matrix.shape[1]
-        return Table(self.matrix.shape, self.matrix.map, band)
+        return Table(self.matrix.shape, self.map or self.matrix.map, band)
 
     def learn(self, ordered: bool | None) -> Watch:
         table = self.table

@@ -63,9 +63,8 @@ def carry_out(job: Job, matrix: Matrix, run: Run, setting: Setting) -> dict[str,
         result = _with_second_stage(job, result, matrix, run)
         result = with_account(result, matrix, job.layout, job.spec.max_gap, job.spec.min_score or 0)
         with labelled_errors(job.layout):
+            _plan_events(job, result, matrix, writer, tile_bytes)
             subspace, summary = _write(result, matrix, run, writer, tile_bytes)
-            with _timed(summary, "score"):
-                _watch(job, result, matrix, writer, tile_bytes)
         data = _way_to_data(job, matrix, writer)
     summary |= {"kind": job.spec.kind, "shape": list(job.source.grid.shape)}
     description = {
@@ -173,7 +172,7 @@ def _with_second_stage(job: Job, result: Decomposition, matrix: Matrix, run: Run
     return result
 
 
-def _watch(
+def _plan_events(
     job: Job, result: Decomposition, matrix: Matrix, writer: Writer, tile_bytes: int
 ) -> None:
     watcher = Watcher.of(result, job.layout, job.source.stored_entries is None, matrix)
@@ -182,7 +181,7 @@ def _watch(
     else:
         asked = bool(result._objects) or job.spec.ordered
         watch = watcher.learn(order_of(job.layout, asked, result._normal))
-    writer.add_events(watcher, watch, tile_bytes)
+    writer.plan_events(watcher, watch, tile_bytes)
 
 
 def _write_counting(matrix: Matrix, writer: Writer, tile_bytes: int, result: Decomposition) -> Any:
@@ -199,6 +198,7 @@ def _write(
     with _timed(summary, "write"):
         subspace = writer.add_factors(matrix, result)
         writer.add_full_size(matrix, result, tile_bytes)
+        writer.add_events()
         writer.add_census(result)
     return subspace, summary
 

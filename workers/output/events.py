@@ -1,14 +1,16 @@
 """Writes the samples' scores where they are made, and gathers the strongest events."""
 
-from collections.abc import Container
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Container, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import zarr
 
 from lrcore.containers.answers import SCORE, Dims
-from lrcore.engine.blocks import Array, Sliceable
+from lrcore.engine.blocks import Array, Matrix, Sliceable, Window
 from lrcore.events.watch import Watch
+from lrcore.scene.split import within
 from lrcore.solver.watching import Watcher
 from workers.storage import stored_events
 from workers.storage.patience import patiently
@@ -29,6 +31,37 @@ class Scores(NamedTuple):
     def __setitem__(self, rows: slice, scores: Array) -> None:
         self.attempt.check()
         patiently(self.array.__setitem__, rows, scores)
+
+
+class Passengers:
+    """Windows of whole rows that wait for others to read those rows, so that it happens once."""
+
+    def __init__(self, matrix: Matrix, windows: Sequence[Window]):
+        self._matrix, self._waiting, self._values = matrix, deque(windows), list[Any]()
+
+    def map(self, windows: Sequence[Window]) -> list[Any]:
+        shared = []
+        for window in windows:
+            riding, rows = [], cast(slice, window.rows)
+            while self._waiting and _holds(rows, own := cast(slice, self._waiting[0].rows)):
+                riding.append(self._waiting.popleft()._replace(rows=within(own, rows)))
+            whole = window._replace(rows=slice(None))
+            shared.append(window._replace(function=write_and_watch, arguments=([whole, *riding],)))
+        found = self._matrix.map(shared)
+        self._values += [value for several in found for value in several[1:]]
+        return [several[0] for several in found]
+
+    def values(self) -> list[Any]:
+        """Any that found no ride go by themselves."""
+        return self._values + (self._matrix.map(list(self._waiting)) if self._waiting else [])
+
+
+def _holds(rows: slice, part: slice) -> bool:
+    return bool(rows.start <= part.start and part.stop <= rows.stop)
+
+
+def write_and_watch(values: Array, windows: list[Window]) -> list[Any]:
+    return [one.function(values[one.rows], *one.arguments) for one in windows]
 
 
 def band_rows(grid: Grid, watcher: Watcher, most_entries: int) -> int:

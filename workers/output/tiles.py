@@ -5,6 +5,7 @@ grow with the matrix's entries.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,8 +58,10 @@ def write_tiles(
     tiles: Tiling,
     result: Decomposition,
     names: list[str],
-    counting: bool = False,
+    counting: bool,
+    run: Callable[[Sequence[Window]], list[Any]],
 ) -> Listing | None:
+    """`run` evaluates the tiles' windows."""
     # Reading a chunk for several tiles at once must leave no worker without one.
     few = len(tiles.rows) * len(tiles.columns) < math.prod(tiles.together) * matrix.threads
     groups = list((tiles._replace(together=(1, 1)) if few else tiles).groups())
@@ -74,7 +77,7 @@ def write_tiles(
         windows = _scene_windows(tiles, outputs, result._objects)
     else:
         windows = [Window(*_around(group), write_output, (outputs, group)) for group in groups]
-    listings = [one for several in matrix.map(windows) for one in several]
+    listings = [one for several in run(windows) for one in several]
     if not (listing := merged_listing(listings)) or result._objects:
         return listing
     if not result._census:

@@ -1,15 +1,16 @@
 """Writes a result group that xarray opens. Full-size arrays are filled by the workers."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import zarr
 
 from lrcore.containers.answers import CLEANING, FULL_SIZE, Dims, attrs_for, stored_name
 from lrcore.containers.layout import Layout
-from lrcore.engine.blocks import Array, Matrix
+from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.events.watch import Watch
 from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.judge import Census
@@ -17,7 +18,7 @@ from lrcore.solver.small_parts import small_arrays
 from lrcore.solver.watching import Watcher
 from workers.output import copies
 from workers.output.cleaning import Cleaning, cleaning_tiles, write_cleaned
-from workers.output.events import band_rows, write_events
+from workers.output.events import Passengers, band_rows, write_events
 from workers.output.tiles import Listing, write_tiles
 from workers.output.tiling import tiling
 from workers.storage import stored_events, stored_normal
@@ -44,6 +45,7 @@ class Writer:
         self._details = patiently(self.group.create_group, DETAILS, overwrite=True)
         self._full_size = [name for name in outputs if name in (*FULL_SIZE, *CLEANING)]
         self._cleaning: list[str] | None = None  # What the first pass has left to the second.
+        self._watching: tuple[Watcher, Watch] | None = None  # Until the events are written.
         self._signed: Array | bool = False
         self._described: dict[str, Any] = {}
 
@@ -109,7 +111,9 @@ class Writer:
         entries = _tile_entries(matrix, tile_bytes)
         tiles = tiling(self.source.grid, entries, whole_samples or bool(result._objects))
         self._create(names, tiles.grid)
-        listing = write_tiles(matrix, self._attempt, tiles, result, names, counting)
+        narrow = self._watching and self._watching[0].narrow and len(tiles.columns) == 1
+        run = self._with_events if narrow and len(self.layout.samples) == 1 else matrix.map
+        listing = write_tiles(matrix, self._attempt, tiles, result, names, counting, run)
         self._list(listing)
         self._signed = listing.signed if listing else False
         return listing.totals if listing else None
@@ -125,14 +129,26 @@ class Writer:
         cleaning = Cleaning(self._attempt, self.source, tiles.grid, names, 0)
         self._list(write_cleaned(matrix, cleaning, tiles, relist))
 
-    def add_events(self, watcher: Watcher, watch: Watch, tile_bytes: int) -> None:
-        """After `add_full_size`, whose masks it may read. The model is kept in any case."""
+    def plan_events(self, watcher: Watcher, watch: Watch, tile_bytes: int) -> None:
+        """Before `add_full_size`, whose pass they share if they can."""
         assert watcher.matrix
         band = band_rows(self.source.grid, watcher, _tile_entries(watcher.matrix, tile_bytes))
-        groups = self.group, self._details
-        self._described[stored_events.NAME] = write_events(
-            watcher._replace(band=band), watch, self._outputs, groups, self._attempt
-        )
+        self._watching = watcher._replace(band=band), watch
+
+    def add_events(self) -> None:
+        """After `add_full_size`, whose masks it may read. The model is kept in any case."""
+        if self._watching:
+            groups, planned, self._watching = (self.group, self._details), self._watching, None
+            about = write_events(*planned, self._outputs, groups, self._attempt)
+            self._described[stored_events.NAME] = about
+
+    def _with_events(self, tiles: Sequence[Window]) -> list[Any]:
+        assert self._watching
+        (watcher, watch), tall = self._watching, cast(slice, tiles[0].rows).stop
+        passengers = Passengers(cast(Matrix, watcher.matrix), tiles)
+        self._watching = watcher._replace(band=tall, map=passengers.map), watch
+        self.add_events()
+        return passengers.values()
 
     def add_census(self, result: Decomposition) -> None:
         """A long matrix has its own. Any other's follows from the check and the first pass."""

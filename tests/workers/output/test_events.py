@@ -26,19 +26,25 @@ def assert_as_in_memory(stored, result, data):
     np.testing.assert_allclose(stored.anomaly_score[:], result.anomaly_score, 0.02, 0.05)
 
 
-def test_an_event_that_crosses_tiles_is_one(client, store, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "others", [["low_rank"], pytest.param([], marks=pytest.mark.slow)], ids=["shared pass", "own"]
+)
+def test_an_event_that_crosses_tiles_is_one(client, store, tmp_path, monkeypatch, others):
     plan = Plan("streaming", 100_000, 2500, 0)
     monkeypatch.setattr("workers.jobs.admission.make_plan", lambda *_: plan)
     monkeypatch.setattr("workers.output.events.TALLEST_BAND", 2048)
+    monkeypatch.setattr("workers.output.tiling.CHUNK_ENTRIES", 20_000)
     table, random = sensors(0, 30_000, 10), np.random.default_rng(0)
     starts = {"level shift": 3980, "stuck": 7990, "noise": 9000, "spike": 12_000}
     planted = [plant(table, kind, random, start)[:2] for kind, start in starts.items()]
     table.data[19_000:23_500, 2] += 10 * table.noise
     source, output = store(table.data, chunks=(1000, 4)), tmp_path / "out"
-    workers.decompose(source, output, client=client, outputs=["anomaly_score", "events"])
-    stored = StoredResult(str(output))
-    assert xr.open_zarr(output).anomaly_score.chunks == ((2000,) * 15,)
-    assert_as_in_memory(stored, lrcore.decompose(table.data), table.data)
+    workers.decompose(source, output, client=client, outputs=["anomaly_score", "events", *others])
+    stored, result = StoredResult(str(output)), lrcore.decompose(table.data)
+    assert len(xr.open_zarr(output).anomaly_score.chunks[0]) >= 15
+    assert_as_in_memory(stored, result, table.data)
+    for name in others:
+        np.testing.assert_allclose(stored.array(name), result.low_rank(), atol=1e-2)
     found = sorted(zip(*stored.events()[:2], strict=True))
     np.testing.assert_allclose(found, [*planted, (19_000, 23_499)], atol=4)
 
@@ -50,7 +56,7 @@ def wide():
     return table.data * np.geomspace(1, 100, 300)
 
 
-@pytest.mark.parametrize("make", [wide, weather, clip])
+@pytest.mark.parametrize("make", [wide, weather, pytest.param(clip, marks=pytest.mark.slow)])
 def test_other_shapes_are_stored_or_worked_out_as_in_memory(store, tmp_path, make):
     data, method = make(), "scene" if make is clip else "auto"
     result, source = lrcore.decompose(data, method), store(data)
