@@ -52,7 +52,8 @@ def test_the_recipes(tmp_path):
     run([sys.executable, "-c", "\n".join(blocks("docs/recipes.md", "python"))], tmp_path)
     commands = "".join(blocks("docs/recipes.md", "sh"))
     said = run(["bash", "-ec", f"exec 2>&1; PATH={BIN}:$PATH\n{commands}"], tmp_path)
-    assert "warning" not in said
+    (warning,) = re.findall("warning.*", said)
+    assert "mostly an estimate" in warning  # Of the ratings.
     assert len(re.findall("^> 2025", said, re.M)) == 5  # From `diff`.
     assert "<" not in (tmp_path / "metals-cleaned.csv").read_text()
     assert (tmp_path / "odd.csv").read_text().splitlines()[1].startswith("7,11,80,")

@@ -6,6 +6,7 @@ import gzip
 import re
 import shutil
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import anndata
@@ -29,6 +30,7 @@ from workers.storage.stored_result import StoredResult
 
 TIMES = pd.date_range("2025-05-01", periods=90, freq="h").strftime("%Y-%m-%dT%H:%M")
 SPIKE, GAP = (40, 2), (60, 4)
+slowly = partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
@@ -84,7 +86,7 @@ def odd_text(random, values):
     return end.join(lines) + any_of("", end, 2 * end), cells, any_of("csv", "csv.gz", "txt.bz2")
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [0, 1, 2, *(slowly(k) for k in range(3, 12))])
 def test_text_differs_only_in_the_cells_that_were_changed(seed):
     random, values = np.random.default_rng(seed), sound(seed)
     template, cells, suffix = odd_text(random, spoiled(values) if seed % 3 else values)
@@ -134,6 +136,7 @@ def test_a_fill_is_written_as_its_column_is(cells, value, wanted):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.slow
 def test_a_long_table_keeps_its_rows_and_its_other_columns(suffix, monkeypatch):
     monkeypatch.setattr("workers.storage.spool.SORTED_ROWS", 100)
     keys = TIMES if suffix == "parquet" else "at " + TIMES
@@ -247,6 +250,7 @@ def test_a_sound_workbook_is_the_same_in_every_part():
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix])
+@pytest.mark.slow
 def test_anndata_keeps_its_annotations(form):
     counts = (10 * sound()).round().astype(np.float32)
     counts[SPIKE] = 9000

@@ -137,6 +137,7 @@ def test_the_hint_for_ratings_names_the_ratings(names, density):
         ("in.npz", "good"),
     ],
 )
+@pytest.mark.slow
 def test_a_mask_within_the_file(file, mask):
     values, good, sea = LEVELS.reshape(80, 2, 3), RANDOM.random((80, 2, 3)) > 0.1, np.eye(3, 2) == 0
     own = {"good": (("time", "y", "x"), good)} if mask != "sea" else {"sea": (("x", "y"), sea)}
