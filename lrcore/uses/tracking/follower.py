@@ -186,10 +186,8 @@ class Follower(NamedTuple):
         detector, past, unlearned = self.detector, self.past, self.unlearned + 1
         # The detector's lessons are the dearest step, and a steady object needs few.
         if unlearned >= LESSON_GAP or response < 0.7 * self.usual or detector.views < 5:
-            detector, unlearned = (
-                detector.taught(image, self.pose, float(self._clarity(response))),
-                0,
-            )
+            weight = float(self._clarity(response))
+            detector, unlearned = detector.taught(image, self.pose, weight), 0
             if detector.views % SCENERY_GAP == 0:
                 past = (*past, Scenery.of(image, self.pose, detector))[-SCENERY_KEPT:]
         return self._replace(

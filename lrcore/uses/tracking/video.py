@@ -33,6 +33,8 @@ class Tracked(NamedTuple):
 def check(shape: tuple[int, ...], box: Sequence[float]) -> None:
     if len(shape) not in (3, 4):
         raise InputError(f"The data has shape {shape}. Give frames x height x width (x channels).")
+    if min(shape[1:3]) < 2:
+        raise InputError(f"The data has shape {shape}. Give frames of at least 2 x 2 pixels.")
     try:
         x, y, width, height = map(float, box)
     except (TypeError, ValueError):

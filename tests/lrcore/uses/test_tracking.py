@@ -166,11 +166,13 @@ def test_a_still_box_of_any_size_stays(box):
     np.testing.assert_array_equal(lrcore.track(frames[:1], box), [box])
 
 
-def test_a_flat_box_is_refused():
+def test_a_flat_box_and_a_single_line_are_refused():
     frames, _ = filmed(0, walk(2))
     frames[:, 20:60, 20:60] = 7
     with pytest.raises(lrcore.InputError, match="flat patch"):
         lrcore.track(frames, (30, 30, 20, 20))
+    with pytest.raises(lrcore.InputError, match="at least 2 x 2"):
+        lrcore.track(frames[:, :1], (30, 0, 20, 2))
 
 
 class Saved:
