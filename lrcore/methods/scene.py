@@ -18,7 +18,6 @@ from lrcore.model.estimate import without_noise
 from lrcore.scene.background import Background, fit_frames, learn
 from lrcore.scene.camera import camera_warnings
 from lrcore.scene.grid import Grid
-from lrcore.scene.objects import field_of
 from lrcore.scene.split import Objects, with_halo, within
 
 SAMPLE_ENTRIES = 6_000_000  # Of the frames that are learned from, once shrunk.
@@ -31,10 +30,10 @@ def _sample_groups(problem: Problem, grid: Grid) -> tuple[list[Array], int]:
     count, width = problem.matrix.shape
     room = min(BATCH_BYTES, problem.memory / 3)
     batch = int(np.clip(room // (width * problem.matrix.dtype.itemsize), 1, 32))
-    wanted = int(np.clip(SAMPLE_ENTRIES * grid.side**2 // width, 48, 96))
-    sample = np.unique(
-        np.linspace(0, count - 1, max(wanted, problem.rank or 0)).round().astype(int)
-    )
+    wanted = int(np.clip(SAMPLE_ENTRIES * grid.side**2 // width, 44, 64))
+    sample = np.linspace(0, count - 1, max(wanted, problem.rank or 0)).round().astype(int)
+    # A few successors show how far objects last from one frame to the next.
+    sample = np.union1d(sample, np.minimum(sample[4::8] + 1, count - 1))
     return [sample[part] for part in cut(len(sample), min(batch, 16))], batch
 
 
@@ -96,7 +95,7 @@ def solve(problem: Problem, params: Params) -> Fit:
 def learn_background(
     _: Array, cells: Array, numbers: Array, rank: int | None
 ) -> tuple[Background, list[str]]:
-    return learn(cells, rank), list(camera_warnings(cells, numbers))
+    return learn(cells, numbers, rank), list(camera_warnings(cells, numbers))
 
 
 def add_detail(values: Array, grid: Grid, background: Background) -> tuple[Array, Array]:
@@ -135,8 +134,8 @@ def split_frames(
     """The coefficients and the totals of the `own` frames."""
     cells = grid.shrink(values)
     u = fit_frames(cells, background)[0]
-    residuals = cells - background.at(u)
-    objects, residuals = field_of(residuals, background.law)[own] > 0, residuals[own]
+    fit = background.at(u)
+    objects, residuals = background.law.field(cells, fit)[own] > 0, cells[own] - fit[own]
     totals = np.zeros((len(objects), NOISE + 1))
     for total, frame, residual, found in zip(totals, values[own], residuals, objects, strict=True):
         seen = ~np.isnan(residual)
@@ -152,7 +151,8 @@ def split_frames(
 
 def _tally(grid: Grid, background: Background, totals: Array) -> Tally:
     """With a threshold for single pixels, which projecting new frames needs."""
-    noise = background.law.noise[None, ..., :1].repeat(grid.channels, axis=3)
+    law = background.law
+    noise = (law.levels.span * law.noise.usual)[None, ..., None].repeat(grid.channels, axis=3)
     usual = float(np.median(noise))
     columns = grid.repeat(noise / usual).ravel().astype(float)
     threshold = Threshold(np.full(len(totals), 4 * usual), columns, 0.0, deviations=4.0)

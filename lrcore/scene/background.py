@@ -6,116 +6,139 @@ import numpy as np
 
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import outer_rows, unpack
-from lrcore.scene.grid import pooled
-from lrcore.scene.objects import Law, covered, decorrelated, f32, slopes_of
+from lrcore.scene.grid import median_of, pooled
+from lrcore.scene.objects import Looks
+from lrcore.scene.signs import Levels, Signs, f32, signs_of
 from lrcore.scene.start import gains_of, recurring, without_ghosts
+from lrcore.scene.study import first_looks, restudied
 
 MOST_RANK = 6
-FARTHEST = 10  # In units of the noise.
-LEAST_NOISE = 0.025  # Of the span. Compression repeats pixels, which is not an absence of noise.
+TURNS = 3
+FARTHEST = 3.5  # In deviations of the noise.
+FAINTEST = 0.004  # Of the span: components are held against at least this much noise.
 
 
 class Background(NamedTuple):
     images: Array  # Components x height x width x channels.
     mean: Array  # Of a frame's coefficients,
     precision: Array  # and the inverse of their covariance.
-    law: Law
+    law: Looks
 
     def at(self, coefficients: Array) -> Array:
         return np.asarray(np.tensordot(coefficients.astype(f32), self.images, axes=1))
 
 
-def learn(frames: Array, rank: int | None) -> Background:
-    """From frames spread over the whole video."""
-    known = frames[::8][~np.isnan(frames[::8])]
-    low, high = np.quantile(known if known.size else np.nan_to_num(frames), [0.005, 0.995])
-    span = float(high - low) or abs(float(high)) or 1.0
-    typical = np.sort(frames, axis=0)
-    seen = (frames == frames).sum(axis=0, keepdims=True)
-    typical = np.nan_to_num(
-        np.take_along_axis(typical, np.maximum(seen - 1, 0) // 2, axis=0), nan=(low + high) / 2
-    )
-    gaps = np.isnan(frames)
-    filled = np.where(gaps, typical, frames)
-    first = recurring(filled, span)
-    gains = gains_of(filled, first, span)[:, None, None, None]
-
-    floors = np.full(frames.shape[3], 0.6 * LEAST_NOISE * span, f32)
-    floors[0] = LEAST_NOISE * span
-    # A low quantile, so that a cell that is mostly covered still shows its noise.
-    sizes = np.abs(decorrelated((filled - gains * first)[:: max(1, len(frames) // 48)]))
-    noise = pooled(np.quantile(sizes, 0.15, axis=0).astype(f32)[None], 3)[0] / f32(-np.log(0.85))
-    law = Law(np.clip(noise, floors, 3 * floors), slopes_of(first), span)
-    first = without_ghosts(
-        filled / gains, first, law._replace(noise=np.minimum(law.noise, 2 * floors))
-    )
-    fit = gains * first
+def learn(frames: Array, numbers: Array, rank: int | None) -> Background:
+    """From frames spread over the whole video; `numbers` says which they are."""
+    levels, filled = Levels.of(frames), frames
+    if (gaps := np.isnan(frames)).any():
+        typical = np.nan_to_num(median_of(frames), nan=levels.low + levels.span / 2)
+        filled = np.where(gaps, typical, frames)
+    fit, signs, law = _start(frames, filled, levels)
+    paired = np.flatnonzero(np.diff(numbers) == 1)
     most = rank or int(np.clip(len(frames) // 8, 1, MOST_RANK))
-    for _ in range(3):
-        sound = ~(covered(frames - fit, law)[..., None] | gaps)
-        # What is too small to be an object, and far off, is still no part of the background.
-        sound &= np.abs(filled - fit) < FARTHEST * law.noise[..., :1]
-        u, images = _refit(filled, fit, sound, most, rank is None)
+    law, clear = restudied(law, signs, fit, paired)
+    for _ in range(TURNS):
+        # A shadow is no part of the background either, nor what is too small to be an object.
+        sound = clear & (np.abs(signs.residual) < FARTHEST * law.noise.usual)
+        u, images = _refit(filled, fit, sound, most, rank is None, FAINTEST * levels.span)
         fit = np.tensordot(u, images, axes=1)
-        sizes = np.abs(decorrelated(filled - fit)) * sound
-        totals = (sizes.sum(axis=0) + law.noise)[None], (sound.sum(axis=0, dtype=f32) + 1)[None]
-        law = Law(
-            np.maximum(pooled(totals[0], 3) / pooled(totals[1], 3), floors)[0].astype(f32),
-            law.slopes,
-            span,
-        )
+        signs = signs_of(frames, fit, levels)
+        law, clear = restudied(law, signs, fit, paired)
     spread = np.atleast_2d(np.cov(u.T, bias=True)) + 1e-4 * np.diag(
         np.square(u).mean(axis=0) + 1e-30
     )
     return Background(images, u.mean(axis=0), np.linalg.inv(spread), law)
 
 
-def _refit(frames: Array, fit: Array, sound: Array, most: int, choose: bool) -> tuple[Array, Array]:
-    """Steps of EM, in which the covered cells take the fit's values."""
-    shape, count = frames.shape[1:], len(frames)
-    frames, fit, sound = (one.reshape(count, -1) for one in (frames, fit, sound))
-    # The mean is solved outright: EM would be slow where a cell is seldom seen.
-    fit = fit + ((frames - fit) * sound).sum(axis=0) / (sound.sum(axis=0, dtype=f32) + f32(0.01))
-    for _ in range(2):
-        completed = np.where(sound, frames, fit)
-        mean = completed.mean(axis=0)
-        completed -= mean
-        # Centred, float32 keeps the faint components; the mean is put back in float64.
-        across = (completed @ mean).astype(float)
-        gram = (
-            (completed @ completed.T).astype(float)
-            + across
-            + across[:, None]
-            + mean.astype(float) @ mean
-        )
-        squares, vectors = np.linalg.eigh(gram)
-        rank = min(most, count)
-        if choose:
-            rest = float(np.median(squares[: max(count - rank, 1)]))
-            rank = int(np.clip((squares > 4 * max(rest, 1e-9 * squares[-1])).sum(), 1, rank))
-        u = np.ascontiguousarray(vectors[:, ::-1][:, :rank], f32)
-        images = u.T @ completed + np.outer(u.sum(axis=0), mean)
-        fit = u @ images
-    scale = f32(np.sqrt(count))
-    return u * scale, images.reshape(rank, *shape) / scale
+def _start(frames: Array, filled: Array, levels: Levels) -> tuple[Array, Signs, Looks]:
+    """One picture, in each frame's own light."""
+    picture = recurring(filled, levels.span)
+    gains = gains_of(filled, picture, levels.span)[:, None, None, None]
+    signs = signs_of(frames, gains * picture, levels)
+    law = first_looks(signs, picture, levels)
+    found = restudied(law, signs, gains * picture, np.array([0]))[0].weigh(signs)[0] > 0
+    found[law.shake(signs.residual) > 0.3] = False  # A shifted view proves nothing.
+    mended = without_ghosts(filled / gains, picture, found, levels.span * law.noise.usual)
+    if (mended != picture).any():
+        signs = signs_of(frames, gains * mended, levels)
+        law = first_looks(signs, mended, levels)
+    return gains * mended, signs, law
+
+
+def _refit(
+    frames: Array, fit: Array, sound: Array, most: int, choose: bool, floor: float
+) -> tuple[Array, Array]:
+    """The components of the frames, completed by the `fit`; then their images from sound cells."""
+    count, shape = len(frames), frames.shape[1:]
+    weights = sound.reshape(count, -1).astype(f32)
+    frames, fit = (one.reshape(*weights.shape, -1) for one in (frames, fit))
+    misses = (frames - fit) * weights[..., None]
+    shift = misses.sum(axis=0) / (weights.sum(axis=0)[:, None] + f32(0.01))
+    completed = (fit + misses + (1 - weights)[..., None] * shift).reshape(count, -1)
+    # Centred, float32 keeps the faint components; the mean is put back in float64.
+    mean = completed.mean(axis=0)
+    centred = completed - mean
+    across = (centred @ mean).astype(float)
+    gram = (
+        (centred @ centred.T).astype(float) + across + across[:, None] + mean.astype(float) @ mean
+    )
+    squares, vectors = np.linalg.eigh(gram)
+    squares, rank = squares[::-1].clip(1e-12 * squares[-1] + 1e-30), min(most, count)
+    if choose:
+        rank = _scored_rank(squares + floor**2 * mean.size, rank)
+    u = np.ascontiguousarray(np.sqrt(count) * vectors[:, ::-1][:, :rank], f32)
+    # Where a place is covered while a component changes, its image there is held to 0.
+    ridge = 0.5 * count * squares[min(rank, count - 1)] / squares[:rank]
+    ridge[0] = 1e-3  # The first stays as the completed frames have it.
+    steady = np.outer(np.eye(rank)[0], u[:, 0] @ completed / count).astype(f32)
+    misses = (frames - (u @ steady).reshape(frames.shape)) * weights[..., None]
+    pulls = np.moveaxis(np.tensordot(u, misses, (0, 0)), 0, 1)
+    grams = unpack(weights.T @ outer_rows(u), rank) + np.diag(ridge)
+    images = steady + np.moveaxis(np.linalg.solve(grams, pulls), 1, 0).reshape(rank, -1).astype(f32)
+    return u, images.reshape(rank, *shape)
+
+
+def _scored_rank(squares: Array, most: int) -> int:
+    """The last component that pays for its image, by Schwarz's criterion.
+
+    Noise with a memory, such as waves, gathers in a few directions of time. So a component is held
+    against the level that the rest has where its energy lies, not against its mean.
+    """
+    levels = [
+        np.square(squares[k:]).sum() / (squares[k:].sum() + 1e-300) for k in range(1, most + 1)
+    ]
+    pays = squares[:most] > np.log(len(squares)) * np.array(levels)
+    return int(np.flatnonzero(pays).max(initial=0)) + 1
+
+
+def _covered(residuals: Array, law: Looks) -> Array:
+    """The cells to leave out of a frame's fit: objects and shadows, with a margin."""
+    grey = (residuals.mean(axis=3) if residuals.shape[3] > 1 else residuals[..., 0]) / f32(
+        law.levels.span
+    )
+    noise = np.maximum(law.noise.usual, law.shake(grey)[:, None, None] * law.slopes)
+    return np.asarray(pooled(np.fmin(np.abs(grey) / noise, f32(6)) * (grey == grey), 7) > 2.5)
 
 
 def fit_frames(frames: Array, background: Background) -> tuple[Array, Array]:
     """Each frame's coefficients, and which of its cells they rest on."""
     rank, law = len(background.images), background.law
-    units = np.repeat(1 / law.noise[..., :1], frames.shape[3], axis=2).ravel()
+    units = np.repeat(
+        1 / (f32(law.levels.span) * law.noise.usual[..., None]), frames.shape[3], axis=2
+    ).ravel()
     white = background.images.reshape(rank, -1) * units
     by_channel = white.reshape(rank, -1, frames.shape[3]).T
     table, pulling = sum(outer_rows(one).astype(f32) for one in by_channel), (white * units).T
     seen = (frames == frames).all(axis=3) if np.isnan(frames.min()) else np.True_
     usual = background.at(background.mean)
-    u = gains_of(frames, usual, law.span)[:, None] * background.mean.astype(float)
+    u = gains_of(frames, usual, law.levels.span)[:, None] * background.mean.astype(float)
     # Neighbouring cells err together, so a frame counts for far fewer entries than it has.
     prior = 30 * background.precision
     # A sudden change can cover the whole frame, so a covered cell keeps a faint say at first.
     for faint in f32(0.02), f32(0), f32(0):
         residuals = frames - background.at(u)
-        sound = ~covered(residuals, law) & seen
+        sound = ~_covered(residuals, law) & seen
         weights = np.maximum(sound, faint * seen)
         residuals *= weights[..., None]
         pulls = (residuals if seen.all() else np.nan_to_num(residuals)).reshape(

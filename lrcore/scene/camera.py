@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from lrcore.engine.blocks import Array
-from lrcore.scene.grid import pooled
+from lrcore.scene.grid import median_of, pooled
 
 SHAKE = 0.05  # Of the picture's side: a camera that only shakes stays within this.
 OTHER = 0.2  # The detail of two views is correlated by less than this.
@@ -17,9 +17,11 @@ def camera_warnings(frames: Array, numbers: Array) -> Iterator[str]:
     grey = frames.mean(axis=3)
     grey = np.where(np.isnan(grey), np.nan_to_num(grey).mean(), grey)
     detail = pooled(grey, 2) - pooled(grey, 9)
-    most = 2 * np.median(np.abs(detail))  # So that a few bold objects do not outvote the view.
+    most = 2 * np.median(
+        np.abs(detail[:, ::2, ::2])
+    )  # So that a few bold objects do not outvote the view.
     detail = detail.clip(-most, most)
-    spectra, usual = (fft.rfft2(_unit(one)) for one in (detail, np.median(detail, axis=0)[None]))
+    spectra, usual = (fft.rfft2(_unit(one)) for one in (detail, median_of(detail)[None]))
     sides = detail.shape[1:]
     matches = fft.irfft2(spectra[1:] * spectra[:-1].conj(), sides).reshape(len(detail) - 1, -1)
     steps, shifts = matches.max(axis=1), np.unravel_index(matches.argmax(axis=1), sides)

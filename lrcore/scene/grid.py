@@ -52,6 +52,40 @@ def pooled(images: Array, side: int) -> Array:
     return np.asarray(_box_means(rows, math.prod(images.shape[3:]), side).reshape(images.shape))
 
 
+def slopes_of(images: Array, reach: int) -> Array:
+    """Half the range of the brightness within `reach` of each cell."""
+    low = np.ascontiguousarray(images.mean(axis=3), np.float32)
+    high = -low
+    for _ in range(reach):
+        low, high = least_nearby(low), least_nearby(high)
+    return np.asarray((high + low) / -2)
+
+
+def median_of(frames: Array) -> Array:
+    """At each cell, of the frames that observe it; NaN if none does. A sort is quickest."""
+    ordered, seen = np.sort(frames, axis=0), (frames == frames).sum(axis=0, keepdims=True)
+    middles = (np.take_along_axis(ordered, at, axis=0) for at in ((seen - 1) // 2, seen // 2))
+    return np.asarray(sum(middles))[0] / 2
+
+
+@kernel
+def least_nearby(images: Array) -> Array:
+    """The least of each cell and its eight neighbours."""
+    count, height, width = images.shape
+    out, line = np.empty_like(images), np.empty(width + 2, np.float32)
+    middle, right = line[1:], line[2:]
+    for t in range(count):
+        for y in range(height):
+            above, below = images[t, max(y - 1, 0)], images[t, min(y + 1, height - 1)]
+            row, target = images[t, y], out[t, y]
+            for x in range(width):
+                middle[x] = min(above[x], row[x], below[x])
+            line[0], line[-1] = line[1], line[-2]
+            for x in range(width):
+                target[x] = min(line[x], middle[x], right[x])
+    return out
+
+
 @kernel
 def _box_means(rows: Array, channels: int, side: int) -> Array:
     """Past the border, the nearest cell is repeated."""

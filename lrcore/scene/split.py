@@ -7,7 +7,8 @@ import numpy as np
 from lrcore.engine.blocks import Array
 from lrcore.scene.background import Background
 from lrcore.scene.grid import Grid
-from lrcore.scene.objects import HALO, field_of
+from lrcore.scene.objects import HALO, Looks
+from lrcore.scene.released import ReleasedLaw
 
 
 class Objects(NamedTuple):
@@ -21,8 +22,9 @@ class Objects(NamedTuple):
 
     def find(self, values: Array, own: slice) -> Array:
         """The masks of the `own` frames, among unfolded ones that include their neighbours."""
-        residuals = self.grid.shrink(values) - self.background.at(self.coefficients)
-        mask = self.grid.positive(field_of(residuals, self.background.law)[own])
+        cells, fit = self.grid.shrink(values), self.background.at(self.coefficients)
+        law: Looks | ReleasedLaw = self.background.law
+        mask = self.grid.positive(law.field(cells, fit)[own])
         if np.isnan(values[own].min()):
             mask &= ~np.isnan(values[own]).reshape(*mask.shape, -1).all(axis=3)
         return mask

@@ -54,6 +54,77 @@ def test_a_van_that_parks_under_a_flickering_lamp_beside_a_crowd():
     assert_splits(*busy_street(), most=4)
 
 
+def test_the_rank_is_that_of_the_lights():
+    frames, background, _ = busy_street(100)
+    assert lrcore.decompose(frames).rank == 2
+    steady = background[0] + np.random.default_rng(0).normal(0, 2, (40, *frames.shape[1:]))
+    assert lrcore.decompose(steady, "scene").rank == 1
+
+
+@pytest.mark.parametrize(("depth", "colour"), [(0.45, 1), (0.7, 1), (0.55, [0.9, 1, 0.7])])
+def test_a_cast_shadow_is_no_object(depth, colour):
+    """One of the objects is as dark as the shadows."""
+    random = np.random.default_rng(int(100 * depth))
+    ground = 150 + 90 * ndimage.gaussian_filter(random.normal(size=(72, 96)), 1.5)
+    frames, objects = np.repeat(ground[None], 50, axis=0), np.zeros((50, 72, 96), bool)
+    shadows = objects.copy()
+    for t in range(50):
+        for top, left, shade in (6, int(1.4 * t), 225), (40, 70 - int(1.4 * t), 150 * depth):
+            body = np.s_[t, top : top + 22, left : left + 10]
+            frames[body], objects[body] = shade + 8 * np.sin(np.arange(22))[:, None], True
+            shadows[t, top + 10 : top + 22, left + 10 : left + 26] = True
+    frames[shadows] *= depth
+    frames = np.multiply.outer(frames, colour)
+    found = split_video(frames + random.normal(0, 2, frames.shape)).foreground
+    assert found[shadows].mean() < 0.1
+    assert f_measure(found, 255 * objects) > 0.9
+
+
+def waves(random, shape):
+    swell = ndimage.gaussian_filter(random.normal(size=shape), (1.5, 1, random.uniform(2, 4)))
+    return 120 + 9 * swell / swell.std() + random.normal(0, 2, shape)
+
+
+@pytest.mark.parametrize(("contrast", "speed"), [(-70, 0.5), (70, 1.5), (-70, 3), (90, 8)])
+def test_objects_three_pixels_across_over_waves(contrast, speed):
+    random = np.random.default_rng(int(10 * speed))
+    frames = waves(random, (40, *random.integers(60, 90, 2)))
+    objects = np.zeros(frames.shape, bool)
+    for top, start in random.integers(0, 57, (3, 2)):
+        for t, left in enumerate((start + speed * np.arange(40)).astype(int) % 57):
+            objects[t, top : top + 3, left : left + 3] = True
+    frames[objects] = 120 + contrast + random.normal(0, 2, objects.sum())
+    assert f_measure(split_video(frames).foreground, 255 * objects) > 0.85
+
+
+def test_waves_alone_are_background():
+    result = lrcore.decompose(waves(np.random.default_rng(0), (40, 60, 80)), "scene")
+    assert result.outlier_share < 0.005 and result.rank == 1
+
+
+def test_an_object_that_rests_for_most_of_the_time_and_then_leaves(scene):
+    frames, background, foreground = scene
+    for t in range(len(frames)):
+        left = 30 + 2 * max(t - 38, 0)
+        frames[t, 4:20, left : left + 12], foreground[t, 4:20, left : left + 12] = 30, True
+    assert_splits(frames, background, foreground)
+
+
+def test_a_flat_object_on_flat_ground():
+    frames = np.random.default_rng(0).normal(150, 2, (40, 60, 100))
+    objects = np.zeros(frames.shape, bool)
+    for t in range(40):
+        objects[t, 15:45, 2 * t : 2 * t + 20] = True
+    assert f_measure(split_video(frames - 50 * objects).foreground, 255 * objects) > 0.97
+
+
+def test_other_methods_keep_to_the_rank_of_the_background():
+    """Left to themselves, they would take solid objects for further components."""
+    frames = moving_scene(60, 32, 40)[0]
+    frames[10:30, 4:14, 5:15] = 240
+    assert lrcore.decompose(frames, "l1_filter").rank <= 2
+
+
 def test_frames_that_went_through_a_lossy_codec(scene):
     frames, background, foreground = scene
     with av.open(stored := io.BytesIO(), "w", format="mp4") as file:
