@@ -56,7 +56,7 @@ def with_account(
     trials = _tried(result, matrix, layout, tiles, min_score)
     is_whole = tiles == [(slice(0, height), slice(0, width))]
     is_plain = not min_score and (not result._normal or result._normal.plain)
-    replaced, losses = counts[:, OUTLIERS], np.zeros(len(counts))
+    replaced, losses = counts[:, OUTLIERS], np.full(len(counts), np.nan)
     if trials:
         own, overall = np.zeros((4, len(counts))), np.sum([np.sum(one, 1) for one in trials], 0)
         for (_, columns), trial in zip(tiles, trials, strict=True):
@@ -70,7 +70,7 @@ def with_account(
     filled, rows = _filled(result, counts[:, OBSERVED], width, max_gap)
     is_exact = (is_whole or is_plain) and (len(counts) == width or not result.missing_share)
     changed = _changed(layout, np.rint(filled), np.rint(replaced), is_exact)
-    doubts = _doubts(layout, counts[:, OBSERVED], filled > rows / 2, losses, replaced)
+    doubts = _doubts(layout, counts[:, OBSERVED], filled / max(rows, 1), losses, replaced)
     notes = list(result.notes)
     # The second stage's own note, on the order of the rows, stays the last.
     notes.insert(len(notes) - ("normal" in result.timings), _sentence(changed))
@@ -183,22 +183,26 @@ def _is_table(layout: Layout) -> bool:
 
 
 def _doubts(
-    layout: Layout, observed: Array, mostly_filled: Array, losses: Array, replaced: Array
+    layout: Layout, observed: Array, filled: Array, losses: Array, replaced: Array
 ) -> Iterator[str]:
-    """In a matrix without names, gaps or errors all over, and a lone gross one, are no news."""
-    if not _is_table(layout):
+    """`filled` and `losses` are shares, and a column without a total has NaN for a loss. In a
+    matrix without names, gaps or errors all over, and a lone gross one, are no news."""
+    if not _is_table(layout) or not (seen := observed > 0).any():
         return
     heavy, side = losses > MUCH, sides_of(layout)[1]
-    if not column_names(layout):
-        mostly_filled = mostly_filled & (observed < np.median(observed[observed > 0]) / 3)
-        heavy &= (replaced > 2) & (np.mean(losses[observed > 0] > MUCH / 10) < 0.5)
+    coverage = observed / np.median(observed[seen])
+    if column_names(layout):
+        mostly_filled = (filled > 0.75) | (filled > 0.5) & (coverage < 2 / 3)
+    else:
+        mostly_filled = (filled > 0.5) & (coverage < 1 / 3)
+        heavy &= (replaced > 2) & (np.mean(losses[seen] < MUCH / 10) > 0.75)
     if (thin := np.flatnonzero(mostly_filled)).size:
         yield (
             f"Most of {side.listed(Picks.of(thin, NAMED, observed[thin]))} is missing, so what "
             "cleaning gives there is mostly an estimate. See `uncertainty`, or name it in `keep`."
         )
     if (large := np.flatnonzero(heavy)).size:
-        share = f"{'up to ' * (len(large) > 1)}{min(losses.max(), 1):.0%}"
+        share = f"{'up to ' * (len(large) > 1)}{min(losses[large].max(), 1):.0%}"
         yield (
             f"Cleaning takes {share} of the total out of "
             f"{side.listed(Picks.of(large, NAMED, -losses[large]))}. Check `anomalies`; if those "
