@@ -97,7 +97,7 @@ class Views:
             "rows": {"count": self.height, "title": axis_title(layout, layout.sample_axes, "row")},
         }
         if self.form == "boxes":
-            return found | {"boxes": result.array("boxes").round(1).T.tolist()}
+            return found | {"boxes": _track(result)}
         named = np.arange(min(self.width, NAMED_COLUMNS) if self.form == "table" else 0)
         changed = (result.summary.get("changed") or {}).get("columns", ())
         parts = [
@@ -336,6 +336,16 @@ def _changed(parts: dict[str, Array]) -> dict[str, Json]:
         bars = {"deviations": parts["uncertainty"]} if "uncertainty" in parts else {}
         found["fills"] = where(parts["changes"] > 0, values=parts["cleaned"], **bars)
     return found
+
+
+def _track(result: StoredResult) -> Json:
+    lines = dict(zip(("x", "y", "width", "height"), result.array("boxes").T, strict=True))
+    if result.holds("confidence") and "confidence" not in result.layout.coordinates:
+        lines["confidence"] = result.array("confidence")
+    return {
+        name: [round(value, 2) if np.isfinite(value) else None for value in values.tolist()]
+        for name, values in lines.items()
+    }
 
 
 def _no_such(view: str) -> InputError:

@@ -262,7 +262,7 @@ class ResultView {
       node.hidden = !score.values;
       if (node.hidden) return null;
       const [plane, judged] = [score.map, score.name === "anomaly_score"];
-      caption.textContent = `${judged ? "How unusual each sample is. The events are marked." : "How far each sample is from its fit, as a root mean square."} Click to go there.`;
+      caption.textContent = `${judged ? "How unusual each sample is. Each event is marked at its own score." : "How far each sample is from its fit, as a root mean square."} Click to go there.`;
       if (plane) {
         const values = unpack(plane.values);
         const tap = (i, j) => this.goTo(plane.y.positions[j] * plane.strides[0] + plane.x.positions[i] * plane.strides[1], 0);
@@ -353,9 +353,9 @@ class ResultView {
   }
 
   boxes() {
-    const at = this.overview.boxes[0].map((_, n) => n);
-    return section("The box", make("div", { class: "pair" }, ...["x", "y", "width", "height"].map((name, k) => {
-      const [stage, values] = [new Stage(name), this.overview.boxes[k]];
+    const at = this.overview.boxes.x.map((_, n) => n);
+    return section("The box", make("div", { class: "pair" }, ...Object.entries(this.overview.boxes).map(([name, given]) => {
+      const [stage, values] = [new Stage(name), given.map((value) => value ?? NaN)];
       this.redraws.push(() => linePlot(stage, { at, labels: at.map(String), lines: [{ name, values, colour: colours().fit }], title: "frame", units: name }));
       return stage.node;
     })));

@@ -154,7 +154,9 @@ def test_a_table_from_upload_to_a_named_anomaly_and_back(service, page, tmp_path
 
 
 def glyphs(page, name):
-    return page.get_by_role("img", name=name).evaluate(GLYPHS)
+    stage = page.get_by_role("img", name=name)
+    expect(stage.locator("canvas").first).to_be_visible()
+    return stage.evaluate(GLYPHS)
 
 
 @pytest.mark.slow
