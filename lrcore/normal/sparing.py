@@ -77,6 +77,8 @@ class Sparing(NamedTuple):
 
 def learn_sparing(patches: Sequence[Patch], factors: Factors, ordered: bool) -> Sparing | None:
     """None if the table has no use for it."""
+    if factors.exact(patches[0]).all():
+        return None
     width = patches[0].data.shape[1]
     sample = _Sample.of(patches, factors, ordered, min(max(MOST_ENTRIES // width, 320), MOST_ROWS))
     if not (fences := _fences(sample, 0.0)):

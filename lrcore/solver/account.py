@@ -195,7 +195,7 @@ def _doubts(
         mostly_filled = (filled > 0.75) | (filled > 0.5) & (coverage < 2 / 3)
     else:
         mostly_filled = (filled > 0.5) & (coverage < 1 / 3)
-        heavy &= (replaced > 2) & (np.mean(losses[seen] < MUCH / 10) > 0.75)
+        heavy &= (replaced > 2) & (np.mean(losses[seen] == 0) > 0.75)
     if (thin := np.flatnonzero(mostly_filled)).size:
         yield (
             f"Most of {side.listed(Picks.of(thin, NAMED, observed[thin]))} is missing, so what "
