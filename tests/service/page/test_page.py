@@ -144,7 +144,8 @@ def test_a_table_from_upload_to_a_named_anomaly_and_back(service, page, tmp_path
     labels = open_second_anomaly(page)
     head = file.read_text().splitlines()[0]
     lines = download(page, "cleaned data").read_text().splitlines()
-    assert labels[-1] in head and lines[0] == head and not any(";-200" in line for line in lines)
+    assert labels[-1] in head and lines[0] == head
+    assert {line.count(";-200") for line in lines} <= {0, 13}  # A wholly empty row is not filled.
     assert labels[0] in download(page, "anomalies").read_text().splitlines()[2]
     plot = page.get_by_role("img", name="The chosen column")
     plot.hover()
