@@ -8,6 +8,7 @@ import numpy as np
 
 from lrcore.containers.layout import Layout, label_text
 from lrcore.engine.blocks import Array, Source
+from lrcore.engine.numbers import is_complex
 from lrcore.errors import InputError
 
 Keep = str | int | Iterable[object] | None
@@ -117,7 +118,7 @@ def column_names(layout: Layout) -> list[str]:
 
 
 def _recognised(source: Source, layout: Layout) -> Iterator[tuple[int, str]]:
-    if not (names := column_names(layout)):
+    if not (names := column_names(layout)) or is_complex(source.dtype):
         return
     stretches = _stretches(source)
     ordered = np.sort(np.vstack(stretches), axis=0)

@@ -17,7 +17,7 @@ from lrcore.containers.layout import (
     usable_names,
 )
 from lrcore.engine.blocks import Array
-from lrcore.engine.sources import ArraySource, EntrySource, unfolded_shape, working_dtype
+from lrcore.engine.sources import NUMERIC, ArraySource, EntrySource, unfolded_shape, working_dtype
 from lrcore.errors import InputError
 
 
@@ -129,7 +129,7 @@ def _from_dataset(dataset: Any, sample_axis: SampleAxis) -> tuple[Any, Layout]:
     arrays = {
         str(name): array
         for name, array in dataset.data_vars.items()
-        if array.ndim and array.dtype.kind in "biuf" and name not in bounds
+        if array.ndim and array.dtype.kind in NUMERIC and name not in bounds
     }
     if not arrays:
         raise InputError("The dataset holds no numeric arrays. Give one that does.")

@@ -5,41 +5,43 @@ import scipy.linalg
 
 from lrcore.engine.blocks import Array
 from lrcore.engine.compiled import kernel
+from lrcore.engine.numbers import adjoint, double, gram_of, is_complex
 
 
 def triangular_root(gram: Array) -> Array:
-    """Upper triangular R with R.T @ R = gram; accurate for columns of very different size."""
-    size = np.sqrt(np.diag(gram))
+    """Upper triangular R with adjoint(R) @ R = gram; accurate for columns of very different size."""
+    size = np.sqrt(np.diag(gram).real)
     size = np.where(size > 0, size, 1e-30 * size.max(initial=0) + 1e-150)
     balanced = gram / size / size[:, None]
     np.fill_diagonal(balanced, 1 + 1e-13)
     try:
-        return np.asarray(np.linalg.cholesky(balanced).T * size)
+        return np.asarray(adjoint(np.linalg.cholesky(balanced)) * size)
     except np.linalg.LinAlgError:  # Rounding has left it indefinite.
         shift = 1e-6 - min(np.linalg.eigvalsh(balanced)[0], 0)
-        return np.asarray(np.linalg.cholesky(balanced + shift * np.eye(len(size))).T * size)
+        return np.asarray(adjoint(np.linalg.cholesky(balanced + shift * np.eye(len(size)))) * size)
 
 
 def triangular_inverse(root: Array) -> Array:
-    return np.asarray(scipy.linalg.lapack.dtrtri(root)[0]) if root.size else root
+    invert = scipy.linalg.lapack.ztrtri if is_complex(root.dtype) else scipy.linalg.lapack.dtrtri
+    return np.asarray(invert(root)[0]) if root.size else root
 
 
 def inverse(gram: Array) -> Array:
     half = triangular_inverse(triangular_root(gram))
-    return np.asarray(half @ half.T)
+    return np.asarray(half @ adjoint(half))
 
 
 def orthonormalise(factor: Array) -> tuple[Array, Array]:
-    """Thin QR in float64: by Cholesky steps where they are exact, as they are much quicker."""
-    factor = np.asarray(factor, np.float64)
+    """Thin QR in double precision: by Cholesky steps where they are exact, as they are much quicker."""
+    factor = np.asarray(factor, double(factor.dtype))
     identity = np.eye(factor.shape[1])
-    q, r, gram = factor, identity, factor.T @ factor
+    q, r, gram = factor, identity, gram_of(factor)
     for _ in range(2):
         if not np.isfinite(gram).all():
             break
         root = triangular_root(gram)
         q, r = q @ triangular_inverse(root), root @ r
-        gram = q.T @ q
+        gram = gram_of(q)
         if np.abs(gram - identity).max(initial=0) < 1e-12:
             return q, r
     q, r = np.linalg.qr(factor)
@@ -52,7 +54,7 @@ def singular_form(u: Array, v: Array) -> tuple[Array, Array, Array]:
     left, s, right = np.linalg.svd(ru @ rv.T, full_matrices=False)
     vt = right @ qv.T
     signs = leading_signs(vt)
-    return qu @ (left * signs), s, vt * signs[:, None]
+    return qu @ (left * signs), s, vt * signs.conj()[:, None]
 
 
 def leading_signs(vectors: Array) -> Array:
@@ -62,31 +64,35 @@ def leading_signs(vectors: Array) -> Array:
     return np.asarray(np.sign(vectors[np.arange(len(vectors)), leading]))
 
 
-@kernel
 def entries_of(u: Array, v: Array, rows: Array, columns: Array) -> Array:
     """The given entries of u @ v.T."""
-    out = np.empty(len(rows))
+    out = np.empty(len(rows), double(np.result_type(u, v)))
+    _put_entries(u, v, rows, columns, out)
+    return out
+
+
+@kernel
+def _put_entries(u: Array, v: Array, rows: Array, columns: Array, out: Array) -> None:
     for n in range(len(rows)):
         left, right, total = u[rows[n]], v[columns[n]], 0.0
         for k in range(len(left)):
             total += left[k] * right[k]
         out[n] = total
-    return out
 
 
 def outer_rows(factor: Array) -> Array:
     """The packed lower triangle of each row's outer product with itself."""
-    return _outer_rows(np.ascontiguousarray(factor, np.float64))
+    return _outer_rows(np.ascontiguousarray(factor, double(factor.dtype)))
 
 
 @kernel
 def _outer_rows(factor: Array) -> Array:
     rank = factor.shape[1]
-    out = np.empty((len(factor), rank * (rank + 1) // 2))
+    out = np.empty((len(factor), rank * (rank + 1) // 2), factor.dtype)
     for n in range(len(factor)):
         for i in range(rank):
             for j in range(i + 1):
-                out[n, i * (i + 1) // 2 + j] = factor[n, i] * factor[n, j]
+                out[n, i * (i + 1) // 2 + j] = factor[n, i].conjugate() * factor[n, j]
     return out
 
 
@@ -98,15 +104,16 @@ def pack(symmetric: Array) -> Array:
 def unpack(packed: Array, rank: int) -> Array:
     i, j = np.indices((rank, rank))
     high, low = np.maximum(i, j), np.minimum(i, j)
-    return packed.take(high * (high + 1) // 2 + low, axis=-1)
+    whole = packed.take(high * (high + 1) // 2 + low, axis=-1)
+    return np.where(i < j, whole.conj(), whole) if is_complex(whole.dtype) else whole
 
 
 @kernel
 def solve_packed(grams: Array, sides: Array) -> Array:
     """Solve many small positive definite systems."""
     count, rank = sides.shape
-    solutions = np.empty((count, rank))
-    root = np.zeros((rank, rank))
+    solutions = np.empty((count, rank), grams.dtype)
+    root = np.zeros((rank, rank), grams.dtype)
     for n in range(count):
         gram, x = grams[n], solutions[n]
         at = 0
@@ -114,12 +121,12 @@ def solve_packed(grams: Array, sides: Array) -> Array:
             for j in range(i + 1):
                 rest = gram[at]
                 for k in range(j):
-                    rest -= root[i, k] * root[j, k]
+                    rest -= root[i, k] * root[j, k].conjugate()
                 if j < i:
                     root[i, j] = rest * root[j, j]
-                elif gram[at] > 0:
+                elif gram[at].real > 0:
                     # The diagonal holds reciprocals; a trace of ridge keeps it real.
-                    root[i, i] = 1 / np.sqrt(max(rest, 0.0) + 2e-14 * gram[at])
+                    root[i, i] = 1 / np.sqrt(max(rest.real, 0.0) + 2e-14 * gram[at].real)
                 else:
                     root[i, i] = 0.0
                 at += 1
@@ -130,5 +137,5 @@ def solve_packed(grams: Array, sides: Array) -> Array:
         for i in range(rank - 1, -1, -1):
             x[i] *= root[i, i]
             for k in range(i):
-                x[k] -= root[i, k] * x[i]
+                x[k] -= root[i, k].conjugate() * x[i]
     return solutions

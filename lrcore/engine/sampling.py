@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lrcore.engine.blocks import Array, Block, Matrix, Values, Window
+from lrcore.engine.numbers import is_complex
 from lrcore.errors import InputError
 
 BANDS = 16
@@ -28,6 +29,11 @@ class Survey(NamedTuple):
     magnitude: float  # About their standard deviation, were they centred and normal.
     step: float = 0.0  # Between the levels that they lie on, if there are any.
     counts: bool = False  # They are amounts, in such steps from 0 up.
+
+    @property
+    def parts(self) -> int:
+        """How many real numbers vary in an entry."""
+        return 2 if is_complex(self.values.dtype) else 1
 
 
 NO_SURVEY = Survey(np.empty(0, int), np.empty(0, int), np.empty(0), 1.0)
@@ -123,8 +129,8 @@ def survey(matrix: Matrix, random: np.random.Generator) -> Survey:
         sizes = np.concatenate(found)
     if not observed:
         raise InputError("Every entry is missing. Check the data, the mask and the fill value.")
-    values = values.astype(np.float64)
-    step = _step(values, i, j)
+    values = values.astype(np.complex128) if values.imag.any() else values.real.astype(np.float64)
+    step = 0.0 if is_complex(values.dtype) else _step(values, i, j)
     counts = bool(step and np.mean(values < 0) < 0.1 * np.mean(values > 0))
     return Survey(rows[i], columns[j], values, _typical_size(sizes), step, counts)
 

@@ -9,17 +9,19 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from lrcore.engine.blocks import Array, Index, Sliceable, Source, Values
+from lrcore.engine.numbers import double, real, single
 from lrcore.errors import InputError
+
+NUMERIC = "biufc"  # NumPy's kinds.
 
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
-    """float32 where that holds every value exactly; float64 otherwise."""
+    """Single precision where that holds every value exactly; double otherwise."""
     dtype = np.dtype(dtype)
-    if dtype.kind not in "biuf":
-        kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
-        raise InputError(f"The data holds {kind}. Give an array of real numbers.")
-    narrow = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
-    return np.dtype(np.float32 if narrow else np.float64)
+    if dtype.kind not in NUMERIC:
+        raise InputError(f"The data holds values of type {dtype}. Give an array of numbers.")
+    narrow = dtype.itemsize <= {"c": 8, "f": 4}.get(dtype.kind, 2)
+    return single(dtype) if narrow else double(dtype)
 
 
 def unfolded_shape(shape: tuple[int, ...]) -> tuple[int, int]:
@@ -108,7 +110,7 @@ class ArraySource:
             values = np.where(take(self._observed, rows, columns), values, np.nan)
         if self._missing_value is not None:
             values = _unmarked(values, self._missing_value)
-        if self._data.dtype.kind == "f":
+        if self._data.dtype.kind in "fc":
             refuse_infinite(values, rows, columns, self.shape)
         return values
 
@@ -244,12 +246,14 @@ class View:
             values *= 1 / self.units[0][rows][:, None]
             values *= 1 / self.units[1][columns]
         largest = np.finfo(self.dtype).max
-        return values.clip(-largest, largest, out=values)
+        parts = values.view(real(self.dtype))
+        parts.clip(-largest, largest, out=parts)
+        return values
 
 
 @dataclass(frozen=True)
 class Turned:
-    """The transpose of the first `count` rows of a stored matrix, in float64, read by its rows."""
+    """The transpose of the first `count` rows of a stored matrix, in double precision, read by its rows."""
 
     stored: Sliceable
     count: int
@@ -259,4 +263,4 @@ class Turned:
         return self.stored.shape[1], self.count
 
     def __getitem__(self, rows: Index) -> Array:
-        return np.asarray(self.stored[: self.count, rows].T, np.float64)
+        return np.asarray(self.stored[: self.count, rows].T, double(self.stored.dtype))

@@ -11,6 +11,7 @@ import numpy as np
 
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array, cut
+from lrcore.engine.numbers import adjoint, polar, row_energies, single, squared
 from lrcore.model import kernels
 from lrcore.model.estimate import Estimate, Lines, middle, rounding
 from lrcore.model.kernels import OBSERVED, SCORE, SOUND, f32
@@ -18,7 +19,7 @@ from lrcore.model.noise import QUIETEST, drawn_together, error_of
 from lrcore.model.priors import LONGEST_STEP, PRIOR_TAILS, per_level, priors_of
 from lrcore.model.tiles import law_of
 from lrcore.search.annealing import widened
-from lrcore.search.start import CENTRE, SPREAD, STEP, describe_lines, varies_of
+from lrcore.search.start import SPREAD, STEP, centres_of, describe_lines, varies_of
 
 TILE_ENTRIES = 1 << 19
 MOST_STEPS = 30
@@ -54,6 +55,13 @@ class Rows(NamedTuple):
         return np.asarray(self.scale > (1 + SETTLED) * self.usual + 3 * self.rounding)
 
 
+class Residuals(NamedTuple):
+    z: Array  # In units of the noise.
+    phases: Array | None
+    energy: Array  # Of each row,
+    taken: Array  # and the freedom that its solve took.
+
+
 class FittedRows(NamedTuple):
     u: Array  # Rows x rank.
     lines: Lines
@@ -73,7 +81,7 @@ class RowModel:
         self.v = fit.v @ self.prior.back
         self.basis = self.v / columns.scale[:, None]
         self.levels = per_level(fit.v, fit.u, fit.noise) if fit.noise.counts else None
-        self.mean_count = float(np.mean(np.maximum(fit.u @ fit.v.mean(axis=0), 0)))
+        self.mean_count = float(np.mean(np.maximum((fit.u @ fit.v.mean(axis=0)).real, 0)))
         self.exactly = fit.rank <= EXACT_RANK or 7 * fit.rank > fit.density * len(fit.v)
         self.size, self.share = rows.typical(rows.size), rows.typical(rows.scale / rows.size)
         scales, sizes = (one[rows.varies > 0] for one in (rows.scale, rows.size))
@@ -81,11 +89,16 @@ class RowModel:
         # The sample's scales have been drawn together, so they differ by less than the true ones.
         self.centre = middle(logs := 2 * np.log(scales))
         shown = (1.48 * middle(np.abs(logs - self.centre))) ** 2
-        error = float(error_of(np.array(max(rows.typical(rows.mass) - fit.rank, 1))))
+        error = float(
+            error_of(np.array(max(rows.typical(rows.mass) - fit.rank, 1) * fit.noise.parts))
+        )
         self.between = shown / 2 + np.sqrt(shown**2 / 4 + shown * error)
 
     def fit(self, values: Array) -> FittedRows:
-        u, facts = np.empty((len(values), self.v.shape[1])), np.empty((7, len(values)))
+        u, facts = (
+            np.empty((len(values), self.v.shape[1]), self.v.dtype),
+            np.empty((7, len(values))),
+        )
         for tile in cut(len(values), max(TILE_ENTRIES // values.shape[1], 128)):
             with np.errstate(over="ignore", invalid="ignore"):
                 rows = self._fit(values[tile])
@@ -113,14 +126,14 @@ class RowModel:
             size = np.where(varies, facts[SPREAD], np.maximum(facts[SPREAD], self.size))
             usual, along = self.share * size, (unit / self.share) ** 2
             level = np.linalg.lstsq(self.basis, unit, rcond=None)[0]
-            u = level * facts[CENTRE]
+            u = level * centres_of(facts, values.dtype)
         else:
             varies, step, size, usual = ones, ones, ones, np.exp(self.centre / 2) * ones
-            along = np.square(self.basis) @ self.prior.variance[:, None] / usual[0] ** 2
+            along = squared(self.basis) @ self.prior.variance[:, None] / usual[0] ** 2
             u = self.prior.mean[:, None] * size
         along = np.repeat(along.astype(f32) * (100 if trusting else 1), len(ones), axis=1)
         rows = Rows(data, size, step, varies, usual, u, usual, np.zeros_like(along), u, u)
-        return self._judged(rows, self._residuals(rows, along)[0], usual, along, self.wide_law)
+        return self._judged(rows, self._residuals(rows, along), usual, along, self.wide_law)
 
     def _settled(self, rows: Rows, exactly: bool, cooling: float | None) -> Rows:
         """While a row's noise falls to the usual, outliers are not taken to be rare."""
@@ -149,26 +162,26 @@ class RowModel:
         self, rows: Rows, u: Array, doubts: Array, law: Array, cooling: float | None
     ) -> Rows:
         """After a solve: learn the noise, and weigh the entries again."""
-        table = self._tables[1].T if len(doubts) > len(u) else np.square(self.basis, dtype=f32)
-        rows, along = rows._replace(u=u), (table @ doubts).astype(f32, copy=False)
-        z, (energy, taken) = self._residuals(rows, along)
-        freedom = np.maximum(rows.totals[SOUND] - taken, 1e-3)
-        logs = np.log(np.maximum(energy / freedom, 1e-12) * rows.scale**2)
+        table = self._tables[1].T if len(doubts) > len(u) else squared(self.basis).astype(f32)
+        rows, along = rows._replace(u=u), np.ascontiguousarray((table @ doubts).real, f32)
+        residuals = self._residuals(rows, along)
+        freedom = np.maximum(rows.totals[SOUND] - residuals.taken, 1e-3)
+        logs = np.log(np.maximum(residuals.energy / freedom, 1e-12) * rows.scale**2)
+        freedom *= self.noise.parts
         logs += 1 / np.maximum(freedom, 1)
         error = error_of(freedom * rows.varies)
         scale = np.exp(drawn_together(logs, error, self.centre, self.between) / 2)
         if cooling:
             scale = np.minimum(scale, np.maximum(cooling * rows.scale, rows.usual))
         least = np.minimum(self.quietest[0], self.quietest[1] * rows.size)
-        return self._judged(
-            rows, z, np.maximum(scale, np.maximum(least, rows.rounding)), along, law
-        )
+        scale = np.maximum(scale, np.maximum(least, rows.rounding))
+        return self._judged(rows, residuals, scale, along, law)
 
     def _solved(self, rows: Rows, exactly: bool) -> tuple[Array, Array]:
         """A Newton step for each row, and its covariance: packed, or just the diagonal."""
         prior, weights = self.prior, rows.weights
         apart = rows.u / rows.size - prior.mean[:, None]
-        distance = (1 / prior.variance) @ np.square(apart)
+        distance = (1 / prior.variance) @ squared(apart)
         easing = np.minimum((PRIOR_TAILS + 3 * len(apart)) / (PRIOR_TAILS + distance), 1)
         share = rows.scale / rows.size
         firmness = np.outer(1 / prior.variance, share * easing)
@@ -183,28 +196,31 @@ class RowModel:
         return rows.u + rows.scale * steps, grams
 
     @cached_property
-    def _tables(self) -> list[Array]:
-        basis = np.ascontiguousarray(self.basis.T, f32)
-        return [packed.products(basis, f32(k)) for k in (1, 2)]
+    def _tables(self) -> tuple[Array, Array]:
+        return packed.tables(np.ascontiguousarray(self.basis.T, single(self.basis.dtype)))
 
-    def _residuals(self, rows: Rows, along: Array) -> tuple[Array, Array]:
-        """In units of the noise, with each row's energy and the freedom that its solve took."""
+    def _residuals(self, rows: Rows, along: Array) -> Residuals:
         dtype, z = rows.data.dtype, np.empty_like(rows.weights)
-        fit, unit = self.basis.astype(dtype) @ rows.u.astype(dtype), (1 / rows.scale).astype(dtype)
-        return z, kernels.whiten_side_by_side(rows.data, fit, unit, rows.weights, along, z)
+        data, fit, phases = polar(rows.data, self.basis.astype(dtype) @ rows.u.astype(dtype))
+        unit = (1 / rows.scale).astype(fit.dtype)
+        totals = kernels.whiten_side_by_side(data, fit, unit, rows.weights, along, z)
+        return Residuals(z, phases, *totals)
 
-    def _judged(self, rows: Rows, z: Array, scale: Array, along: Array, law: Array) -> Rows:
+    def _judged(self, rows: Rows, found: Residuals, scale: Array, along: Array, law: Array) -> Rows:
         """Weigh the entries under a new `scale`, in place. `z` is in units of the old one."""
+        z, phases, *_ = found
         columns, growth = self.noise.columns, np.empty((len(z), 0), f32)
         if self.levels is not None:
             half_step = self.noise.step / 2
-            means = np.maximum(self.v.mean(axis=0) @ rows.u, 0) + half_step
+            means = np.maximum((self.v.mean(axis=0) @ rows.u).real, 0) + half_step
             fit = (self.v * self.levels[:, None]) @ (rows.u / means)
-            growth = np.maximum(fit * np.sqrt(self.mean_count + half_step), 1).astype(f32)
+            growth = np.maximum(fit.real * np.sqrt(self.mean_count + half_step), 1).astype(f32)
         own = (np.array([rows.size, rows.step, rows.scale]) / scale).astype(f32)
         others = (np.array([columns.size, columns.step]) / columns.scale).astype(f32)
         totals = kernels.judge_side_by_side(z, growth, along, own, others, law, rows.weights)
-        return rows._replace(scale=scale, pulls=self.basis.T.astype(f32) @ z, totals=totals)
+        z = z if phases is None else z * phases
+        pulls = adjoint(self.basis).astype(z.dtype) @ z
+        return rows._replace(scale=scale, pulls=pulls, totals=totals)
 
     def _is_unusual(self, rows: Rows) -> Array:
         by_chance = self.noise.chance * rows.totals[OBSERVED]
@@ -218,7 +234,8 @@ class RowModel:
 
     def _score(self, rows: Rows) -> Array:
         """The log density of a row's entries, each predicted without itself, and of its noise."""
-        entries = np.log(2) * rows.totals[SCORE] - rows.totals[OBSERVED] * np.log(rows.scale)
+        entries = np.log(2) * rows.totals[SCORE] / self.noise.parts
+        entries -= rows.totals[OBSERVED] * np.log(rows.scale)
         entries -= np.log(self.noise.columns.scale).mean() * rows.totals[OBSERVED]
         return np.asarray(entries - np.minimum(abs(self._apart(rows)), 3) ** 2 / 2)
 
@@ -230,4 +247,4 @@ def _put(rows: Rows, places: Array, source: Rows, picks: Array) -> None:
 
 def _lengths(u: Array) -> Array:
     """The basis is white, so this is the root mean square of the fit."""
-    return np.asarray(np.sqrt(np.einsum("ki,ki->i", u, u)))
+    return np.asarray(np.sqrt(row_energies(u.T)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.memory_backend import MemoryMatrix
+from lrcore.engine.numbers import double
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import Survey, spread_out, window_sides
 from lrcore.model.estimate import Estimate, without_noise
@@ -74,7 +75,7 @@ def recover_seed(
     """Gives up once the fit needs more than that `side`, since a larger seed will replace it."""
     run = Run(seed)
     if np.isnan(values).all():
-        u, v = (np.zeros((side, 0)) for side in values.shape)
+        u, v = (np.zeros((side, 0), double(values.dtype)) for side in values.shape)
         blank = without_noise(u, v, values.dtype, survey)
         return blank._replace(noise=blank.noise._replace(exact=False)), [], True
     model = Search(

@@ -7,6 +7,7 @@ import numpy as np
 from lrcore.engine.blocks import Array, cut
 from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import orthonormalise, triangular_inverse
+from lrcore.engine.numbers import double, is_single, narrowed, single, square
 from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.kernels import f32
 from lrcore.model.priors import LONGEST_STEP
@@ -48,10 +49,10 @@ def regress(values: Array, basis: Array, expected: Expected, recheck: bool = Tru
     than expected, get the paper's l1 solve.
     """
     (count, width), (floor, deviation) = values.shape, expected
-    basis, root = orthonormalise(basis)
-    coefficients, scales = np.zeros((count, len(root))), np.empty(count)
+    basis, root = orthonormalise(basis.astype(double(values.dtype), copy=False))
+    coefficients, scales = np.zeros((count, len(root)), root.dtype), np.empty(count)
     # In float64, the step that is taken from here lands as near as the basis allows.
-    near = floor * (10 if values.dtype == np.float64 else 1)
+    near = floor * (1 if is_single(values.dtype) else 10)
     usual = deviation if deviation > 100 * floor else np.inf
     settled, lost = np.zeros(count, bool), np.zeros(count)
     for tile in cut(count, max(TILE_ENTRIES // width, 16)):
@@ -85,9 +86,10 @@ def _trimmed(
     `usual` is the noise, or infinite for rows that should fit exactly.
     """
     transposed = np.ascontiguousarray(basis.T, values.dtype)
-    coefficients = np.zeros((len(values), len(transposed)))
+    coefficients = np.zeros((len(values), len(transposed)), basis.dtype)
     # A step is only a correction, so float32 does for it however exact the fit must be.
-    basis, pull = np.ascontiguousarray(basis, f32), np.empty(values.shape, f32)
+    basis = np.ascontiguousarray(basis, single(values.dtype))
+    pull, conjugate = np.empty(values.shape, basis.dtype), basis.conj()
     sharp = SHARP * scales * (usual == np.inf)
     settled, active = np.zeros(len(values), bool), np.arange(len(values))
     totals, rough, lost = np.empty((len(values), 3)), 1e-3 * scales, np.zeros(len(values))
@@ -95,12 +97,12 @@ def _trimmed(
     for _ in range(QUICK_STEPS):
         current = coefficients[active]
         if usual == np.inf and (scales[active] > rough[active]).all():
-            fit = current.astype(f32) @ basis.T
+            fit = current.astype(basis.dtype) @ basis.T
         else:
             fit = current.astype(values.dtype, copy=False) @ transposed
         _trim(values, active, fit, usual, rows)
         lost[active] = (totals[:, OBSERVED] - totals[:, INLIERS])[: len(active)]
-        shifts = pull[: len(active)] @ basis
+        shifts = pull[: len(active)] @ conjugate
         active = active[: _advance(active, shifts, basis, floor, rows)]
         if not active.size:
             break
@@ -119,10 +121,10 @@ def _trim(values: Array, active: Array, fit: Array, usual: float, rows: Trimming
             odds, kept = f32(_SHARP_ODDS), 1.0
         observed = inliers = energy = f32(0)
         for j in range(len(x)):
-            z = f32(x[j] - low[j]) * unit
-            size = abs(z)
-            near = size < f32(FAR)
-            z2 = size * size if near else f32(0)
+            z = narrowed(x[j] - low[j]) * unit
+            size = square(z)
+            near = size < f32(FAR**2)
+            z2 = size if near else f32(0)
             chance = inlier_chance(z2, odds) if near else f32(0)
             out[j] = chance * z if near else f32(0)
             observed += f32(1) if size == size else f32(0)
@@ -137,7 +139,7 @@ def _advance(active: Array, shifts: Array, basis: Array, floor: float, rows: Tri
     """Step each active row. Those still moving go to the front of `active`, and are counted."""
     coefficients, scales, sharp, settled, totals, pull = rows
     (width, rank), count = basis.shape, 0
-    left_out, work = np.empty(width + 1, np.int64), np.empty((2, rank), f32)
+    left_out, work = np.empty(width + 1, np.int64), np.empty((2, rank), basis.dtype)
     for n in range(len(active)):
         i, inliers, gradient = active[n], totals[n, INLIERS], shifts[n]
         step, before = min(width / (inliers + 1e-9), LONGEST_STEP), scales[i]
@@ -148,8 +150,8 @@ def _advance(active: Array, shifts: Array, basis: Array, floor: float, rows: Tri
         size = removed = 0.0
         for k in range(rank):
             coefficients[i, k] += step * before * direction[k]
-            size += (step * direction[k]) ** 2
-            removed += step * direction[k] * gradient[k]
+            size += square(step * direction[k])
+            removed += step * (direction[k] * gradient[k].conjugate()).real
         moved, spare = size / width, max(inliers - rank, 1.0)
         energy = totals[n, ENERGY] / spare
         left = max(energy - removed / spare, least * energy)
@@ -186,10 +188,10 @@ def _newton(pull: Array, basis: Array, gradient: Array, left_out: Array, work: A
             for k in range(len(step)):
                 along += basis[j, k] * step[k]
             for k in range(len(step)):
-                better[k] += along * basis[j, k]
+                better[k] += along * basis[j, k].conjugate()
         change = size = f32(0)
         for k in range(len(step)):
-            change, size = change + (better[k] - step[k]) ** 2, size + better[k] ** 2
+            change, size = change + square(better[k] - step[k]), size + square(better[k])
             step[k] = better[k]
         if change < 1e-5 * size:
             break

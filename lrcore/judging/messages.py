@@ -124,7 +124,7 @@ def _hides_dropouts(estimate: Estimate, threshold: Threshold, survey: Survey) ->
         estimate.v
     )  # Then some are sure to have passed.
     large = sound & (np.abs(fit) > max(0.3 * np.abs(fit).max(), 8 * survey.step))
-    ratios = survey.values[large] / fit[large]
+    ratios = (survey.values[large] / fit[large]).real
     zeros = np.count_nonzero(ratios == 0)
     return bool(zeros >= max(4, 0.02 * len(ratios)) and np.sum(ratios < 0.6) < 1.3 * zeros)
 

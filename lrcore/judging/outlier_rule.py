@@ -9,6 +9,7 @@ from scipy import sparse
 from lrcore.engine.blocks import Array, Block, Index, Matrix, PerRow
 from lrcore.engine.compiled import frozen, kernel
 from lrcore.engine.linalg import entries_of
+from lrcore.engine.numbers import is_single
 from lrcore.engine.sampling import Picks, Survey
 from lrcore.model.estimate import Estimate, Lines, Noise, moments, noise_shares
 from lrcore.model.kernels import OUTLIER_BREADTH, STEP_SHARE, Pair
@@ -48,7 +49,7 @@ class Threshold(NamedTuple):
         """For single entries."""
         limits = self.rows[rows] * self.columns[columns]
         if self.per_level:
-            growth = low_rank * self.per_level[0][rows] * self.per_level[1][columns]
+            growth = low_rank.real * self.per_level[0][rows] * self.per_level[1][columns]
             limits = limits * np.sqrt(np.maximum(growth, 1))
         return np.asarray(limits + self.relative * np.abs(low_rank))
 
@@ -161,9 +162,9 @@ class Rule:
             residuals = survey.values - entries_of(u, v, survey.rows, survey.columns)
             varying = noise.rows.varies[survey.rows] * noise.columns.varies[survey.columns] > 0
             white = residuals / (rows[survey.rows] * columns[survey.columns])
-            seen = inlier_deviation(white[varying])
+            seen = inlier_deviation(white[varying].real) * math.sqrt(noise.parts)
             self.deviation = seen if seen > 1.25 * claimed else claimed * _clipped_tails(noise)
-        slack = 30 if self.deviation < 100 * noise.floor and matrix.dtype != np.float32 else 1
+        slack = 30 if self.deviation < 100 * noise.floor and not is_single(matrix.dtype) else 1
         self._deviations = slack * _cutoff(noise, matrix.entries or math.prod(matrix.shape))
         # Data in steps may always be off by one or two of them.
         self._coarse = STEP_SHARE * noise.step / (self.deviation * slack)
@@ -195,7 +196,7 @@ class Rule:
         return self._coarse * lines.step if features else self._least
 
     def _levels(self, u: Array) -> Array:
-        return np.asarray(np.maximum(u @ self._v.mean(axis=0), 0) + self._noise.step / 2)
+        return np.asarray(np.maximum((u @ self._v.mean(axis=0)).real, 0) + self._noise.step / 2)
 
 
 class _Usual(NamedTuple):
@@ -230,8 +231,7 @@ class _Usual(NamedTuple):
 
 
 def _sizes(own: Array, other: Array) -> Array:
-    mean, variance = moments(own, other)
-    return np.asarray(np.sqrt(mean**2 + variance))
+    return np.asarray(np.sqrt(sum(moments(own, other))))
 
 
 def _breadth(noise: Noise) -> float:
@@ -242,22 +242,23 @@ def _breadth(noise: Noise) -> float:
 
 def _clipped_tails(noise: Noise) -> float:
     """Makes up for the tails of the noise, which the fit gave to the outliers."""
-    tails, as_noise, as_outlier, _ = law_of(noise).astype(float)
+    tails, as_noise, as_outlier, _, parts = law_of(noise).astype(float)
     z, breadth = np.linspace(0, 6, 60), _breadth(noise)
-    density = as_noise * (1 + z**2 / tails) ** (-(tails + 1) / 2)
-    kept = density**2 / (density + as_outlier * breadth / (breadth**2 + z**2))
+    sound = (as_noise * (1 + z**2 / tails) ** (-(tails + 1) / 2)) ** parts
+    density = sound * z ** (parts - 1)
+    kept = density * sound / (sound + (as_outlier * breadth / (breadth**2 + z**2)) ** parts)
     return float(np.sqrt((density @ z**2) / density.sum() / (kept @ z**2) * kept.sum()))
 
 
 def _cutoff(noise: Noise, entries: int) -> float:
     """In deviations: where an outlier becomes likelier than noise, but no less than a little above
     the largest value that so many normal draws would give."""
-    tails, as_noise, as_outlier, _ = law_of(noise).astype(float)
+    tails, as_noise, as_outlier, _, parts = law_of(noise).astype(float)
     breadth, cutoff = _breadth(noise), 4.0
     for _ in range(5):
         odds = as_noise / as_outlier * (breadth + cutoff**2 / breadth)
         cutoff = np.sqrt((tails - 1) * max(odds ** (2 / (tails + 1)) - 1, 0))
-    return float(max(cutoff, 4.0, np.sqrt(2 * np.log(entries + 1)) + 0.3))
+    return float(max(cutoff, 4.0, np.sqrt(2 / parts * np.log(entries + 1)) + 0.3))
 
 
 def inlier_deviation(residuals: Array) -> float:
@@ -311,11 +312,11 @@ def _count(data: Array, fit: Array, limits: Limits, levels: Pair | None, totals:
         x, low, level = data[i], fit[i], rows[i]
         observed = outliers = squares = 0.0
         for j in range(len(x)):
-            size = abs(np.float64(x[j]) - low[j])
+            size = abs(1.0 * x[j] - low[j])
             known = 1.0 if size == size else 0.0
             limit = level * columns[j]
             if levels is not None:
-                limit *= np.sqrt(max(low[j] * levels[0][i] * levels[1][j], 1.0))
+                limit *= np.sqrt(max(low[j].real * levels[0][i] * levels[1][j], 1.0))
             outlier = 1.0 if size > limit + relative * abs(low[j]) else 0.0
             square = min(size, 1e140) ** 2 if size == size else 0.0
             observed, outliers, squares = observed + known, outliers + outlier, squares + square
@@ -335,5 +336,5 @@ def _keep_outliers(
         for j in range(len(x)):
             residual, limit = x[j] - low[j], level * columns[j]
             if levels is not None:
-                limit *= np.sqrt(max(low[j] * levels[0][i] * levels[1][j], 1.0))
+                limit *= np.sqrt(max(low[j].real * levels[0][i] * levels[1][j], 1.0))
             kept[j] = residual if abs(residual) > limit + relative * abs(low[j]) else 0

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, Sliceable, combine, cut, tiles
+from lrcore.engine.numbers import adjoint, gram_of, real
 from lrcore.engine.run import check_interruption
 from lrcore.engine.sampling import Picks, lottery
 from lrcore.judging.messages import row_scores
@@ -57,7 +58,10 @@ class Checker:
         sizes = np.linalg.norm(u, axis=0) + 1e-300
         _, s, axes = np.linalg.svd(np.linalg.qr(u / sizes, mode="r"))
         s, axes = s[s > 1e-15], axes[s > 1e-15]
-        self.to_white, self.partner = axes.T / s / sizes[:, None], self.v * sizes @ axes.T * s
+        self.to_white, self.partner = (
+            adjoint(axes) / s / sizes[:, None],
+            self.v * sizes @ axes.T * s,
+        )
         self.rank = max(rank, estimate.rank)
 
     def white(self, u: Array, rows: Array | slice) -> Array:
@@ -92,7 +96,7 @@ def runs_of(block: Block, width: int) -> Iterator[tuple[slice, slice]]:
 
 def fit_rows_step(block: Block, fit: Fitter, checker: Checker) -> Checked:
     (width, rank), dtype = checker.v.shape, block.data.dtype
-    u, noise = np.empty((block.height, rank), dtype), np.empty((3, block.height), dtype)
+    u, noise = np.empty((block.height, rank), dtype), np.empty((3, block.height), real(dtype))
     for own, rows in runs_of(block, width):
         u[own], lines = fit(block.data[own], rows)
         noise[:, own] = lines.scale, lines.size, lines.step
@@ -117,7 +121,7 @@ def check_rows_step(block: Block, checker: Checker) -> Checked:
         part = Checked(
             columns,
             np.zeros(len(columns)) if checker.turned else 1.0 * signed,
-            white.T @ white,
+            gram_of(white),
             Flagged.of(totals, checker.share, u.shape[1], rows.start),
             Picks.of(misfits, MOST_MISFITS, lottery(misfits, 0)),
         )
@@ -138,7 +142,7 @@ def _totals(
         limits = threshold.part(tile, slice(None))
         by_row[tile], columns = limits.totals(values, fit)
         by_column += columns
-        if (turned or not signed.all()) and (negative := values < 0).any():
+        if (turned or not signed.all()) and (negative := values.real < 0).any():
             negative &= limits.sparse(values, fit) == 0
             signed[tile if turned else slice(None)] |= negative.any(axis=int(turned))
     return by_row, by_column, signed

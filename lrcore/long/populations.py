@@ -9,6 +9,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.linalg import orthonormalise
+from lrcore.engine.numbers import adjoint
 from lrcore.filtering.rows import RowModel
 from lrcore.model.estimate import Estimate, Lines
 
@@ -30,7 +31,7 @@ class Populations(NamedTuple):
         scale = common.noise.columns.scale[:, None]
         white, span = other.v / scale, orthonormalise(self.v / scale)[0]
         rows = other.u / np.maximum(other.noise.rows.scale, common.noise.deviation)[:, None]
-        beside = (white - span @ (span.T @ white)) @ rows.T
+        beside = (white - span @ (adjoint(span) @ white)) @ rows.T
         axes, strengths, _ = np.linalg.svd(beside, full_matrices=False)
         fresh = axes[:, strengths > 2 * np.sqrt(beside.shape).sum()]
         v = np.hstack([self.v, fresh * scale])

@@ -13,6 +13,7 @@ from pydantic import Field
 
 from lrcore.engine.blocks import Array, Block, PerRow
 from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.numbers import clipped, is_single, square
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Fit, Params, Problem
 from lrcore.methods.shared.long_factor import among, fetched_rows
@@ -43,7 +44,7 @@ def solve(problem: Problem, params: PcpParams) -> Fit:
     height, width = matrix.shape
     observed = run.once("pcp: start", lambda: matrix.sum(start_step))
     weight = params.weight or 1 / np.sqrt(observed / min(height, width))
-    tolerance = params.tol_or(1e-6 if matrix.dtype == np.float32 else 1e-10)
+    tolerance = params.tol_or(1e-6 if is_single(matrix.dtype) else 1e-10)
 
     def advance(state: State, iteration: int) -> Advance:
         shrunk, level = state.shrunk, state.level
@@ -131,9 +132,9 @@ def _update(
         x, low, t, y = data[i], low_rank[i], target[i], multiplier[i]
         for j in range(len(x)):
             stepped = t[j] - low[j]
-            gap += (np.float64(stepped) - y[j]) ** 2
+            gap += square(1.0 * stepped - y[j])
             y[j] = stepped * ratio
             rest = x[j] - low[j] + y[j]
             inliers += 1.0 if abs(rest) <= clip else 0.0
-            t[j] = low[j] + (min(max(rest, -clip), clip) if rest == rest else 0.0)
+            t[j] = low[j] + (clipped(rest, clip) if rest == rest else 0.0)
     return gap, inliers

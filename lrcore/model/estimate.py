@@ -11,6 +11,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import triangular_root
+from lrcore.engine.numbers import gram_of, is_single, row_energies, single, squared
 from lrcore.engine.sampling import Survey
 
 HEAVY_WORK = 3e8  # Entries times rank.
@@ -56,6 +57,7 @@ class Noise(NamedTuple):
     alike: bool = False  # The lines' noise is one, unless they differ plainly.
     unshrunk: bool = False  # No component is shrunk away, since the rank was asked for.
     exact: bool = False  # Nothing but rounding is left.
+    parts: int = 1  # 2 if the noise is complex. A scale is then that of its modulus.
 
     @property
     def deviation(self) -> float:
@@ -66,7 +68,7 @@ class Noise(NamedTuple):
     def precision(self, dtype: np.dtype, work: float) -> np.dtype:
         """The type for products: float32 where they are the cost, and the noise hides rounding."""
         hidden = self.deviation > 3e-4 * self.magnitude
-        return np.dtype(np.float32) if hidden and work > HEAVY_WORK else dtype
+        return single(dtype) if hidden and work > HEAVY_WORK else dtype
 
 
 class Estimate(NamedTuple):
@@ -120,7 +122,7 @@ def has_poor_lines(fit: Estimate) -> bool:
 
 def rounding(dtype: np.dtype) -> float:
     """The relative error that exact data of this type may show."""
-    return 2.5e-7 if dtype == np.float32 else 1e-12
+    return 2.5e-7 if is_single(dtype) else 1e-12
 
 
 def without_noise(u: Array, v: Array, dtype: np.dtype, survey: Survey) -> Estimate:
@@ -128,14 +130,13 @@ def without_noise(u: Array, v: Array, dtype: np.dtype, survey: Survey) -> Estima
     floor = rounding(dtype) * survey.magnitude
     rows = Lines.plain(np.full(len(u), floor), len(v))
     columns = Lines.plain(np.ones(len(v)), len(u))._replace(size=np.full(len(v), survey.magnitude))
-    noise = Noise(rows, columns, floor, survey.magnitude, exact=True)
+    noise = Noise(rows, columns, floor, survey.magnitude, exact=True, parts=survey.parts)
     return Estimate(u, v, noise, supported=v.shape[1])
 
 
 def moments(own: Array, other: Array) -> tuple[Array, Array]:
-    """The mean and the variance of the fit along each line of `own`."""
+    """The squared mean and the variance of the fit along each line of `own`."""
     mean = other.mean(axis=0)
     centred = other - mean
-    root = triangular_root(centred.T @ centred / len(other))
-    spread = own @ root.T
-    return own @ mean, np.einsum("ij,ij->i", spread, spread)
+    root = triangular_root(gram_of(centred) / len(other))
+    return squared(own @ mean), row_energies(own @ root.T)

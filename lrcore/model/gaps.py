@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from lrcore.engine.blocks import Array, Matrix, Window
+from lrcore.engine.numbers import double
 from lrcore.engine.sampling import spread_out, window_sides
 
 SIDE = 724  # Of the sample that is looked at: half a million entries.
@@ -29,7 +30,7 @@ def is_loosely_linked(values: Array | sparse.csr_array) -> bool:
 
 def with_gaps(values: Array | sparse.csr_array) -> Array:
     if isinstance(values, np.ndarray):
-        return np.asarray(values, np.float64)
-    data, entries = np.full(values.shape, np.nan), values.tocoo()
+        return np.asarray(values, double(values.dtype))
+    data, entries = np.full(values.shape, np.nan, double(values.dtype)), values.tocoo()
     data[entries.row, entries.col] = entries.data
     return data

@@ -22,6 +22,7 @@ COLUMN_TOTALS, ROW_TOTALS = ENERGY + 1, FOURTH + 1
 BATCH = 512
 _Z, _GROWTH, _ALONG, _ACROSS, _KEPT, _BREADTH, _STEP, _VARIES = range(FOURTH, FOURTH + 8)
 FARTHEST = 1e15  # In units of the noise; its square is still a float32.
+LEAST_DENSITY = 1e-37
 STEP_SHARE = 0.4  # Of the data's step: no entry's spread is taken to be less.
 LEAST_KEPT = 0.02
 OUTLIER_BREADTH = 1.5  # In units of the data's own variation.
@@ -110,6 +111,9 @@ def _judge_batch(count: int, law: Array, work: Array) -> None:
         work[SCORE, j] = outlier_height * breadth / (breadth * breadth + unseen)
     for j in range(u64(count)):
         work[SOUND, j] *= _exp2(power * _log2(f32(1) + work[SECOND, j] * per_tail))
+    for j in range(u64(count if law[4] > 1 else 0)):  # In the plane, both laws are these, squared.
+        work[SOUND, j] *= work[SOUND, j]
+        work[SCORE, j] = max(work[SCORE, j] * work[SCORE, j], f32(LEAST_DENSITY))
     for j in range(u64(count)):
         residual, square, density = work[_Z, j], work[SECOND, j], work[SOUND, j] + work[SCORE, j]
         good = work[OBSERVED, j] * work[SOUND, j] / density

@@ -24,8 +24,8 @@ STARVED = 0.35  # A line that keeps less than this much of the usual share has t
 
 
 def score_of(noise: Noise, rows: Array, columns: Array) -> float:
-    """The mean log density of the entries, in the data's units."""
-    total = np.log(2) * rows[SCORE].sum() - rows[OBSERVED] @ np.log(noise.rows.scale)
+    """The mean log density of the entries, for each real number, in the data's units."""
+    total = np.log(2) * rows[SCORE].sum() / noise.parts - rows[OBSERVED] @ np.log(noise.rows.scale)
     total -= columns[OBSERVED] @ np.log(noise.columns.scale)
     return float(total / max(rows[OBSERVED].sum(), 1))
 
@@ -56,6 +56,7 @@ def _scales(noise: Noise, axis: int, totals: Array, share: float) -> Array:
     step = noise.step * others.typical(others.step / others.scale)
     freedom = totals[FREEDOM] + 1e-3
     shown = np.maximum(totals[ENERGY] / freedom, STEEPEST_FALL**2)
+    freedom *= noise.parts
     # The logarithm of a few squares falls short of their variance's.
     logs = np.log(shown) + 2 * np.log(lines.scale) + 1 / np.maximum(freedom, 1)
     scale = np.exp(pooled(logs, freedom * lines.varies, noise.alike) / 2)
@@ -109,10 +110,12 @@ def _tails(noise: Noise, rows: Array, columns: Array) -> float:
     count = (rows[SOUND] @ noise.rows.varies) * (columns[SOUND] @ noise.columns.varies)
     if not fourth > 0:
         return noise.tails
-    excess = count / columns[SOUND].sum() * fourth / second**2 - 3 * (noise.tails + 1) / (
-        noise.tails + 3
+    normal = 1 + 2 / noise.parts
+    expected = normal * (noise.tails + 1) / (noise.tails + normal)
+    excess = count / columns[SOUND].sum() * fourth / second**2 - expected
+    return float(
+        1 / np.clip(1 / noise.tails + excess / normal, 1 / LIGHTEST_TAILS, 1 / HEAVIEST_TAILS)
     )
-    return float(1 / np.clip(1 / noise.tails + excess / 3, 1 / LIGHTEST_TAILS, 1 / HEAVIEST_TAILS))
 
 
 def above_rounding(fit: Estimate, dtype: np.dtype) -> Noise:
@@ -120,8 +123,7 @@ def above_rounding(fit: Estimate, dtype: np.dtype) -> Noise:
     noise = fit.noise
     sides = [(fit.u, fit.v, noise.rows), (fit.v, fit.u, noise.columns)]
     (u, v, samples), (_, _, features) = sides[:: -1 if noise.turned else 1]
-    mean, variance = moments(v, u)
-    of_features = np.sqrt(mean**2 + variance)
+    of_features = np.sqrt(sum(moments(v, u)))
     largest = of_features.max(initial=0) or noise.magnitude
     of_features = np.maximum(of_features, 1e-9 * largest if fit.rank else largest)
     floors = rounding(dtype) * of_features

@@ -8,6 +8,7 @@ from scipy.linalg import get_blas_funcs
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import pack, triangular_inverse, triangular_root
+from lrcore.engine.numbers import adjoint, gram_of, squared
 from lrcore.model.estimate import Estimate, Lines, Noise, moments
 
 LONGEST_STEP = 1.9  # Weights are about 1 at most, so a shorter step is stable however gaps lie.
@@ -33,14 +34,14 @@ def priors_of(fit: Estimate) -> tuple[Prior, Prior]:
     of_u = _prior(fit.u, fit.v, rows, columns, not fit.noise.turned, least)
     of_v = _prior(fit.v, fit.u, columns, rows, fit.noise.turned, least)
     link = of_v.back.T @ of_u.back
-    for_u, for_v = link.T * of_v.posterior @ link, link * of_u.posterior @ link.T
+    for_u, for_v = link.T * of_v.posterior @ link.conj(), link * of_u.posterior @ adjoint(link)
     if fit.noise.unshrunk:  # Doubt about one factor shrinks the other.
         for_u, for_v = _at_most(for_u, UNSHRUNK_DOUBT), _at_most(for_v, UNSHRUNK_DOUBT)
     return of_u._replace(doubt=for_u), of_v._replace(doubt=for_v)
 
 
 def _at_most(covariance: Array, variance: float) -> Array:
-    shares = np.sqrt(variance / np.maximum(np.diag(covariance), variance))
+    shares = np.sqrt(variance / np.maximum(np.diag(covariance).real, variance))
     return np.asarray(covariance * shares * shares[:, None])
 
 
@@ -49,12 +50,12 @@ def _prior(
 ) -> Prior:
     """Samples have a mean in common. Features, whose units and offsets differ, have none."""
     white = other * (np.sqrt(shares_of(others)) / others.scale)[:, None]
-    root = triangular_root(white.T @ white)
+    root = triangular_root(gram_of(white))
     spread = own / lines.size[:, None]
     mean = spread.mean(axis=0) * centred
     spread -= mean
-    _, sizes, axes = np.linalg.svd(triangular_root(spread.T @ spread / len(own)) @ root.T)
-    turn = root.T @ axes.T
+    _, sizes, axes = np.linalg.svd(triangular_root(gram_of(spread) / len(own)) @ root.T)
+    turn = root.T @ adjoint(axes)
 
     # The factor shows only the share of the prior's variance that its solves could see.
     sharpness = np.sort(lines.mass * (lines.size / lines.scale) ** 2)
@@ -84,7 +85,7 @@ def traits_of(fit: Estimate, of_u: Prior, of_v: Prior) -> tuple[Array, Array]:
         (fit.u, fit.v, noise.rows, of_v),
         (fit.v, fit.u, noise.columns, of_u),
     ):
-        leverage = np.square(own @ prior.back) @ (prior.posterior / (1 + np.diag(prior.doubt)))
+        leverage = squared(own @ prior.back) @ (prior.posterior / (1 + np.diag(prior.doubt).real))
         leverage /= lines.scale**2
         kept = 1 / (1 + leverage / np.maximum(1 - leverage * fit.density, 0.05))
         levels = per_level(own, other, noise) if noise.counts else np.zeros(len(own))
@@ -99,7 +100,7 @@ def traits_of(fit: Estimate, of_u: Prior, of_v: Prior) -> tuple[Array, Array]:
 
 def per_level(own: Array, other: Array, noise: Noise) -> Array:
     """A row's times a column's is 1 over the count that their means would suggest."""
-    means = np.maximum(own @ other.mean(axis=0), 0) + noise.step / 2
+    means = np.maximum((own @ other.mean(axis=0)).real, 0) + noise.step / 2
     return np.asarray(np.sqrt(means.mean()) / means)
 
 
@@ -113,7 +114,7 @@ def improved(
     """
     scale, size, mass = (field[:, None] for field in (lines.scale, lines.size, lines.mass))
     apart = factor - size * prior.mean
-    distance = np.square(apart) @ (1 / prior.variance)[:, None] / size**2
+    distance = squared(apart) @ (1 / prior.variance)[:, None] / size**2
     # The prior is Student's, or a component that few lines carry would be shrunk away in those.
     easing = np.minimum((PRIOR_TAILS + 3 * factor.shape[1]) / (PRIOR_TAILS + distance), 1)
     precision = np.minimum((scale / size) ** 2 * easing / prior.variance, 1e20)
@@ -121,11 +122,12 @@ def improved(
     gradient = pulls.T - held / scale
     if grams is None:
         curvature = (
-            np.maximum(mass, length / LONGEST_STEP) + mass * np.diag(prior.doubt) + precision
+            np.maximum(mass, length / LONGEST_STEP) + mass * np.diag(prior.doubt).real + precision
         )
         return np.asarray(factor + scale * gradient / curvature)
     diagonal = np.cumsum(np.arange(1, factor.shape[1] + 1)) - 1
     doubt, masses = (part.astype(grams.dtype) for part in (pack(prior.doubt), lines.mass))
+    # This conjugates the doubt, as a system of columns needs.
     get_blas_funcs("ger", [grams])(1, masses, doubt, a=grams.T, overwrite_a=True)
     # The damping keeps rounding out. It slows the steps, but does not move their end.
     grams[diagonal] += (precision + 30 * np.finfo(grams.dtype).eps * (mass + 1)).T

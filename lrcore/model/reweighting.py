@@ -13,6 +13,7 @@ from lrcore.engine.linalg import (
     triangular_root,
     unpack,
 )
+from lrcore.engine.numbers import double, gram_of, square
 from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.kernels import f32
 from lrcore.model.support import FAR_OFF, Grams
@@ -46,10 +47,10 @@ class Regression(NamedTuple):
 
 def by_l1(values: Array, basis: Array, floor: float) -> Regression:
     """Minimise each row's absolute residuals by reweighting, then narrow in on its inliers."""
-    whitening = triangular_inverse(triangular_root(basis.T @ basis))
+    whitening = triangular_inverse(triangular_root(gram_of(basis)))
     solver, parts = _Solver(basis @ whitening, floor), []
     for part in cut(len(values), solver.grams.batch):
-        rows = values[part].astype(np.float64)
+        rows = values[part].astype(double(values.dtype))
         parts.append(solver.voted(rows, solver.narrowed(rows, solver.least_absolute(rows))))
     coefficients, scales = (np.concatenate(field) for field in zip(*parts, strict=True))
     return Regression(coefficients @ whitening.T, scales)
@@ -57,9 +58,11 @@ def by_l1(values: Array, basis: Array, floor: float) -> Regression:
 
 def least_absolute(values: Array, basis: Array, floor: float) -> Array:
     """The coefficients that minimise each row's absolute residuals."""
-    whitening = triangular_inverse(triangular_root(basis.T @ basis))
+    whitening = triangular_inverse(triangular_root(gram_of(basis)))
     solver = _Solver(basis @ whitening, floor)
-    parts = (values[part].astype(np.float64) for part in cut(len(values), solver.grams.batch))
+    parts = (
+        values[part].astype(double(values.dtype)) for part in cut(len(values), solver.grams.batch)
+    )
     return np.vstack([solver.least_absolute(rows).coefficients for rows in parts]) @ whitening.T
 
 
@@ -96,7 +99,7 @@ class _Solver:
         for _ in range(L1_STEPS):
             smooth = self._quantiles(residual, 0.2)[:, None].clip(self.floor)
             weights = np.fmax(smooth / np.maximum(np.abs(residual), smooth), 0)  # 0 for gaps.
-            coefficients = solve_packed(self.grams.of(weights), weights * known @ self.basis)
+            coefficients = solve_packed(self.grams.of(weights), weights * known @ self.basis.conj())
             residual = values - coefficients @ self.basis.T
         return Regression(coefficients, (3 * self._quantiles(residual, 0.25)).clip(self.floor))
 
@@ -106,12 +109,13 @@ class _Solver:
         for _ in range(COOLING_STEPS):
             before = scales[active]
             pull = values[active] - coefficients[active] @ self.basis.T
-            weights = np.empty_like(pull)
+            weights = np.empty(pull.shape)
             energy = _weigh(pull, before, weights)
-            sides = pull @ self.basis
+            sides = pull @ self.basis.conj()
             shifts = solve_packed(self.grams.of(weights), sides)
             coefficients[active] += shifts
-            left = np.maximum(energy - (shifts * sides).sum(axis=1) / before**2, 1e-12 * energy)
+            removed = (shifts * sides.conj()).real.sum(axis=1) / before**2
+            left = np.maximum(energy - removed, 1e-12 * energy)
             shrink = np.sqrt(left / np.maximum(weights.sum(axis=1) - self.rank, 1) / KEPT_VARIANCE)
             scales[active] = np.maximum(before * shrink, self.floor)
             active = active[np.abs(scales[active] - before) > 0.01 * before]
@@ -143,7 +147,7 @@ def _weigh(residual: Array, scales: Array, weights: Array) -> Array:
     for i in range(len(residual)):
         row, out, unit, energy = residual[i], weights[i], 1 / scales[i], 0.0
         for j in range(len(row)):
-            z2 = (row[j] * unit) ** 2
+            z2 = square(row[j] * unit)
             near = z2 < FAR**2
             out[j] = inlier_chance(f32(z2), f32(0.05)) if near else 0.0
             energy += out[j] * z2 if near else 0.0

@@ -8,6 +8,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import orthonormalise, outer_rows, pack, unpack
+from lrcore.engine.numbers import adjoint, row_energies, squared
 from lrcore.engine.sampling import spread_out
 
 TABLE_ENTRIES = 1 << 23
@@ -29,7 +30,7 @@ class Grams:
     def of(self, weights: Array) -> Array:
         if self._table is not None:
             return np.asarray(weights @ self._table)
-        return np.array([pack(self.basis.T * row @ self.basis) for row in weights])
+        return np.array([pack(adjoint(self.basis) * row @ self.basis) for row in weights])
 
     def starved(self, kept: Array, observed: Array) -> Array:
         """Which rows' `kept` entries hold far less of some direction than their number promises."""
@@ -41,15 +42,15 @@ class Grams:
 
 def fewest_carriers(basis: Array) -> float:
     """About how many entries carry the narrowest direction: a third of all, in a normal basis."""
-    tips = np.argsort(-np.square(basis).sum(axis=1))[:32]
-    loads = np.square(basis[tips] @ basis.T)
+    tips = np.argsort(-row_energies(basis))[:32]
+    loads = squared(basis[tips] @ adjoint(basis))
     loads[np.arange(len(tips)), tips] = 0  # At a high rank, every entry leads its own direction.
     return float((loads.sum(axis=1) ** 2 / (np.square(loads).sum(axis=1) + 1e-300)).min())
 
 
 def leverages(factor: Array) -> Array:
     """Of each line, over their mean."""
-    return np.asarray(np.square(orthonormalise(factor)[0]).mean(axis=1) * len(factor))
+    return np.asarray(squared(orthonormalise(factor)[0]).mean(axis=1) * len(factor))
 
 
 def carriers(factor: Array, random: np.random.Generator) -> Array:

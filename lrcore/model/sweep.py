@@ -11,6 +11,7 @@ import numpy as np
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.linalg import inverse, triangular_root
+from lrcore.engine.numbers import adjoint, double, gram_of, row_energies, single
 from lrcore.model.estimate import Estimate, Lines
 from lrcore.model.kernels import (
     COLUMN_TOTALS,
@@ -115,7 +116,9 @@ def sweep(
     fit = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back)
     if covariances:
         covariances = Covariances(covariances.packed, of_u.back.T @ covariances.back, np.empty(0))
-    vectors = np.ascontiguousarray((fit.v[:, :0] if vectors is None else vectors).T, f32)
+    vectors = np.ascontiguousarray(
+        (fit.v[:, :0] if vectors is None else vectors).T, single(matrix.dtype)
+    )
     shared = Shared(scale_for(matrix, fit, traits[1]), of_u, link, exactly, covariances, vectors)
     lines = PerRow(np.stack(noise.rows, axis=1))
     sums = matrix.sum(sweep_step, PerRow(fit.u), lines, PerRow(traits[0]), shared)
@@ -149,8 +152,8 @@ def _power_step(sums: Sums, link: Array, rows: Lines) -> PowerStep:
     left, (pulls, image) = sums.left.values, np.split(sums.pulls.T, [len(link)], axis=1)
     if left.size:
         basis = sums.u.values @ link / rows.scale[:, None]
-        along = np.linalg.lstsq(basis.T @ basis, basis.T @ left, rcond=None)[0]
-        left, image = left - basis @ along, image - pulls @ along
+        along = np.linalg.lstsq(gram_of(basis), adjoint(basis) @ left, rcond=None)[0]
+        left, image = left - basis @ along, image - pulls @ along.conj()
     return PowerStep(left, image, sums.rows.values[:, ENERGY].sum())
 
 
@@ -161,35 +164,38 @@ def _after_rows_moved(
     since explained, and allow for a basis that is white only as the rows were."""
     scale, identity = before.noise.rows.scale[:, None], np.eye(before.rank)
     basis = u @ link / scale
-    weighted = basis.T * shares_of(before.noise.rows)
+    weighted, doubt = adjoint(basis) * shares_of(before.noise.rows), prior.doubt.conj()
     explained = weighted @ ((u - before.u) / scale) @ before.v.T * (columns.mass / columns.scale)
-    gram = weighted @ basis + prior.doubt + 1e-9 * identity
-    return np.asarray((identity + prior.doubt) @ inverse(gram) @ (pulls - explained))
+    gram = weighted @ basis + doubt + 1e-9 * identity
+    return np.asarray((identity + doubt) @ inverse(gram) @ (pulls - explained))
 
 
 def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
     """The root mean square change of the fit, in units of the noise. No line counts for much."""
     rows, columns = before.noise.rows.scale[:, None], before.noise.columns.scale[:, None]
     basis, change = before.v / columns, (v - before.v) / columns
-    turn = inverse(basis.T @ basis) @ (basis.T @ change)  # This much of it only changes the basis.
+    turn = inverse(gram_of(basis)) @ (adjoint(basis) @ change)  # It only changes the basis.
     white, drift = u / rows, change - basis @ turn
     parts = (
         (u - before.u + u @ turn.T) / rows,
-        drift @ triangular_root(white.T @ white / len(u)).T,
+        drift @ triangular_root(gram_of(white) / len(u)).T,
     )
-    squares = sum(np.einsum("ij,ij->i", part, part).clip(0, 1).mean() for part in parts)
+    squares = sum(row_energies(part).clip(0, 1).mean() for part in parts)
     return float(np.sqrt(squares)), drift * columns
 
 
 @_overflow_is_checked
 def sweep_step(block: Block, u: Array, lines: Array, traits: Array, shared: Shared) -> Sums:
     scale, prior, link, exactly, known, vectors = shared
-    (rank, width), dtype = scale.vt.shape, f32
+    (rank, width), dtype = scale.vt.shape, single(block.data.dtype)
     basis = (scale.vt * scale.traits[UNIT]).astype(dtype)
-    tables = [packed.products(basis, f32(k)) for k in (1, 2)] if exactly else None
+    tables = packed.tables(basis) if exactly else None
     u, rows = u.copy(), np.empty((block.height, ROW_TOTALS))
-    columns, pulls = np.zeros((COLUMN_TOTALS, width)), np.zeros((rank + len(vectors), width))
-    both, left = np.vstack([basis, vectors]), np.empty((block.height, len(vectors)), dtype)
+    columns, pulls = (
+        np.zeros((COLUMN_TOTALS, width)),
+        np.zeros((rank + len(vectors), width), double(dtype)),
+    )
+    both, left = np.vstack([basis, vectors]).conj(), np.empty((block.height, len(vectors)), dtype)
     grams = None if tables is None else np.zeros_like(tables[0])
 
     def white(factor: Array, own: slice) -> Array:
@@ -208,7 +214,7 @@ def sweep_step(block: Block, u: Array, lines: Array, traits: Array, shared: Shar
         covariances = solve(tile, own, judged)
         if tables and covariances is not None:
             across = known and tile.product(
-                packed.products(white(u[own] @ known.back, own), f32(2)), known.packed
+                packed.products(white(u[own] @ known.back, own), f32(2)).conj(), known.packed
             )
             solved = Solved(judged.weights, tile.product(covariances, tables[1]), across)
             judged, before = scale.weigh(tile, u[own], traits[own], solved), u[own].copy()
@@ -218,5 +224,7 @@ def sweep_step(block: Block, u: Array, lines: Array, traits: Array, shared: Shar
             grams += tile.across(judged.weights, packed.products(white(u[own] @ link, own), f32(1)))
         rows[own] = judged.rows
         columns += judged.columns
-        pulls += tile.across(judged.pulls, np.vstack([white(u[own] @ link, own), left[own].T]))
+        pulls += tile.across(
+            judged.pulls, np.vstack([white(u[own] @ link, own), left[own].T]).conj()
+        )
     return Sums(PerRow(u), PerRow(rows), columns, pulls, grams, PerRow(left))

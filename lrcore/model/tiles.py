@@ -10,6 +10,7 @@ from scipy.special import gammaln
 from lrcore.engine.blocks import Array, Block, cut
 from lrcore.engine.compiled import frozen
 from lrcore.engine.linalg import entries_of
+from lrcore.engine.numbers import polar
 from lrcore.model import kernels
 from lrcore.model.estimate import Noise
 from lrcore.model.kernels import COLUMN_TOTALS, KEPT, PER_LEVEL, ROW_TOTALS, UNIT, f32
@@ -104,26 +105,29 @@ class Scale(NamedTuple):
         """Without `solved`, each entry is taken to have had its usual say in the fit."""
         fit = tile.product(u.T.astype(self.vt.dtype), self.vt)
         z, growth, columns = np.empty(fit.shape, f32), _NONE, self.traits
-        units = tile.outer(traits[:, UNIT], columns[UNIT])
-        kernels.whiten(tile.values, fit, *(unit.astype(fit.dtype) for unit in units), z)
+        data, centre, phases = polar(tile.values, fit)
+        units = (unit.astype(centre.dtype) for unit in tile.outer(traits[:, UNIT], columns[UNIT]))
+        kernels.whiten(frozen(data), centre, *units, z)
         if columns[PER_LEVEL].any():
             by_row, by_column = tile.outer(traits[:, PER_LEVEL], columns[PER_LEVEL])
-            growth = np.maximum(fit * by_row[:, None] * by_column, 1).astype(f32).ravel()
+            growth = np.maximum(fit.real * by_row[:, None] * by_column, 1).astype(f32).ravel()
         weights, along, across = np.empty_like(z), _NONE, _NONE
         traits, columns = traits.astype(f32), columns.astype(f32)
         if solved:
-            weights, along = solved.weights, solved.along.astype(f32, copy=False).ravel()
+            weights, along = solved.weights, solved.along.real.astype(f32, copy=False).ravel()
             columns[KEPT] = 1
             if solved.across is not None:
-                across, traits[:, KEPT] = solved.across.astype(f32, copy=False).ravel(), 1
+                across, traits[:, KEPT] = solved.across.real.astype(f32, copy=False).ravel(), 1
         totals = np.zeros((len(u), ROW_TOTALS)), np.zeros((COLUMN_TOTALS, columns.shape[1]), f32)
         entries = kernels.Residuals(z.ravel(), growth, along, across, weights.ravel())
         kernels.judge(entries, tile.starts, tile.index, (traits, columns), self.law, totals)
-        return Judged(weights, z, *totals)
+        return Judged(weights, z if phases is None else z * phases, *totals)
 
 
 def law_of(noise: Noise) -> Array:
     tails = noise.tails
     height = np.exp(gammaln((tails + 1) / 2) - gammaln(tails / 2)) / np.sqrt(tails * np.pi)
     heights = (1 - noise.chance) * height, noise.chance / np.pi
-    return np.array([tails, *heights, noise.step], f32)
+    if noise.parts == 2:  # The kernel squares them.
+        heights = np.sqrt((1 - noise.chance) / np.pi), np.sqrt(noise.chance / np.pi)
+    return np.array([tails, *heights, noise.step, noise.parts], f32)

@@ -29,7 +29,7 @@ def as_it_stands(
     if (gaps and side > 1) or found > max(1, min(rank or 0.75 * varying, side - 1)):
         return None
     v = np.ascontiguousarray(vt[:found].T)
-    return without_noise(matrix.sum(product_step, v).values, v, matrix.dtype, survey)
+    return without_noise(matrix.sum(product_step, v.conj()).values, v, matrix.dtype, survey)
 
 
 def root_step(block: Block) -> tuple[list[Array], int]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.linalg import orthonormalise, triangular_inverse, triangular_root
+from lrcore.engine.numbers import adjoint, gram_of
 from lrcore.engine.run import Advance
 from lrcore.model.estimate import Estimate, has_poor_lines
 from lrcore.model.sweep import PowerStep, needs_exact_solves, sweep
@@ -68,14 +69,14 @@ def advance(matrix: Matrix, last: TwoSweeps, iteration: int) -> Advance:
 
 
 def _stretch(power: PowerStep) -> float:
-    scaled = power.image @ triangular_inverse(triangular_root(power.left.T @ power.left))
+    scaled = power.image @ triangular_inverse(triangular_root(gram_of(power.left))).conj()
     height, width = len(power.left), len(power.image)
     # The ratio of the fourth moment of Marchenko and Pastur's law to its third.
     moments = np.polyval([1, 6, 6, 1], width / height) / np.polyval([1, 3, 1], width / height)
     by_noise = power.energy / width * moments * (1 + 2.5 * np.sqrt(VECTORS / max(height, width)))
-    return float(np.linalg.eigvalsh(scaled.T @ scaled)[-1] / (by_noise + 1e-300))
+    return float(np.linalg.eigvalsh(gram_of(scaled))[-1] / (by_noise + 1e-300))
 
 
 def _beside(fit: Estimate, vectors: Array) -> Array:
     span = orthonormalise(fit.v / fit.noise.columns.scale[:, None])[0]
-    return np.asarray(vectors - span @ (span.T @ vectors))
+    return np.asarray(vectors - span @ (adjoint(span) @ vectors))

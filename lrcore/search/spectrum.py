@@ -10,6 +10,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.linalg import orthonormalise, triangular_root
+from lrcore.engine.numbers import adjoint, double, gram_of, single, squared
 from lrcore.model.estimate import Estimate, middle
 from lrcore.model.kernels import KEPT, f32
 from lrcore.model.priors import priors_of, traits_of
@@ -37,11 +38,11 @@ def probe(matrix: Matrix, fit: Estimate, count: int, random: np.random.Generator
     image = np.eye(width) if width <= ROUNDS * count else random.standard_normal((width, count))
     for _ in range(min(ROUNDS, width // image.shape[1])):
         for _ in range(2):
-            image = orthonormalise(image - basis @ (basis.T @ image))[0]
+            image = orthonormalise(image - basis @ (adjoint(basis) @ image))[0]
         basis = np.hstack([basis, image])
-        image = matrix.sum(gram_step, *shared, np.ascontiguousarray(image.T, f32))
+        image = matrix.sum(gram_step, *shared, np.ascontiguousarray(image.T, single(matrix.dtype)))
         images = np.hstack([images, image])
-    ritz = np.linalg.eigh(basis.T @ images)[1][:, ::-1][:, :count]
+    ritz = np.linalg.eigh(adjoint(basis) @ images)[1][:, ::-1][:, :count]
     # The images of the Ritz vectors are one power step better than the vectors themselves.
     return _measured(matrix, fit, (images + 1e-9 * basis) @ ritz, shared)
 
@@ -67,7 +68,8 @@ def _measured(matrix: Matrix, fit: Estimate, vectors: Array, shared: _Shared) ->
     (height, width), noise = matrix.shape, fit.noise
     both = np.hstack([fit.v / noise.columns.scale[:, None], vectors])
     right = np.ascontiguousarray(orthonormalise(both[:, :width])[0][:, fit.rank :])
-    left, rows, columns = matrix.sum(projection_step, *shared, np.ascontiguousarray(right.T, f32))
+    conjugate = np.ascontiguousarray(adjoint(right), single(matrix.dtype))
+    left, rows, columns = matrix.sum(projection_step, *shared, conjugate)
     # Lines that are fitted exactly have no energy, and say nothing of the others'.
     energies = rows.values / shared.traits.values[:, KEPT], columns / shared.scale.traits[KEPT]
     of_row, of_column = (
@@ -87,23 +89,23 @@ def _measured(matrix: Matrix, fit: Estimate, vectors: Array, shared: _Shared) ->
 
 def gram_step(block: Block, u: Array, traits: Array, scale: Scale, basis: Array) -> Array:
     """The product of the residual's Gram matrix with a basis."""
-    image = np.zeros(basis.shape)
+    image = np.zeros(basis.shape, double(basis.dtype))
     for own, tile in tiles_of(block, max(len(scale.vt), len(image))):
         pulls = scale.weigh(tile, u[own], traits[own]).pulls
-        image += tile.across(pulls, tile.along(pulls, basis))
+        image += tile.across(pulls, tile.along(pulls, basis.conj()).conj())
     return image.T
 
 
 def projection_step(
     block: Block, u: Array, traits: Array, scale: Scale, basis: Array
 ) -> tuple[PerRow, PerRow, Array]:
-    """The residual's coordinates along a basis, and the energy of each row and column."""
-    left, rows = np.zeros((block.height, len(basis)), f32), np.zeros(block.height)
+    """The residual's coordinates along a conjugated basis, and the energy of each row and column."""
+    left, rows = np.zeros((block.height, len(basis)), basis.dtype), np.zeros(block.height)
     columns = np.zeros(basis.shape[1])
     for own, tile in tiles_of(block, max(len(scale.vt), len(basis))):
         pulls = scale.weigh(tile, u[own], traits[own]).pulls
         left[own] = tile.along(pulls, basis).T
-        pulls *= pulls
+        pulls = squared(pulls)
         rows[own] = tile.along(pulls, np.ones((1, len(columns)), f32))[0]
         columns += tile.across(pulls, np.ones((1, len(rows[own])), f32))[0]
     return PerRow(left), PerRow(rows), columns
@@ -119,13 +121,13 @@ def pruned(fit: Estimate) -> Estimate:
     if not fit.rank:
         return fit
     whites = fit.u / fit.noise.rows.scale[:, None], fit.v / fit.noise.columns.scale[:, None]
-    roots = [triangular_root(white.T @ white) for white in whites]
+    roots = [triangular_root(gram_of(white)) for white in whites]
     left, strengths, right = np.linalg.svd(roots[0] @ roots[1].T)
     sides = np.sqrt([len(fit.u), len(fit.v)])
     edge = 1.02 * sides.sum() if fit.noise.unshrunk else sides.min()
     count = int((strengths * np.sqrt(fit.density) > edge).sum())
     if count == fit.rank:
         return fit
-    for_u = roots[1].T @ right[:count].T
-    for_v = roots[0].T @ left[:, :count] / strengths[:count]
+    for_u = roots[1].T @ adjoint(right[:count])
+    for_v = roots[0].T @ left[:, :count].conj() / strengths[:count]
     return fit._replace(u=fit.u @ for_u, v=fit.v @ for_v)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from lrcore.engine.blocks import Array, Matrix, Window, cut
+from lrcore.engine.numbers import is_complex
 from lrcore.engine.sampling import Survey, spread_out
 from lrcore.model.estimate import Estimate, Lines, Noise, rounding
 from lrcore.model.noise import above_rounding, pooled
@@ -11,7 +12,7 @@ from lrcore.model.priors import with_sizes
 
 SAMPLE = 256  # Entries of each line.
 WINDOW = 1 << 13  # Lines at a time.
-CENTRE, SPREAD, UNLIKE, COUNT, STEP = range(5)
+CENTRE, SPREAD, UNLIKE, COUNT, STEP, IMAGINARY = range(6)
 
 
 def line_facts(matrix: Matrix, step: float, random: np.random.Generator) -> tuple[Array, Array]:
@@ -29,12 +30,17 @@ def line_facts(matrix: Matrix, step: float, random: np.random.Generator) -> tupl
 
 def describe_lines(values: Array | sparse.csr_array, axis: int, step: float) -> Array:
     values = values.T if axis else values
-    ordered = np.sort(
-        _padded(sparse.csr_array(values)) if sparse.issparse(values) else values, axis=1
-    )
-    lines, count = np.arange(len(ordered)), (ordered == ordered).sum(axis=1)
-    centre = np.nan_to_num(ordered[lines, np.maximum(count - 1, 0) // 2]).astype(float)
-    apart = np.sort(np.abs(ordered - centre[:, None]), axis=1)
+    values = _padded(sparse.csr_array(values)) if sparse.issparse(values) else values
+    lines, count = np.arange(len(values)), (known := values == values).sum(axis=1)
+
+    def medians(part: Array) -> Array:
+        ordered = np.sort(np.where(known, part, np.nan), axis=1)
+        return np.nan_to_num(ordered[lines, np.maximum(count - 1, 0) // 2]).astype(float)
+
+    centre = medians(values.real)
+    if is_complex(values.dtype):
+        centre = centre + 1j * medians(values.imag)
+    apart = np.sort(np.abs(values - centre[:, None]), axis=1)
     ties = (apart == 0).sum(axis=1)
     at = np.minimum(ties + 0.6 * (count - ties), np.maximum(count - 1, 0)).astype(int)
     spread = np.nan_to_num(apart[lines, at]) / 0.84
@@ -44,7 +50,11 @@ def describe_lines(values: Array | sparse.csr_array, axis: int, step: float) -> 
         on_grid = (np.abs(levels - np.maximum(levels.round(), 1)) < 0.01) & (apart == apart)
         steps = np.where(2 * (ties + on_grid.sum(axis=1)) > count, np.minimum(spread / step, 1), 0)
         steps[spread == 0] = 1
-    return np.stack([centre, spread, count - ties, count, steps])
+    return np.stack([centre.real, spread, count - ties, count, steps, centre.imag])
+
+
+def centres_of(facts: Array, dtype: np.dtype) -> Array:
+    return np.asarray(facts[CENTRE] + (1j * facts[IMAGINARY] if is_complex(dtype) else 0))
 
 
 def _padded(entries: sparse.csr_array) -> Array:
@@ -69,14 +79,15 @@ def from_medians(
     spreads = np.where(features.varies * own[SPREAD] > 0, own[SPREAD], survey.magnitude)
     scales = np.exp(pooled(2 * np.log(spreads), features.varies * own[COUNT] / 5) / 2)
     features = features._replace(scale=scales, step=own[STEP])
-    centres = own[CENTRE][:, None][:, : int(own[CENTRE].any())]
-    ones = np.ones((len(samples.scale), centres.shape[1]))
+    centres = centres_of(own, matrix.dtype)[:, None]
+    centres = centres[:, : int(centres.any())]
+    ones = np.ones((len(samples.scale), centres.shape[1]), centres.dtype)
     u, v, rows, columns = (
         (centres, ones, features, samples) if turned else (ones, centres, samples, features)
     )
     floor = rounding(matrix.dtype) * survey.magnitude
     noise = Noise(rows, columns, floor, survey.magnitude, survey.step, survey.counts, turned)
-    return settled_in(Estimate(u, v, noise), matrix.dtype)
+    return settled_in(Estimate(u, v, noise._replace(parts=survey.parts)), matrix.dtype)
 
 
 def from_factors(matrix: Matrix, start: Estimate, random: np.random.Generator) -> Estimate:

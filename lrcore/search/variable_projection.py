@@ -13,6 +13,7 @@ from scipy import sparse
 
 from lrcore.engine.blocks import Array, Matrix, Window, cut
 from lrcore.engine.linalg import singular_form
+from lrcore.engine.numbers import is_complex
 from lrcore.engine.run import check_interruption
 from lrcore.model.estimate import Estimate, noise_shares
 from lrcore.model.gaps import with_gaps
@@ -33,7 +34,12 @@ TRIES = 6  # Of a step, each more damped.
 def is_affordable(fit: Estimate) -> bool:
     height, width = len(fit.u), len(fit.v)
     work = max(height, width) * width**2 * (fit.rank + 1) ** 3
-    return fit.rank > 0 and height * width <= MOST_ENTRIES and work <= MOST_WORK
+    return (
+        fit.rank > 0
+        and not is_complex(fit.v.dtype)
+        and height * width <= MOST_ENTRIES
+        and work <= MOST_WORK
+    )
 
 
 def refitted(matrix: Matrix, fit: Estimate, random: np.random.Generator) -> Estimate:

@@ -14,6 +14,7 @@ from lrcore.containers.kept import WIDEST_TABLE, column_names
 from lrcore.containers.layout import Layout, labelled_errors
 from lrcore.engine.blocks import Array, Matrix, Window, cut
 from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.numbers import is_complex
 from lrcore.engine.sampling import Picks
 from lrcore.judging.messages import sides_of
 from lrcore.judging.outlier_rule import NAMED, OBSERVED, OUTLIERS
@@ -131,7 +132,8 @@ def _rounded(estimates: Array) -> Array:
 
 def _filled(result: Decomposition, observed: Array, width: int, max_gap: int) -> tuple[Array, int]:
     """Also returns the number of rows that cleaning leaves whole."""
-    if not (result._normal and (result.missing_share or max_gap)):
+    fills = result._normal or (is_complex(result.u.dtype) and result._dense)
+    if not (fills and (result.missing_share or max_gap)):
         return np.zeros(len(observed)), 0
     assert result._observed is not None
     rows, none = 0, np.empty(0, bool)

@@ -8,6 +8,7 @@ import numpy as np
 
 from lrcore.containers.events import KINDS, MOST_CULPRITS, Events
 from lrcore.engine.blocks import Array, Index, Matrix, Values, Window, cut
+from lrcore.engine.numbers import is_complex, magnitudes, row_energies
 from lrcore.engine.sources import densify
 from lrcore.events import patches
 from lrcore.events.bands import Table
@@ -49,6 +50,7 @@ class Fit(NamedTuple):
         return np.asarray(self.u[rows] * self.s)
 
     def watched(self, coefficients: Array) -> Array:
+        coefficients = magnitudes(coefficients)
         if self.turn is not None:
             return np.asarray(coefficients @ self.turn[:, :MOST_COEFFICIENTS])
         return coefficients[:, : min(np.count_nonzero(self.s), MOST_COEFFICIENTS)]
@@ -56,6 +58,8 @@ class Fit(NamedTuple):
     def usual(self, watch: Watch, rows: Index) -> Array:
         """The coefficients, less any that is far out: a fault that the fit has taken in."""
         coefficients = self.coefficients(rows)
+        if is_complex(coefficients.dtype):
+            return coefficients
         excess = watch.excess(self.watched(coefficients))
         back = np.eye(len(self.s)) if self.turn is None else self.turn
         return (coefficients - excess @ back[:, : excess.shape[1]].T).astype(coefficients.dtype)
@@ -157,7 +161,7 @@ def _squares(data: Values, part: Part) -> Array:
     residuals = part.residuals(data)
     gaps = np.isnan(residuals)
     residuals[gaps] = 0
-    return np.array([np.einsum("ij,ij->i", residuals, residuals), np.sum(~gaps, axis=1)])
+    return np.array([row_energies(residuals), np.sum(~gaps, axis=1)])
 
 
 def _raised(data: Values, part: Part) -> Cells:
@@ -168,7 +172,7 @@ def _raised(data: Values, part: Part) -> Cells:
     )
     residuals = threshold.sparse(data, fit)
     i, j = np.divmod(np.flatnonzero(residuals != 0), data.shape[1])
-    deviations = residuals[i, j] / np.maximum(threshold.at(i, j, fit[i, j]), 1e-300)
+    deviations = magnitudes(residuals[i, j]) / np.maximum(threshold.at(i, j, fit[i, j]), 1e-300)
     return patches.departures(i + part.corner[0], j + part.corner[1], patches.RAISED * deviations)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import orthonormalise, singular_form
+from lrcore.engine.numbers import real
 from lrcore.engine.run import Run
 from lrcore.judging import messages
 from lrcore.judging.outlier_rule import OBSERVED, Tally, Threshold
@@ -74,7 +75,7 @@ def final_form(
     left, s, vt = singular_form(u, v * (units / unit)[:, None])
     return FinalForm(
         u=padded(left, rank).astype(dtype),
-        s=np.pad(s * unit, (0, max(rank - len(s), 0))).astype(dtype),
+        s=np.pad(s * unit, (0, max(rank - len(s), 0))).astype(real(dtype)),
         vt=padded(vt.T, rank).T.astype(dtype),
         noise_scale=checked.deviation * unit,
         outlier_share=checked.outlier_share,

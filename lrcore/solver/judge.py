@@ -7,6 +7,7 @@ import numpy as np
 from lrcore.containers.answers import Anomalies
 from lrcore.engine.blocks import Array, Index
 from lrcore.engine.linalg import entries_of
+from lrcore.engine.numbers import double, is_complex
 from lrcore.judging.outlier_rule import Threshold
 from lrcore.methods.base import Weighting
 from lrcore.methods.route import weights_of
@@ -88,8 +89,13 @@ def _scored(
 
 def _score(value: Array, expected: Array, deviation: Array) -> Array:
     with np.errstate(over="ignore"):
-        score = np.abs(value.astype(float) - expected) / np.maximum(deviation, 1e-300)
+        score = np.abs(value.astype(double(value.dtype)) - expected) / np.maximum(deviation, 1e-300)
     return np.asarray(np.minimum(score, HIGHEST_SCORE))
+
+
+def within_signs(fills: Array, signed: Array) -> Array:
+    """An amount is never negative. A complex number has no sign to keep."""
+    return fills if is_complex(fills.dtype) else np.where(signed, fills, np.maximum(fills, 0))
 
 
 class Census(NamedTuple):
@@ -106,7 +112,9 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, data: Array, sparse: Array) -> "Census":
         seen: Any = ~np.isnan(data)
-        return cls(seen.any(axis=1), seen.any(axis=0), ((data < 0) & (sparse == 0)).any(axis=0))
+        return cls(
+            seen.any(axis=1), seen.any(axis=0), ((data.real < 0) & (sparse == 0)).any(axis=0)
+        )
 
     def add(self, window: "Census", rows: slice, columns: slice) -> None:
         for total, own, at in zip(self, window, (rows, columns, columns), strict=True):
@@ -142,7 +150,7 @@ class Census(NamedTuple):
         return deviations
 
     def cleaned(self, data: Array, low_rank: Array, sparse: Array) -> Array:
-        fills = np.where(self.signed_columns, low_rank, np.maximum(low_rank, 0))
+        fills = within_signs(low_rank, self.signed_columns)
         values = np.where(np.isnan(data) | (sparse != 0), fills, data)
         values[~self.seen_rows] = values[:, ~self.seen_columns] = np.nan
         return values

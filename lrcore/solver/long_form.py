@@ -10,6 +10,7 @@ import scipy.linalg
 
 from lrcore.engine.blocks import Array, Block, Matrix, Sliceable
 from lrcore.engine.linalg import leading_signs, singular_form, triangular_inverse, triangular_root
+from lrcore.engine.numbers import real
 from lrcore.judging.messages import row_scores
 from lrcore.judging.outlier_rule import OBSERVED, Threshold
 from lrcore.long.check import Checker
@@ -51,7 +52,7 @@ def long_form(matrix: Matrix, fit: LongFit, units: Sliceable) -> FinalForm:
     short = padded(short.T, rank)
     if turned:  # The signs follow `vt`, as far as the sample shows it.
         signs = leading_signs((checker.white(fit.estimate.u, rows) @ turn).T)
-        turn, short = turn * signs, short * signs
+        turn, short = turn * signs.conj(), short * signs
     orientation = Orientation(checker, turn, unit if turned else sampled_units, unit, middle)
 
     shape = (rank, height) if turned else (height, rank)
@@ -81,7 +82,7 @@ def long_form(matrix: Matrix, fit: LongFit, units: Sliceable) -> FinalForm:
     summary, held = checker.summary(checked, height), isinstance(census.seen_columns, np.ndarray)
     return FinalForm(
         u=u,
-        s=np.pad(s * unit, (0, rank - found)).astype(matrix.dtype),
+        s=np.pad(s * unit, (0, rank - found)).astype(real(matrix.dtype)),
         vt=vt,
         noise_scale=summary.deviation * unit,
         outlier_share=summary.outlier_share,

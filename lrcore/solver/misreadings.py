@@ -7,6 +7,7 @@ import numpy as np
 
 from lrcore.containers.layout import TIME, Layout
 from lrcore.engine.blocks import Array, Matrix, Window
+from lrcore.engine.numbers import magnitudes
 from lrcore.engine.sampling import Survey
 from lrcore.judging.outlier_rule import Summary
 from lrcore.solver.request import Reading, Request
@@ -39,7 +40,12 @@ def value_warnings(survey: Survey, tally: Summary, reading: Reading, gappy: bool
             f"Every entry that the mask lets through is {values[0]:g}. In `mask`, true means "
             "observed: if yours marks the gaps, invert it."
         )
-    if gappy and reading.unstored is None and values.all() and (alike or _are_counts(values)):
+    if (
+        gappy
+        and reading.unstored is None
+        and values.all()
+        and (alike or (survey.parts == 1 and _are_counts(values)))
+    ):
         yield (
             "The stored entries look like counts or flags, yet the others were taken as missing. "
             'If they are zeros, set `unstored` to "zero"; "missing" confirms that they are not.'
@@ -126,6 +132,7 @@ def _picks(length: int, count: int) -> Array:
 
 
 def compare_unfoldings(values: Array, last: int) -> bool:
+    values = magnitudes(values)
     seen = values[~np.isnan(values)].astype(float)
     low, middle, high = np.quantile(seen, [0.05, 0.5, 0.95]) if seen.size else (0, 0, 0)
     if high == low:

@@ -12,6 +12,7 @@ from lrcore.containers.layout import Layout, labelled_errors
 from lrcore.containers.times import times_of
 from lrcore.engine.blocks import Array, Index, Matrix, Window
 from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.numbers import is_complex
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
 from lrcore.judging.outlier_rule import Threshold
@@ -124,8 +125,8 @@ def check_ordered(ordered: object) -> bool | None:
 def with_normal(
     result: Decomposition, matrix: Matrix, layout: Layout, ordered: bool | None, run: Run
 ) -> Decomposition:
-    """With the second stage learned, for dense data that is not a scene."""
-    if result._objects:
+    """With the second stage learned, for dense data that is real, and not a scene."""
+    if result._objects or is_complex(matrix.dtype):
         return result
     run.report("normal")
     began = time.perf_counter()
@@ -139,7 +140,7 @@ def with_normal(
 
 def with_sparing(result: Decomposition, matrix: Matrix, layout: Layout) -> Decomposition:
     """All of the second stage that a sparse matrix gets, if what it does not store is zero."""
-    if matrix.entries is not None or not result.outlier_share:
+    if matrix.entries is not None or not result.outlier_share or is_complex(matrix.dtype):
         return result
     with serial_blas():
         patches = _patches(result, matrix, layout, Run().random(25))

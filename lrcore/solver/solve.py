@@ -9,6 +9,7 @@ import numpy as np
 from lrcore.containers.layout import Layout, labelled_errors
 from lrcore.engine.blocks import Array, Matrix, Sliceable
 from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.numbers import is_complex
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import NO_SURVEY, is_long
 from lrcore.judging import messages
@@ -188,7 +189,12 @@ def _as_frames(
 
 def _is_for_scene(matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run) -> bool:
     asked = request.method == "scene" or getattr(request.params, "video", False)
-    if asked is not None or not may_be_video(shape) or run.recall("survey"):
+    if (
+        asked is not None
+        or not may_be_video(shape)
+        or is_complex(matrix.dtype)
+        or run.recall("survey")
+    ):
         return bool(asked)
     plainly = run.once("look", lambda: is_plainly_video(matrix.original(), shape))
     if plainly:

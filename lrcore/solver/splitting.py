@@ -12,7 +12,15 @@ from lrcore.engine.memory_backend import available_threads, in_threads, serial_b
 from lrcore.engine.sources import View
 from lrcore.scene.split import Objects, on_objects, with_halo, within
 from lrcore.solver.decomposition import Decomposition
-from lrcore.solver.judge import FILLED, REPLACED, Census, anomalies_among, anomalies_in, strong_part
+from lrcore.solver.judge import (
+    FILLED,
+    REPLACED,
+    Census,
+    anomalies_among,
+    anomalies_in,
+    strong_part,
+    within_signs,
+)
 
 TILE_PIXELS = 1 << 20
 
@@ -89,10 +97,10 @@ class Splitter:
         flat = stored.row.astype(np.int64) * width + stored.col
         gaps = np.isnan(stored.data)
         sound = ~gaps & ~np.isin(flat, found.rows * width + found.columns)
-        signed = np.bincount(stored.col[sound & (stored.data < 0)], minlength=width) > 0
+        signed = np.bincount(stored.col[sound & (stored.data.real < 0)], minlength=width) > 0
         i, j = np.append(found.rows, stored.row[gaps]), np.append(found.columns, stored.col[gaps])
         fills = np.einsum("ek,ke->e", result.u[i] * result.s, result.vt[:, j])
-        fills = np.where(signed[j], fills, np.maximum(fills, 0))
+        fills = within_signs(fills, signed[j])
         kept = (stored.row[sound], stored.col[sound], stored.data[sound])
         return np.append(kept[0], i), np.append(kept[1], j), np.append(kept[2], fills)
 

@@ -13,6 +13,7 @@ from lrcore.containers.layout import Layout, labelled_errors
 from lrcore.containers.times import times_of
 from lrcore.engine.blocks import Array, Matrix, Source, Window, cut
 from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.numbers import is_complex
 from lrcore.events import learning
 from lrcore.events.bands import Store, Table, Wanted, watch_over
 from lrcore.events.patches import Cells, Coarse, grid_events, patches_of
@@ -59,7 +60,7 @@ class Watcher(NamedTuple):
 
     @property
     def narrow(self) -> bool:
-        return is_narrow(self.layout, self.dense)
+        return is_narrow(self.layout, self.dense) and not is_complex(self.fit.vt.dtype)
 
     @property
     def needs_data(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from lrcore.containers.answers import Dims, attrs_for, xarray_coordinates
 from lrcore.containers.layout import Layout
 from lrcore.engine.blocks import Array
+from lrcore.engine.numbers import adjoint, double, is_single, real, squared
 from lrcore.solver.small_parts import shaped
 
 
@@ -36,15 +37,21 @@ class Pca:
     def of_data(self, tiles: Iterable[Array]) -> "Pca":
         """`tiles` are runs of the cleaned data's rows. Only empty lines are still NaN."""
         unit = float(np.abs(self.scores).max(initial=0)) or 1.0  # So that no square overflows.
-        count, sums, squares = 0, np.zeros(len(self.mean)), np.zeros(len(self.components) + 1)
+        count, sums, squares = (
+            0,
+            np.zeros(len(self.mean), double(self.mean.dtype)),
+            np.zeros(len(self.components) + 1),
+        )
         for tile in tiles:
             seen = tile[~np.isnan(tile).all(axis=1)]
-            centred = np.nan_to_num((seen.astype(float) - self.mean) / unit)
-            along = np.square(centred @ self.components.T).sum(axis=0)
+            centred = np.nan_to_num((seen.astype(sums.dtype) - self.mean) / unit)
+            along = squared(centred @ adjoint(self.components)).sum(axis=0)
             count, sums = count + len(seen), sums + centred.sum(axis=0)
-            squares += np.append(along, np.square(centred).sum())
-        squares -= np.append(np.square(self.components @ sums), sums @ sums) / max(count, 1)
-        shares = (squares[:-1] / (squares[-1] or 1)).astype(self.scores.dtype)
+            squares += np.append(along, squared(centred).sum())
+        squares -= np.append(squared(self.components.conj() @ sums), squared(sums).sum()) / max(
+            count, 1
+        )
+        shares = (squares[:-1] / (squares[-1] or 1)).astype(real(self.scores.dtype))
         return replace(self, total_variance_ratio=shares)
 
     def to_xarray(self) -> Any:
@@ -72,15 +79,18 @@ class Pca:
 
 def pca_of(coefficients: Array, vt: Array, layout: Layout, unseen: Array | None) -> Pca:
     """Of `coefficients @ vt`, where `vt` is orthonormal."""
-    dtype, coefficients, vt = vt.dtype, coefficients.astype(float), vt.astype(float)
+    dtype = vt.dtype
+    coefficients, vt = coefficients.astype(double(dtype)), vt.astype(double(dtype))
     size = np.abs(coefficients).max(initial=0) * np.sqrt(len(coefficients))
     centre = coefficients.mean(axis=0)
     left, s, turn = np.linalg.svd(coefficients - centre, full_matrices=False)
     # If an offset took a component, nothing is left of that one.
-    kept = s > size * (1e-6 if dtype == np.float32 else 1e-10)
+    kept = s > size * (1e-6 if is_single(dtype) else 1e-10)
     components, scores, s = turn[kept] @ vt, left[:, kept] * s[kept], s[kept]
     signs = np.sign(components[np.arange(len(s)), np.abs(components).argmax(axis=1)])
     shares = np.square(s / s.max(initial=0))
-    found = (centre @ vt, components * signs[:, None], scores * signs, shares / shares.sum())
-    mean, components, scores, ratio = (one.astype(dtype) for one in found)
-    return Pca(mean, components, scores, ratio, layout, unseen)
+    found = centre @ vt, components * signs.conj()[:, None], scores * signs
+    mean, components, scores = (one.astype(dtype) for one in found)
+    return Pca(
+        mean, components, scores, (shares / shares.sum()).astype(real(dtype)), layout, unseen
+    )

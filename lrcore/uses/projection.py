@@ -14,6 +14,7 @@ from lrcore.containers.layout import Layout, labelled_errors
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window, cut, uniform
 from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.numbers import adjoint, double, is_complex
 from lrcore.engine.run import Advance, Run
 from lrcore.engine.sampling import NO_SURVEY, is_long
 from lrcore.errors import InputError
@@ -138,7 +139,8 @@ def _estimate(found: Regression, v: Array, subspace: Subspace, dtype: np.dtype) 
     # A strange sample is held to the earlier samples' noise, however many there are like it.
     scales = np.where((scales > 1.5 * usual) & (scales < 8 * usual), scales, usual)
     sides = Lines.plain(scales, len(v)), _features(len(v), len(u), magnitude)
-    return Estimate(u, v, Noise(*sides, floor, magnitude, exact=usual < 100 * floor))
+    noise = Noise(*sides, floor, magnitude, exact=usual < 100 * floor, parts=1 + is_complex(dtype))
+    return Estimate(u, v, noise)
 
 
 def _features(count: int, length: int, magnitude: float) -> Lines:
@@ -186,7 +188,7 @@ def _follow(
 
     first = Followed(subspace, subspace.basis, [])
     moved, span, fits = run.loop("follow", first, advance, len(batches))
-    u = np.zeros((height, span.shape[1]))
+    u = np.zeros((height, span.shape[1]), double(matrix.dtype))
     for rows, fit in zip(batches, fits, strict=True):
         u[rows, : fit.coefficients.shape[1]] = fit.coefficients
     return moved, span, Regression(u, np.concatenate([fit.scales for fit in fits]))
@@ -211,10 +213,10 @@ def follow_batch(
     moved = subspace._replace(basis=vt[:rank].T, sizes=s[:rank] / np.sqrt(weight), weight=weight)
 
     fit = fit_rows(values, moved)
-    outside = moved.basis - span @ (span.T @ moved.basis)
+    outside = moved.basis - span @ (adjoint(span) @ moved.basis)
     left, strengths, _ = np.linalg.svd(outside * moved.sizes, full_matrices=False)
     faint = 0.1 * np.median(fit.scales) * np.linalg.norm(subspace.feature_noise)
     room = min(SPAN_GROWTH * rank, len(span)) - span.shape[1]
     fresh = left[:, strengths > faint][:, :room]
     span = np.hstack([span, orthonormalise(np.hstack([span, fresh]))[0][:, span.shape[1] :]])
-    return moved, span, Regression(fit.coefficients @ (moved.basis.T @ span), fit.scales)
+    return moved, span, Regression(fit.coefficients @ (moved.basis.T @ span.conj()), fit.scales)

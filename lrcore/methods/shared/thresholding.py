@@ -6,6 +6,7 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, tiles
 from lrcore.engine.linalg import orthonormalise
+from lrcore.engine.numbers import double, gram_of
 from lrcore.errors import TooLargeError
 
 SPARE = 10
@@ -56,7 +57,7 @@ def shrink(
             if saturated:
                 continue
         v = np.ascontiguousarray(vectors[:, :count])
-        return Shrunk(v, v * (1 - level / values[:count]), values[:count] - level, basis)
+        return Shrunk(v, v.conj() * (1 - level / values[:count]), values[:count] - level, basis)
 
 
 def _singular_pairs(matrix: Matrix, basis: Array | None, level: float) -> tuple[Array, Array]:
@@ -72,19 +73,22 @@ def _singular_pairs(matrix: Matrix, basis: Array | None, level: float) -> tuple[
 
 
 def power_step(block: Block, basis: Array) -> Array:
-    target, image = block.state["target"], np.zeros(basis.shape)
+    target, image = (
+        block.state["target"],
+        np.zeros(basis.shape, double(block.state["target"].dtype)),
+    )
     for tile in tiles(block.height, target.shape[1], basis.shape[1]):
-        rows = target[tile].astype(np.float64, copy=False)
-        image += rows.T @ (rows @ basis)
+        rows = target[tile].astype(double(target.dtype), copy=False)
+        image += rows.T @ (rows.conj() @ basis)
     return image
 
 
 def gram_step(block: Block, basis: Array | None) -> Array:
     target = block.state["target"]
     size = target.shape[1] if basis is None else basis.shape[1]
-    gram = np.zeros((size, size))
+    gram = np.zeros((size, size), double(target.dtype))
     for tile in tiles(block.height, target.shape[1], size):
-        rows = target[tile].astype(np.float64, copy=False)
-        rows = rows if basis is None else rows @ basis
-        gram += rows.T @ rows
+        rows = target[tile].astype(double(target.dtype), copy=False)
+        rows = rows if basis is None else rows @ basis.conj()
+        gram += gram_of(rows).conj()
     return gram
