@@ -49,6 +49,27 @@ def exact(
     return _finish(data, truth, bad, rank, missing, random)
 
 
+def complex_problem(
+    shape: tuple[int, int],
+    rank: int,
+    share: float,
+    seed: int = 0,
+    *,
+    noise: float = 0.0,
+    missing: float = 0.0,
+) -> Problem:
+    """As `exact`, with circular normal factors and noise, and outliers of any phase up to 50."""
+    random = np.random.default_rng(seed)
+
+    def normal(*sides: int) -> Array:
+        return np.asarray(random.normal(0, 0.5**0.5, (*sides, 2)).view(complex)[..., 0])
+
+    truth = normal(shape[0], rank) @ normal(rank, shape[1])
+    data, bad = truth + noise * normal(*shape), random.random(shape) < share
+    data[bad] += random.uniform(0, 50, bad.sum()) * np.sign(normal(bad.sum()))
+    return _finish(data, truth, bad, rank, missing, random)
+
+
 def arg(size: int, seed: int = 0, *, missing: float = 0.0) -> Problem:
     """Rank 0.08 size; in a quarter of the columns, a quarter of the entries are replaced."""
     random = np.random.default_rng(seed)
@@ -103,9 +124,9 @@ def oracle(problem: Problem) -> Array:
     rank = problem.rank
 
     def solve(values: Array, weights: Array, basis: Array) -> Array:
-        outer = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+        outer = (basis.conj()[:, :, None] * basis[:, None]).reshape(len(basis), -1)
         grams = (weights @ outer).reshape(-1, rank, rank)
-        return np.linalg.solve(grams, (values @ basis)[..., None])[..., 0]
+        return np.linalg.solve(grams, (values @ basis.conj())[..., None])[..., 0]
 
     v = np.linalg.qr(problem.truth[: 2 * rank].T @ np.eye(2 * rank, rank))[0]
     for _ in range(6):
@@ -119,7 +140,7 @@ def relative_error(found: Array, truth: Array) -> float:
 
 
 def rmse(found: Array, truth: Array) -> float:
-    return float(np.sqrt(np.nanmean((found - truth) ** 2)))
+    return float(np.sqrt(np.nanmean(np.abs(found - truth) ** 2)))
 
 
 def mean_error(found: Array, truth: Array) -> float:

@@ -14,6 +14,7 @@ from lrcore.engine.memory_backend import MemoryMatrix, available_threads
 from lrcore.engine.run import Progress, Run
 from lrcore.engine.sources import Hiding, View
 from lrcore.result import Result
+from lrcore.solver import complex_data
 from lrcore.solver.account import with_account
 from lrcore.solver.keeping import with_kept
 from lrcore.solver.request import Reading, make_request, parse_params, whole_number
@@ -76,6 +77,7 @@ def decompose(
     source = Hiding.of(source, kept.columns)
     params = {"max_iter": max_iter, "tol": tol, **params}
     request = make_request(layout.stacked, source.entries, method, rank, seed, params, reading)
+    complex_data.check_method(source.dtype, request)
     ordered, run = check_ordered(ordered), Run(request.seed, progress)
     matrix = MemoryMatrix(View(source, request.turned(source.shape)), available_threads())
     found = with_kept(solve(matrix, layout, request, run), reading.kept, layout)
@@ -111,6 +113,7 @@ def cluster(
     """
     source, layout, _, reading = _read(data, mask, sample_axis, unstored)
     request = make_request(layout.stacked, source.entries, method, rank, seed, params, reading)
+    complex_data.check_use(source.dtype, "cluster")
     clustering.check(layout.stacked, n_clusters)
     matrix = MemoryMatrix(View(source, request.turned(source.shape)), available_threads())
     found = clustering.cluster(matrix, layout, request, n_clusters, Run(request.seed))
@@ -143,6 +146,7 @@ def track(
     """
     source, layout, _, _ = _read(frames)
     checked = parse_params(tracking.TrackParams, "track", params)
+    complex_data.check_use(source.dtype, "track")
     tracking.check(layout.stacked, box)
     run = Run(whole_number("seed", seed, 0), progress)
     with labelled_errors(layout):

@@ -33,6 +33,7 @@ from lrcore.errors import InputError
 from lrcore.events.watch import Watch
 from lrcore.showing.arrangement import form_of
 from lrcore.showing.subject import Subject
+from lrcore.solver import complex_data
 from lrcore.solver.account import with_account
 from lrcore.solver.cleaning import Cleaner
 from lrcore.solver.decomposition import Decomposition
@@ -324,6 +325,7 @@ class Result(Decomposition):
     def _answer(self, data: Any, part: str, max_gap: int, min_score: float | None) -> Any:
         least = check_min_score(min_score)
         max_gap, normal, layout = whole_number("max_gap", max_gap, 0), self._normal, self._layout
+        complex_data.check_options(self.u.dtype, {"max_gap": max_gap, part: part == "uncertainty"})
         with self._splitting(data) as (splitter, _):
             if splitter.view.stored_entries is not None:
                 return self._sparse_answer(data, splitter, part, max_gap, least)
@@ -395,6 +397,7 @@ class Result(Decomposition):
         with labelled_errors(layout):
             source = as_source(values, layout, observed, self._unstored, missing_value)
         projection.check(source.entries)
+        complex_data.check_basis(source.dtype, self.vt.dtype)
         kept = kept_of(source, layout, columns_named(keep, layout), self.kept)
         view = View(Hiding.of(source, kept.columns))
         return MemoryMatrix(view, available_threads()), layout, observed, kept

@@ -9,6 +9,7 @@ import numpy as np
 from lrcore.containers.kept import Keep, listed
 from lrcore.containers.layout import LABEL, Coordinate, Layout, free_name, usable_names
 from lrcore.engine.blocks import Array
+from lrcore.engine.sources import NUMERIC
 from lrcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -62,7 +63,8 @@ def from_frame(data: Frame) -> tuple[Array, Layout]:
     if len(set(numbers.dtypes)) == 1 and isinstance(numbers.dtypes.iloc[0], np.dtype):
         values = np.asarray(numbers.to_numpy())
     else:
-        values = np.asarray(numbers.to_numpy(dtype=np.float64, na_value=np.nan))
+        common = complex if any(kind.kind == "c" for kind in numbers.dtypes) else float
+        values = np.asarray(numbers.to_numpy(dtype=common, na_value=np.nan))
     return values, Layout(values.shape, (0,), names, coordinates, dict(frame.attrs))
 
 
@@ -161,7 +163,7 @@ def _row_labels(dims: tuple[str, ...], others: "pandas.DataFrame") -> dict[str, 
 
 
 def numeric_columns(frame: "pandas.DataFrame") -> Array:
-    return np.array([kind.kind in "biuf" for kind in frame.dtypes], bool)
+    return np.array([kind.kind in NUMERIC for kind in frame.dtypes], bool)
 
 
 def _is_spoiled(column: "pandas.Series") -> bool:
@@ -174,7 +176,7 @@ def _is_spoiled(column: "pandas.Series") -> bool:
     numbers = pandas.to_numeric(cells, errors="coerce").notna()
     is_id = cells.str.isdigit().all() and pandas.api.types.infer_dtype(column.dropna()) == "string"
     padded = cells.str.match(r"0\d").any()
-    return column.dtype.kind == "c" or bool(numbers.mean() > 0.5 and not (is_id or padded))
+    return bool(numbers.mean() > 0.5 and not (is_id or padded))
 
 
 def _not_numbers(labels: "pandas.Index | list[object]") -> InputError:

@@ -82,20 +82,20 @@ def clipped(x: Any, limit: float) -> Any:
     """With a modulus of at most the limit."""
 
 
-@overload(narrowed)
+@overload(narrowed, strict=False)
 def _narrowed(x: Any) -> Callable[[Any], Any]:
     kind = np.complex64 if isinstance(x, types.Complex) else np.float32
     return lambda x: kind(x)
 
 
-@overload(square)
+@overload(square, strict=False)
 def _square(x: Any) -> Callable[[Any], Any]:
     if isinstance(x, types.Complex):
         return lambda x: x.real * x.real + x.imag * x.imag
     return lambda x: x * x
 
 
-@overload(clipped)
+@overload(clipped, strict=False)
 def _clipped(x: Any, limit: Any) -> Callable[[Any, float], Any]:
     if isinstance(x, types.Complex):
         return lambda x, limit: x * (limit / max(abs(x), limit))

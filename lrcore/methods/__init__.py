@@ -4,9 +4,18 @@ from lrcore.methods import arg, auto, cwm, facten, l1_filter, pcp, route, scene
 from lrcore.methods.base import Method, Params, StartParams
 
 METHODS = {
-    "auto": Method(auto.solve, auto.AutoParams, "Finds the rank and the noise itself. Start here."),
-    "l1_filter": Method(l1_filter.solve, Params, "Fits all to a small submatrix. The quickest."),
-    "pcp": Method(pcp.solve, pcp.PcpParams, "Convex principal component pursuit.", 2),
+    "auto": Method(
+        auto.solve,
+        auto.AutoParams,
+        "Finds the rank and the noise itself. Start here.",
+        takes_complex=True,
+    ),
+    "l1_filter": Method(
+        l1_filter.solve, Params, "Fits all to a small submatrix. The quickest.", takes_complex=True
+    ),
+    "pcp": Method(
+        pcp.solve, pcp.PcpParams, "Convex principal component pursuit.", 2, takes_complex=True
+    ),
     "arg_a": Method(arg.solve_a, arg.SignParams, "Least absolute error, by sign gradients."),
     "arg_d": Method(arg.solve_d, arg.DualParams, "Least absolute error, by dual directions.", 1),
     "arg_ad": Method(arg.solve_ad, arg.BothParams, "arg_a, then arg_d from its answer.", 1),

@@ -82,6 +82,7 @@ class Method(NamedTuple):
     summary: str
     full_states: int = 0  # Arrays of the matrix's size that it keeps with the blocks.
     takes_entries: bool = False
+    takes_complex: bool = False
 
 
 def random_factors(problem: Problem, rank: int) -> tuple[Array, Array]:

@@ -153,7 +153,7 @@ def with_inherited_normal(
     result: Decomposition, earlier: Normal | None, matrix: Matrix, layout: Layout, moved: bool
 ) -> Decomposition:
     """For a projection. If the subspace has `moved`, what is normal is learned anew."""
-    if not earlier:
+    if not earlier or is_complex(matrix.dtype):
         return result
     run = Run()
     if moved:

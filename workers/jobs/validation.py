@@ -11,6 +11,7 @@ from lrcore.containers.kept import columns_named, kept_of
 from lrcore.containers.layout import Layout
 from lrcore.engine.sampling import is_long
 from lrcore.errors import InputError, TooLargeError
+from lrcore.solver import complex_data
 from lrcore.solver.request import Reading, Request, make_request, method_params, parse_params
 from lrcore.uses import clustering, projection, tracking
 from workers.errors import Conflict, Forbidden
@@ -123,6 +124,7 @@ def _request(spec: Spec, source: Input, layout: Layout, basis: str | None, roots
     shape, rank = layout.stacked, None
     if spec.kind in ("decompose", "cluster"):
         if spec.kind == "cluster":
+            complex_data.check_use(source.dtype, "cluster")
             clustering.check(shape, spec.n_clusters)
         masked = spec.method == "auto" and "foreground" in (spec.outputs or ())
         params = {"video": True} | spec.params if masked else spec.params
@@ -130,14 +132,18 @@ def _request(spec: Spec, source: Input, layout: Layout, basis: str | None, roots
         unstored = source.stored_entries and (spec.unstored or origin.get("unstored"))
         axis_given = spec.sample_axis is not None or "sample_axis" in origin
         reading = Reading(axis_given, bool(spec.mask or origin.get("mask")), unstored or None)
-        return make_request(
+        request = make_request(
             shape, source.entries, spec.method, spec.rank, spec.seed, params, reading
         )
+        complex_data.check_method(source.dtype, request)
+        return request
     if basis:
         rank = results.subspace_shape(basis, roots)[1]
         projection.check(source.entries)
-        check_features(layout, StoredResult(basis, roots).layout)
+        check_features(layout, (earlier := StoredResult(basis, roots)).layout)
+        complex_data.check_basis(source.dtype, earlier.dtype)
     else:
+        complex_data.check_use(source.dtype, "track")
         tracking.check(shape, spec.box or ())
     return Request(spec.kind, rank or None, spec.seed, _params(spec))
 
@@ -148,6 +154,8 @@ def _outputs(spec: Spec, source: Input, layout: Layout) -> tuple[str, ...]:
         raise InputError("A `track` job writes boxes alone. Leave `outputs` out.")
     if spec.max_gap and (not dense or spec.kind == "track"):
         raise InputError("`max_gap` is for cleaning dense data, with NaN for gaps. Leave it out.")
+    wanted = {"max_gap": spec.max_gap, "uncertainty": "uncertainty" in (spec.outputs or ())}
+    complex_data.check_options(source.dtype, wanted)
     scores = "row_score", SCORE, "events"
     if spec.min_score and (not dense or spec.kind == "track"):
         raise InputError(
