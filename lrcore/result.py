@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from lrcore.containers.packing import like
 from lrcore.containers.unpacking import as_source, check_missing_value, is_dataset, unpack
 from lrcore.engine.blocks import Array, tiles
 from lrcore.engine.memory_backend import MemoryMatrix, available_threads, serial_blas
+from lrcore.engine.numbers import magnitudes
 from lrcore.engine.run import Run
 from lrcore.engine.sources import Hiding, View, densify
 from lrcore.errors import InputError
@@ -153,9 +154,12 @@ class Result(Decomposition):
 
             def read(rows: slice, columns: Array) -> Array:
                 values = view.read(rows, columns)
-                return values if isinstance(values, np.ndarray) else densify(values)
+                return magnitudes(values if isinstance(values, np.ndarray) else densify(values))
 
-            form, expected = form_of(layout, self.method), partial(watcher.expected, watch)
+            def expected(rows: slice, columns: Array) -> Array:
+                return magnitudes(watcher.expected(watch, rows, columns))
+
+            form = form_of(layout, self.method)
             subject = Subject(layout, form, watch.ordered, read, expected)
             return figure_of(subject, scores, events, min_score)
 

@@ -73,6 +73,15 @@ def anomaly_table(found: Anomalies, layout: Layout) -> "pandas.DataFrame":
     return pandas.DataFrame(columns | numbers)
 
 
+def in_parts(table: "pandas.DataFrame") -> "pandas.DataFrame":
+    """For files and JSON: each complex column as two, such as `value_real` and `value_imag`."""
+    for name in [name for name, kind in table.dtypes.items() if kind.kind == "c"]:
+        at, values = list(table).index(name), table.pop(name).to_numpy()
+        table.insert(at, free_name(f"{name}_imag", list(table)), values.imag)
+        table.insert(at, free_name(f"{name}_real", list(table)), values.real)
+    return table
+
+
 def stored_name(name: str) -> str:
     """For one of the input's axes or coordinates."""
     return free_name(name.replace("/", "_"), OWN_NAMES)

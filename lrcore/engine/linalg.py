@@ -9,7 +9,7 @@ from lrcore.engine.numbers import adjoint, double, gram_of, is_complex
 
 
 def triangular_root(gram: Array) -> Array:
-    """Upper triangular R with adjoint(R) @ R = gram; accurate for columns of very different size."""
+    """Upper triangular R with adjoint(R) @ R = gram, however its columns differ in size."""
     size = np.sqrt(np.diag(gram).real)
     size = np.where(size > 0, size, 1e-30 * size.max(initial=0) + 1e-150)
     balanced = gram / size / size[:, None]
@@ -32,7 +32,7 @@ def inverse(gram: Array) -> Array:
 
 
 def orthonormalise(factor: Array) -> tuple[Array, Array]:
-    """Thin QR in double precision: by Cholesky steps where they are exact, as they are much quicker."""
+    """Thin QR in double precision: by Cholesky steps, which are quick, where they are exact."""
     factor = np.asarray(factor, double(factor.dtype))
     identity = np.eye(factor.shape[1])
     q, r, gram = factor, identity, gram_of(factor)

@@ -253,7 +253,7 @@ class View:
 
 @dataclass(frozen=True)
 class Turned:
-    """The transpose of the first `count` rows of a stored matrix, in double precision, read by its rows."""
+    """The transpose of a stored matrix's first `count` rows, read by rows in double precision."""
 
     stored: Sliceable
     count: int

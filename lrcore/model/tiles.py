@@ -22,7 +22,7 @@ _NONE = np.empty(0, f32)
 class Dense:
     """Arrays of entries are matrices."""
 
-    index = None
+    index: Array | None = None
 
     def __init__(self, values: Array):
         self.values = frozen(values)
@@ -48,14 +48,16 @@ class Dense:
 class Entries(Dense):
     """Arrays of entries are one long row."""
 
+    index: Array
+
     def __init__(self, values: sparse.csr_array):
         self.values, self._shape = frozen(values.data[None]), values.shape
         self.starts, self.index = values.indptr.astype(np.int64), values.indices.astype(np.int64)
         self._rows = np.repeat(np.arange(values.shape[0]), np.diff(self.starts))
 
     def product(self, left: Array, right: Array) -> Array:
-        factors = (np.ascontiguousarray(factor.T) for factor in (left, right))
-        return np.asarray(entries_of(*factors, self._rows, self.index), right.dtype)[None]
+        u, v = (np.ascontiguousarray(factor.T) for factor in (left, right))
+        return np.asarray(entries_of(u, v, self._rows, self.index), right.dtype)[None]
 
     def outer(self, by_row: Array, by_column: Array) -> tuple[Array, Array]:
         return np.ones(1, by_row.dtype), by_row[self._rows] * by_column[self.index]

@@ -99,7 +99,7 @@ def gram_step(block: Block, u: Array, traits: Array, scale: Scale, basis: Array)
 def projection_step(
     block: Block, u: Array, traits: Array, scale: Scale, basis: Array
 ) -> tuple[PerRow, PerRow, Array]:
-    """The residual's coordinates along a conjugated basis, and the energy of each row and column."""
+    """The residual's coordinates along a conjugated basis, and each line's energy."""
     left, rows = np.zeros((block.height, len(basis)), basis.dtype), np.zeros(block.height)
     columns = np.zeros(basis.shape[1])
     for own, tile in tiles_of(block, max(len(scale.vt), len(basis))):

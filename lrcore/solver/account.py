@@ -68,7 +68,10 @@ def with_account(
         losses = np.divide(own[3], own[2], out=losses, where=own[2] > 0)
     if not (is_whole or is_plain):
         replaced = _rounded(replaced)
-    filled, rows = _filled(result, counts[:, OBSERVED], width, max_gap)
+    fills = result._normal or (is_complex(matrix.dtype) and matrix.entries is None)
+    filled, rows = np.zeros(len(counts)), 0
+    if fills and (result.missing_share or max_gap):
+        filled, rows = _filled(result, counts[:, OBSERVED], width, max_gap)
     is_exact = (is_whole or is_plain) and (len(counts) == width or not result.missing_share)
     changed = _changed(layout, np.rint(filled), np.rint(replaced), is_exact)
     doubts = _doubts(layout, counts[:, OBSERVED], filled / max(rows, 1), losses, replaced)
@@ -132,9 +135,6 @@ def _rounded(estimates: Array) -> Array:
 
 def _filled(result: Decomposition, observed: Array, width: int, max_gap: int) -> tuple[Array, int]:
     """Also returns the number of rows that cleaning leaves whole."""
-    fills = result._normal or (is_complex(result.u.dtype) and result._dense)
-    if not (fills and (result.missing_share or max_gap)):
-        return np.zeros(len(observed)), 0
     assert result._observed is not None
     rows, none = 0, np.empty(0, bool)
     for run in cut(height := result._observed.shape[0], WHOLE_ENTRIES):

@@ -43,6 +43,8 @@ Format = Literal[
     "xlsx",
     "nc",
     "npy",
+    "h5",
+    "mat",
     "tif",
     "tiff",
     "mp4",

@@ -98,7 +98,9 @@ def run_here(
     plain: bool = False,
     **options: Any,
 ) -> None:
+    from workers.exporting.export import check_numbers
     from workers.exporting.export import export as write_part
+    from workers.jobs.job import Job
     from workers.jobs.lifecycle import execute
     from workers.jobs.spec import parse_spec
     from workers.jobs.validation import inspect
@@ -113,6 +115,8 @@ def run_here(
         reports, export = [*reports, export], None
     spec = _ready_to_export(spec, export, part)
     job = inspect(spec)
+    if export and isinstance(job, Job):  # Another file's numbers are not known yet.
+        check_numbers(export, part or "cleaned", job.source.dtype.kind == "c")
     with _cluster(scheduler, workers, memory_limit) as cluster, progress_bar() as show:
         summary = execute(job, cluster, progress=show) | {"output": spec.output}
         show(Progress("done", 0, 1.0))

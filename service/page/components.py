@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, cut
+from lrcore.engine.numbers import adjoint, double, is_single, squared
 from lrcore.engine.sources import among
 from workers.storage.long_arrays import Values
 from workers.storage.stored_result import StoredResult, Unavailable
@@ -41,15 +42,15 @@ class Components(NamedTuple):
         variances, directions = np.linalg.eigh(scatter)
         variances, turn = variances[::-1], directions.T[::-1]
         # If an offset took a component, nothing is left of that one but rounding.
-        size = len(u) * np.square(centre / unit).sum() + variances.sum()
-        rounding = size * (1e-12 if vt.dtype == np.float32 else 1e-20)
+        size = len(u) * squared(centre / unit).sum() + variances.sum()
+        rounding = size * (1e-12 if is_single(vt.dtype) else 1e-20)
         kept = variances > max(rounding, 1e-15 * rank * variances.sum())
         variances, turn = variances[kept], turn[kept]
         largest = np.zeros((len(turn), 1))
         for columns in cut(vt.shape[1], step):
             largest = _largest(np.hstack([largest, turn @ vt[:, columns]]))
-        turn = turn * np.sign(largest)
-        return cls(centre, turn, unit * np.sqrt(variances / len(u)), turn, vt)
+        turn = turn * np.sign(largest).conj()
+        return cls(centre, turn.conj(), unit * np.sqrt(variances / len(u)), turn, vt)
 
     @property
     def shares(self) -> Array:
@@ -82,7 +83,7 @@ class Variance(NamedTuple):
         count = 1 if width <= SAMPLE_COLUMNS else STRETCHES
         strips = _stretches(width, SAMPLE_COLUMNS, count)
         rests = [_unfitted(result, columns, STRETCHES // count, unit) for columns in strips]
-        own = np.square(pca.loadings(strips[0]) / unit).sum(axis=0) + rests[0]
+        own = squared(pca.loadings(strips[0]) / unit).sum(axis=0) + rests[0]
         fitted = np.square(pca.sizes / unit).sum()
         whole = fitted + width * np.concatenate(rests).mean()
         return cls(unit * np.sqrt(np.maximum(own, 0)), fitted / whole if whole > 0 else 1)
@@ -106,7 +107,10 @@ def _unfitted(result: StoredResult, columns: slice, count: int, unit: float) -> 
         height = SAMPLE_ENTRIES // (columns.stop - columns.start)
         runs = _stretches(result.layout.unfolded[0], height, count)
         cleaned, fit = (
-            np.vstack([result.read(part, rows, columns) for rows in runs], dtype=float) / unit
+            np.vstack(
+                [result.read(part, rows, columns) for rows in runs], dtype=double(result.dtype)
+            )
+            / unit
             for part in ("cleaned", "low_rank")
         )
         cleaned[:, among(columns, result.kept, result.layout.unfolded[1])] = np.nan
@@ -126,13 +130,14 @@ def _largest(weights: Array) -> Array:
 
 def _moments(u: Values, step: int) -> tuple[Array, Array, float]:
     """The mean; and the scatter about it, in a unit whose square does not overflow."""
-    centre, scatter, unit = np.zeros(u.shape[1]), np.zeros((u.shape[1],) * 2), 1e-300
+    dtype, unit = double(u.dtype), 1e-300
+    centre, scatter = np.zeros(u.shape[1], dtype), np.zeros((u.shape[1],) * 2, dtype)
     for rows in cut(len(u), step):
-        piece = np.ascontiguousarray(u[rows].T, float)
+        piece = np.ascontiguousarray(u[rows].T, dtype)
         own, share = piece.mean(axis=1), piece.shape[1] / rows.stop
-        earlier, unit = unit, max(unit, piece.max(initial=0), -piece.min(initial=0))
+        earlier, unit = unit, max(unit, np.abs(piece).max(initial=0))
         piece, shift = (piece - own[:, None]) / unit, (own - centre) / unit
         scatter *= (earlier / unit) ** 2
-        scatter += piece @ piece.T + rows.start * share * np.outer(shift, shift)
+        scatter += piece @ adjoint(piece) + rows.start * share * np.outer(shift, shift.conj())
         centre += share * (own - centre)
     return centre, scatter, unit

@@ -11,7 +11,7 @@ import numpy as np
 from service.page.events import PAGE as EVENTS
 from service.page.frames import BATCH
 from service.page.views import PAGE as PAGE_LENGTH
-from service.page.views import Views
+from service.page.views import PHASE, Views
 from workers.storage.stored_result import StoredResult
 
 PAGE = Path(__file__).parent / "static"
@@ -34,8 +34,11 @@ def write_report(
     location: str, file: str | Path, max_gap: int | None = None, min_score: float | None = None
 ) -> None:
     views = Views(StoredResult(location, max_gap=max_gap, min_score=min_score))
+    held = _contents(views)
+    if views.result.is_complex:
+        held |= {PHASE + key: one for key, one in _contents(views.phases).items()}
     # With every "<" escaped, no name or message can close the script.
-    data = json.dumps(_contents(views)).replace("<", "\\u003c")
+    data = json.dumps(held).replace("<", "\\u003c")
     style, *scripts = ((PAGE / name).read_text("utf-8") for name in ("style.css", *SCRIPTS))
     script = "\n".join(scripts)
     library = bokeh_script().replace("</script", "<\\/script").replace("<!--", "<\\!--")

@@ -5,23 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from lrcore.containers.answers import Anomalies, anomaly_table
+from lrcore.containers.answers import Anomalies, anomaly_table, in_parts
 from lrcore.containers.layout import label_text
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
 from lrcore.showing.arrangement import Plane, axis_title, form_of, labels_at
 from lrcore.showing.subject import peaks_of
 from lrcore.showing.words import column_names
+from service.page.aspect import Aspect, aspect_of
 from service.page.cleaning import Cleaning, parts_of
 from service.page.components import Components, Variance, is_mixed
 from service.page.events import EventViews
 from service.page.frames import BATCH, Film
 from service.page.heat import heat_of
 from service.page.packing import Json, packed, time_axis
+from workers.exporting.export import FOR_COMPLEX
 from workers.exporting.part import LISTS
 from workers.importing.formats import suffix_of
 from workers.storage.stored_result import StoredResult, Unavailable
 
+PHASE = "phase:"  # Before the name of any view of a complex result.
 PAGE = 50  # Anomalies.
 POINTS = 3000  # Of a series that is reduced.
 SERIES_ENTRIES = 1 << 26  # That are decoded for one column's plot, about.
@@ -31,8 +34,10 @@ COMPONENTS = 12
 
 
 def form_of_stored(result: StoredResult) -> str:
-    is_track = result.summary["kind"] == "track"
-    return "boxes" if is_track else form_of(result.layout, result.summary["method"])
+    if result.summary["kind"] == "track":
+        return "boxes"
+    form = form_of(result.layout, result.summary["method"])
+    return "grid" if form == "video" and result.is_complex else form
 
 
 def formats_for(result: StoredResult, part: str) -> list[str]:
@@ -42,6 +47,8 @@ def formats_for(result: StoredResult, part: str) -> list[str]:
     tables = list(dict.fromkeys([own, "csv", "parquet", "xlsx"]))
     if part in LISTS:
         return tables
+    if result.is_complex:
+        return list(FOR_COMPLEX)
     by_form = {
         "video": ["mp4", "mkv", "tif", "npy", "nc"],
         "grid": ["nc", "npy", "tif", "parquet", "csv"],
@@ -55,14 +62,17 @@ def formats_for(result: StoredResult, part: str) -> list[str]:
 
 
 class Views:
-    def __init__(self, result: StoredResult):
-        self.result, self.layout, self.form = result, result.layout, form_of_stored(result)
+    def __init__(self, result: StoredResult, phase: bool = False):
+        self._stored, self._phase, self.result = result, phase, Aspect.of(result, phase)
+        self.layout, self.form = result.layout, form_of_stored(result)
         self.height, self.width = self.layout.unfolded
         self.plane = (
             Plane.of(self.layout, self.layout.feature_axes) if self.form == "grid" else None
         )
 
     def get(self, view: str, at: int = 0, within: int = 0) -> Json:
+        if view.startswith(PHASE) and self.result.is_complex and not self._phase:
+            return self.phases.get(view.removeprefix(PHASE), at, within)
         if view == "overview":
             return self.overview
         if view == "anomalies":
@@ -86,6 +96,10 @@ class Views:
         if at >= count or within >= inner:
             raise _no_such(view)
         return draw(at, within)
+
+    @cached_property
+    def phases(self) -> "Views":
+        return Views(self._stored, phase=True)
 
     @cached_property
     def overview(self) -> Json:
@@ -118,7 +132,9 @@ class Views:
             },
             "noise": self._noise(),
             "changed": column_names(layout, np.array([one["position"] for one in changed], int)),
-            "units": str(layout.attrs.get("units", "")),
+            "units": "rad" if self._phase else str(layout.attrs.get("units", "")),
+            "noise_units": str(layout.attrs.get("units", "")),
+            "complex": result.is_complex,
             "has_data": bool(result.input),
             "has_cleaned": bool(result.input) or result.holds("cleaned"),
             "has_bands": bool(result.normal and result.input) or result.holds("uncertainty"),
@@ -134,11 +150,11 @@ class Views:
         return Film(self.result)
 
     def anomaly_records(self, offset: int, count: int) -> list[Json]:
-        return records(anomaly_table(self._found(offset, count), self.layout))
+        return records(in_parts(anomaly_table(_found(self._stored, offset, count), self.layout)))
 
     def anomalies(self, offset: int) -> Json:
         try:
-            found = self._found(offset, PAGE + 1)
+            found = _found(self.result, offset, PAGE + 1)
         except Unavailable as error:
             return {"heads": [], "found": [], "more": False, "why": str(error)}
         more, found = len(found.rows) > PAGE, found.part(slice(PAGE))
@@ -192,15 +208,16 @@ class Views:
             raise _no_such("component")
         turn, vt = pca.turn[number], pca.vt
         if self.plane:
-            weights = turn @ vt[:, self.plane.cells(layer).ravel()]
+            weights = aspect_of(turn @ vt[:, self.plane.cells(layer).ravel()], self._phase)
             shown = {"map": packed(np.where(weights == 0, np.nan, weights))}
         else:
             at = _evenly(self.width)
             labels = labels_at(self.layout, self.layout.feature_axes, at)
-            values = packed(turn @ vt[:, at])
+            values = packed(aspect_of(turn @ vt[:, at], self._phase))
             shown = {"weights": {"at": at.tolist(), "labels": labels, "values": values}}
         axis, centred = self._plotted_rows
-        return shown | {"scores": axis | {"values": packed(centred @ pca.scoring[number])}}
+        scores = aspect_of(centred @ pca.scoring[number], self._phase)
+        return shown | {"scores": axis | {"values": packed(scores)}}
 
     def frames(self, start: int, _: int = 0, step: int = 1) -> Json:
         rows = np.arange(start, self.height, step)[:BATCH]
@@ -231,11 +248,11 @@ class Views:
 
     @property
     def _may_scale(self) -> bool:
-        return self.form == "table" and self.width <= NAMED_COLUMNS
+        return self.form == "table" and self.width <= NAMED_COLUMNS and not self.result.is_complex
 
     @cached_property
     def _variance(self) -> Variance:
-        return Variance.of(self.result, self._pca)
+        return Variance.of(self._stored, self._pca)
 
     @cached_property
     def _scaled_pca(self) -> Components:
@@ -270,15 +287,6 @@ class Views:
         at = _evenly(self.height)
         return time_axis(self.layout, at), self.result.factors[0][at] - self._pca.centre
 
-    def _found(self, offset: int, count: int) -> Anomalies:
-        kept = []
-        for page in self.result.anomalies(offset + count):
-            kept.append(page.part(slice(offset, offset + count)))
-            offset, count = max(offset - len(page.rows), 0), count - len(kept[-1].rows)
-            if not count:
-                break
-        return Anomalies.joined(kept)
-
     def _cells(self, layer: int) -> tuple[Array, Array]:
         """The columns that a map shows, and which of them each cell is."""
         assert self.plane
@@ -294,7 +302,7 @@ class Views:
         """One for all times, so that maps can be compared."""
         u, vt = self.result.factors
         picked = vt[:, columns[:: 1 + len(columns) // 3000]]
-        sample = u[:: 1 + len(u) // 200] @ picked[:, picked.any(axis=0)]
+        sample = aspect_of(u[:: 1 + len(u) // 200] @ picked[:, picked.any(axis=0)], self._phase)
         return np.quantile(sample, [0.01, 0.99]).tolist() if sample.size else [0, 1]
 
     @cached_property
@@ -316,6 +324,16 @@ class Views:
 
     def _row_labels(self, rows: Array) -> list[str]:
         return labels_at(self.layout, self.layout.sample_axes, rows)
+
+
+def _found(result: StoredResult, offset: int, count: int) -> Anomalies:
+    kept = []
+    for page in result.anomalies(offset + count):
+        kept.append(page.part(slice(offset, offset + count)))
+        offset, count = max(offset - len(page.rows), 0), count - len(kept[-1].rows)
+        if not count:
+            break
+    return Anomalies.joined(kept)
 
 
 def _changed(parts: dict[str, Array]) -> dict[str, Json]:

@@ -18,9 +18,11 @@ TABLES = {
     "xlsx": "tables:write_workbook",
 }
 VIDEOS = ("mp4", "mkv", "avi", "mov")
+FOR_COMPLEX = ("npy", "h5", "mat")
 WRITERS = (
     TABLES
     | {"nc": "arrays:write_netcdf", "npy": "arrays:write_npy", "h5ad": "anndata:write_anndata"}
+    | {"mat": "containers:write_mat", "h5": "containers:write_hdf5"}
     | dict.fromkeys(("tif", "tiff"), "arrays:write_tiff")
     | dict.fromkeys(VIDEOS, "video:write_video")
 )
@@ -44,6 +46,14 @@ def check_export(file: str, part: str, overwrite: bool) -> None:
     check_place(file, overwrite)
 
 
+def check_numbers(file: str, part: str, is_complex: bool) -> None:
+    if is_complex and part not in (*LISTS, "changes") and suffix_of(file) not in FOR_COMPLEX:
+        raise InputError(
+            f"The data is complex, which a .{suffix_of(file)} file cannot hold. "
+            f"End the name with one of: .{' .'.join(FOR_COMPLEX)}."
+        )
+
+
 def check_place(file: str, overwrite: bool) -> None:
     if not os.path.isdir(folder := os.path.dirname(file) or "."):
         raise InputError(f"There is no folder {folder}. Make it, or export somewhere else.")
@@ -63,6 +73,7 @@ def export(
 ) -> Remarks:
     """Unless it is to be `plain`, cleaned data in the input's format is a copy of that file."""
     check_export(file, part, overwrite)
+    check_numbers(file, part, result.is_complex)
     own, suffix = Part(result, part), suffix_of(file)
     partial = os.path.join(os.path.dirname(file), f".partial-{secrets.token_hex(4)}.{suffix}")
     try:

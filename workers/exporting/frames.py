@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lrcore.containers.answers import SCORE, Anomalies, anomaly_table
+from lrcore.containers.answers import SCORE, Anomalies, anomaly_table, in_parts
 from lrcore.containers.events import event_table
 from lrcore.containers.layout import Layout, free_name, joined_text
 from lrcore.engine.blocks import Array, cut
+from lrcore.engine.numbers import double
 from workers.exporting.label_types import with_types
 from workers.exporting.part import Part
 from workers.storage.spool import in_order
@@ -59,14 +60,15 @@ def table_of(part: Part, typed: bool) -> Table:
 
 
 def _anomalies(part: Part, layout: Layout) -> Table:
-    none = anomaly_table(Anomalies(*[np.empty(0, int)] * 2, *[np.empty(0)] * 3), layout)
+    places, values = np.empty(0, int), np.empty(0, double(part.dtype))
+    none = in_parts(anomaly_table(Anomalies(places, places, values, values, values.real), layout))
 
     def labelled() -> Iterator[pd.DataFrame]:
         """Labels are read in their own order, as the anomalies are found."""
         listed = part.result.details.get("listed") or {}
         for found in part.result.anomalies() if listed.get("all") else part.result.scan():
             for own in map(found.part, cut(len(found.rows), FRAME_ENTRIES // 8)):
-                frame = anomaly_table(own, layout).set_axis(range(none.shape[1]), axis=1)
+                frame = in_parts(anomaly_table(own, layout)).set_axis(range(none.shape[1]), axis=1)
                 words = [number for number, kind in frame.dtypes.items() if kind.kind in "OT"]
                 frame = frame.astype(dict.fromkeys(words, "string"))  # A fraction of the memory.
                 yield frame.assign(weakness=-own.score, row=own.rows, column=own.columns)

@@ -13,7 +13,15 @@ from lrcore.containers.layout import Coordinate, usable_names
 from lrcore.engine.blocks import Array
 from lrcore.errors import InputError
 from workers.errors import Forbidden, extra
-from workers.importing.loaded import Described, Loaded, Options, choose, decoded, sliced
+from workers.importing.loaded import (
+    Described,
+    Loaded,
+    Options,
+    choose,
+    decoded,
+    joined_parts,
+    sliced,
+)
 from workers.importing.sizes import ENTRY_BYTES, refuse_beyond_memory, refuse_nearly_empty
 from workers.storage.decoding import decoding_for
 
@@ -57,13 +65,15 @@ def read_hdf5(path: Path, options: Options) -> Iterator[Loaded]:
         stored = arrays[name]
         loaded = Loaded(length=stored.shape[0], origin={"name": name.rpartition("/")[2]})
         check_written(stored, loaded.warnings)
-        attrs, slabs = _attributes(stored), sliced(stored)
+        attrs = _attributes(stored)
+        slabs: Iterable[Array] = map(joined_parts, sliced(stored))
+        dtype = joined_parts(np.empty(0, stored.dtype)).dtype
         if "MissingValue" in attrs:  # As HDF-EOS has it.
             attrs.setdefault("missing_value", attrs.pop("MissingValue"))
         if "_FillValue" not in attrs and stored.dtype.kind in "iuf" and stored.fillvalue:
             attrs["_FillValue"] = stored.fillvalue
             slabs = _noting_fills(slabs, stored.fillvalue, loaded.warnings)
-        loaded.slabs = decoded(slabs, decoding_for(attrs, stored.dtype), options)
+        loaded.slabs = decoded(slabs, decoding_for(attrs, dtype), options)
         words = {key: value for key, value in attrs.items() if isinstance(value, str)}
         loaded.attributes = attrs_for("cleaned", words)
         _add_scales(stored, loaded)

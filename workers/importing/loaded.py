@@ -15,6 +15,7 @@ from workers.storage.decoding import Decoding
 
 SLAB_ENTRIES = 1 << 22
 TABLE_OPTIONS = ("separator", "decimal", "encoding", "header", "pivot", "label_columns")
+PARTS = ("real", "imag")
 
 
 class Options(NamedTuple):
@@ -106,21 +107,25 @@ def bands(slabs: Iterable[Array], rows: int) -> Iterator[Array]:
 
 def choose(arrays: Mapping[str, Any], variable: str | None) -> str:
     """The name of the array that is meant. Each needs only a `shape` and a `dtype`."""
-    numeric = [name for name, a in arrays.items() if len(a.shape) > 1 and a.dtype.kind in "biuf"]
-    # MATLAB stores every vector and scalar as a matrix.
-    fitting = [name for name in numeric if sum(side > 1 for side in arrays[name].shape) > 1]
     complex_ = [name for name, a in arrays.items() if len(a.shape) > 1 and _is_complex(a.dtype)]
-    fitting = fitting or ([] if complex_ else numeric)
-    if variable in arrays and variable not in complex_:
+    # Beside complex data, an array of bytes or flags is its mask.
+    least = 2 if complex_ else 1
+    real = [
+        name
+        for name, a in arrays.items()
+        if len(a.shape) > 1 and a.dtype.kind in "biuf" and a.dtype.itemsize >= least
+    ]
+
+    def matrices(names: list[str]) -> list[str]:
+        """MATLAB stores every vector and scalar as a matrix."""
+        return [name for name in names if sum(side > 1 for side in arrays[name].shape) > 1]
+
+    fitting = matrices(real) or matrices(complex_) or complex_ or real
+    if variable in arrays:
         return str(variable)
     if variable is None and len(fitting) == 1:
         return fitting[0]
-    if variable in complex_ or (complex_ and not fitting):
-        raise InputError(
-            f"`{variable or complex_[0]}` holds complex numbers. Save their magnitude, "
-            f"or their real "
-            f"and imaginary parts side by side. {_contents(arrays)}"
-        )
+    fitting += [name for name in matrices(complex_) if name not in fitting]
     if not fitting:
         raise InputError(
             f"No numeric array has two or more dimensions. {_contents(arrays)} Save a matrix, or "
@@ -135,7 +140,12 @@ def choose(arrays: Mapping[str, Any], variable: str | None) -> str:
 
 
 def _is_complex(dtype: np.dtype) -> bool:
-    return dtype.kind == "c" or dtype.names == ("real", "imag")
+    return dtype.kind == "c" or dtype.names == PARTS
+
+
+def joined_parts(values: Array) -> Array:
+    """MATLAB and others store a complex number as a record of its two parts."""
+    return values["real"] + 1j * values["imag"] if values.dtype.names == PARTS else values
 
 
 def _contents(arrays: Mapping[str, Any]) -> str:

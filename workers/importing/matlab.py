@@ -13,7 +13,15 @@ from scipy import sparse
 from lrcore.engine.blocks import cut
 from workers.errors import extra
 from workers.importing.hdf5 import check_written
-from workers.importing.loaded import SLAB_ENTRIES, Described, Loaded, Options, choose, sliced
+from workers.importing.loaded import (
+    SLAB_ENTRIES,
+    Described,
+    Loaded,
+    Options,
+    choose,
+    joined_parts,
+    sliced,
+)
 from workers.importing.sizes import ENTRY_BYTES, refuse_beyond_memory, sides
 
 if TYPE_CHECKING:
@@ -85,7 +93,11 @@ def _from_hdf5(file: Any, options: Options) -> Loaded:
     if "MATLAB_sparse" in stored.attrs:
         count = stored["data"].size
         refuse_beyond_memory(f"`{name}`, of {count:,} entries,", ENTRY_BYTES * count)
-        parts = (stored["data"][:], stored["ir"][:].astype(int), stored["jc"][:].astype(int))
+        parts = (
+            joined_parts(stored["data"][:]),
+            stored["ir"][:].astype(int),
+            stored["jc"][:].astype(int),
+        )
         return Loaded(matrix=sparse.csc_array(parts, described[name].shape))
     shape = described[name].shape
     refuse_beyond_memory(
@@ -93,12 +105,14 @@ def _from_hdf5(file: Any, options: Options) -> Loaded:
     )
     loaded = Loaded(length=shape[0])
     if stored.dtype != described[name].dtype and stored.dtype == _OBJECT:
-        loaded.slabs = (file[cell][...].T.reshape(1, *shape[1:]) for cell in stored[...].flat)
+        loaded.slabs = (
+            joined_parts(file[cell][...]).T.reshape(1, *shape[1:]) for cell in stored[...].flat
+        )
         loaded.dimensions = _FRAMES[: len(shape)] if len(shape) in (3, 4) else None
     else:
         check_written(stored, [])  # Zeros are what MATLAB itself fills with.
         step = max(SLAB_ENTRIES * shape[0] // stored.size, 1)
-        loaded.slabs = (stored[..., rows].T for rows in cut(shape[0], step))
+        loaded.slabs = (joined_parts(stored[..., rows]).T for rows in cut(shape[0], step))
     return loaded
 
 

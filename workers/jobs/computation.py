@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, cast
 import lrcore
 from lrcore.containers.layout import free_name, labelled_errors
 from lrcore.engine.blocks import Matrix
+from lrcore.engine.numbers import is_complex
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
 from lrcore.solver.account import with_account
@@ -162,7 +163,9 @@ def _with_second_stage(job: Job, result: Decomposition, matrix: Matrix, run: Run
         result = with_inherited_normal(result, earlier.normal, matrix, layout, moved)
     else:
         result = with_normal(result, matrix, layout, spec.ordered, run)
-    if not result._normal and (spec.max_gap or spec.min_score or "uncertainty" in job.outputs):
+    if not (result._normal or is_complex(matrix.dtype)) and (
+        spec.max_gap or spec.min_score or "uncertainty" in job.outputs
+    ):
         cause = "The basis is an earlier release's, or a video's" if job.basis else "This is video"
         remedy = "Decompose its data again" if job.basis else "Set `video` to false"
         raise InputError(

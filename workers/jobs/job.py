@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from lrcore.containers.layout import Layout
+from lrcore.engine.numbers import is_complex
 from lrcore.engine.run import Report
 from lrcore.methods import METHODS
 from lrcore.scene.recognition import may_be_video
@@ -54,6 +55,8 @@ class Job:
 
     @property
     def may_be_scene(self) -> bool:
+        if is_complex(self.source.dtype):
+            return False
         asked = self.request.method == "scene" or getattr(self.request.params, "video", False)
         return may_be_video(self.source.full_shape) if asked is None else asked
 

@@ -4,6 +4,7 @@ import math
 import os
 from shutil import disk_usage
 
+from lrcore.engine.numbers import double
 from lrcore.engine.sampling import is_long, sample_height
 from lrcore.errors import TooLargeError
 from workers.clusters.partitioning import (
@@ -48,13 +49,14 @@ def make_plan(job: Job, resources: Resources, block_rows: int | None = None) -> 
     count, threads = len(resources.workers), resources.threads
     room = USABLE * resources.memory - idle - resources.taken
     # The shared factor in its several forms, and the sums that go back.
-    shared = 7 * 8 * width * rank
+    number = double(source.dtype).itemsize
+    shared = 7 * number * width * rank
     long = is_long((height, width), source.entries) and job.goes_by_sample
     # The rows of the long factor that are sent with a task: all of them, or the sample's.
-    own = 4 * 8 * (sample_height(width) if long else height) * (rank + 4) // count
+    own = 4 * number * (sample_height(width) if long else height) * (rank + 4) // count
     reading = 2 * source.chunk_bytes + 32 * MIB
     # What a long matrix's blocks keep for each row, as a share of its data.
-    kept = (8 * (1 + 2 * bool(states)) * rank + LEAST_KEPT) / row_bytes * long
+    kept = (number * (1 + 2 * bool(states)) * rank + LEAST_KEPT) / row_bytes * long
     copies = 2.5 + 1.5 * (states + kept)  # Of a block, while it is read and stepped.
     spare = room / threads - shared - reading - own / threads
     block_bytes = int(min(max(LARGEST_BLOCK, LEAST_ROWS * row_bytes), spare / copies))

@@ -211,9 +211,9 @@ def _write(
 def _signed(values: Array, sparse: Array) -> Array | bool:
     """A few rows most often settle it for every column."""
     for rows in slice(64), slice(None):
-        if (signed := ((values[rows] < 0) & (sparse[rows] == 0)).any(axis=0)).all():
+        if (signed := ((values[rows].real < 0) & (sparse[rows] == 0)).any(axis=0)).all():
             return True
-        if not (values < 0).any():
+        if not (values.real < 0).any():
             return False
     return np.asarray(signed)
 

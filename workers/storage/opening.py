@@ -11,6 +11,7 @@ import zarr
 from zarr.errors import ContainsGroupError, NodeTypeValidationError
 from zarr.storage import LocalStore, ZipStore
 
+from lrcore.engine.sources import NUMERIC
 from lrcore.errors import InputError
 from workers.errors import Ambiguous, Forbidden, NotFound, StorageUnavailable
 from workers.storage.bucket_store import zarr_store
@@ -208,5 +209,5 @@ def _data_arrays(group: zarr.Group) -> list[str]:
     return sorted(
         name
         for name, array in arrays.items()
-        if array.ndim >= 2 and array.dtype.kind in "biuf" and name.split("/")[-1] not in helpers
+        if array.ndim >= 2 and array.dtype.kind in NUMERIC and name.split("/")[-1] not in helpers
     )

@@ -40,7 +40,7 @@ def add_array(
         chunks=chunks_for(values.shape),
         dimension_names=dimensions,
         attributes=attributes,
-        compressors=FAST if values.dtype.kind == "f" else "auto",
+        compressors=FAST if values.dtype.kind in "fc" else "auto",
     )
 
 

@@ -74,6 +74,14 @@ class StoredFit:
         )
 
     @cached_property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.root.open("vt").dtype if self.holds("vt") else np.float64)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @cached_property
     def factors(self) -> tuple[Values, Values]:
         """Their product is the low-rank part."""
         if not self.holds("u"):

@@ -15,6 +15,7 @@ from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.sources import View, among, densify, indices, take, without
 from lrcore.normal.patch import Mended
 from lrcore.scene.split import on_objects
+from lrcore.solver import complex_data
 from lrcore.solver.cleaning import Cleaned, mended_tile
 from lrcore.solver.judge import Census, anomalies_among, anomalies_in, strong_part
 from lrcore.solver.request import whole_number
@@ -89,11 +90,12 @@ class StoredResult(StoredEvents):
 
     def _unbounded(self, rows: slice, columns: slice, bars: bool) -> Cleaned:
         tile, normal, height = (rows, columns), self.normal, self.layout.unfolded[0]
+        complex_data.check_options(self.dtype, {"max_gap": self.max_gap})
         if not normal and (bars or self.max_gap):
             raise Unavailable(
                 f"`{'uncertainty' if bars else 'max_gap'}` needs the model of normal data, which a "
-                "video, a sparse matrix and an earlier release's result lack. Run the job again, "
-                "on dense data and with `video` false."
+                "video, a sparse or complex matrix and an earlier release's result lack. Run the "
+                "job again, on dense real data and with `video` false."
             )
         if normal and (bars or self.max_gap or not normal.plain):
             with serial_blas():
@@ -225,7 +227,7 @@ class StoredResult(StoredEvents):
         census = Census.empty(self.layout.unfolded)
         for rows, columns in self._windows(self.layout):
             data = sparse = self.measured(rows, columns)
-            if (data < 0).any():  # Otherwise it does not matter which are outliers.
+            if (data.real < 0).any():  # Otherwise it does not matter which are outliers.
                 sparse = self._sparse(data, self.read("low_rank", rows, columns), rows, columns)
             census.add(Census.of(data, sparse), rows, columns)
         return census

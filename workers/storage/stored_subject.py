@@ -3,6 +3,7 @@
 import numpy as np
 
 from lrcore.engine.blocks import Array
+from lrcore.engine.numbers import magnitudes
 from lrcore.showing.arrangement import form_of
 from lrcore.showing.subject import Subject
 from workers.storage.stored_result import StoredResult
@@ -11,7 +12,10 @@ from workers.storage.stored_result import StoredResult
 def subject_of(result: StoredResult) -> Subject:
     def data(rows: slice, columns: Array) -> Array:
         rising, order = np.unique(columns, return_inverse=True)  # A store is read in its order.
-        return np.asarray(result.read("data", rows, rising)[:, order])
+        return magnitudes(result.read("data", rows, rising)[:, order])
+
+    def expected(rows: slice, columns: Array) -> Array:
+        return magnitudes(result.expected(rows, columns))
 
     form = form_of(result.layout, result.summary["method"])
-    return Subject(result.layout, form, result.watch.ordered, data, result.expected)
+    return Subject(result.layout, form, result.watch.ordered, data, expected)

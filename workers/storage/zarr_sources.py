@@ -66,7 +66,7 @@ class ZarrSource(_InZarr):
             else:
                 out[row.target, column.target] = values
         out = without(out, among(columns, self.hidden, self.shape[1]))
-        if array.dtype.kind == "f" or self.decoding.scale != 1:
+        if array.dtype.kind in "fc" or self.decoding.scale != 1:
             refuse_infinite(out, rows, columns, self.shape)
         return out
 

@@ -17,8 +17,8 @@ function scattered(part, name, length) {
 }
 
 class ResultView {
-  constructor(target, source, overview) {
-    Object.assign(this, { target, source, overview, redraws: [], chosen: { row: 0, column: 0, layer: 0 } });
+  constructor(target, source, overview, aspects) {
+    Object.assign(this, { target, source, overview, aspects, redraws: [], chosen: { row: 0, column: 0, layer: 0 } });
     this.overTime = /time|date|day|month|year|frame|_ts/i.test(overview.rows.title) ? " over time" : " over the samples";
     this.trouble = make("p", { class: "error", role: "alert", hidden: "" });
     this.fail = (error) => Object.assign(this.trouble, { hidden: false, textContent: error.message });
@@ -30,7 +30,7 @@ class ResultView {
     const others = summary.notes.filter((text) => !shown.includes(text));
     const notes = make("details", {}, make("summary", {}, "How it was done"),
       make("ul", { class: "faint" }, ...others.map((text) => make("li", {}, text))));
-    const head = make("section", { "aria-label": "Summary" }, make("div", { class: "facts" }, this.facts(), this.downloads("cleaned", "foreground")),
+    const head = make("section", { "aria-label": "Summary" }, make("div", { class: "facts" }, this.facts(), this.aspects, this.downloads("cleaned", "foreground")),
       ...summary.warnings.map((text) => make("p", { class: "warning" }, text)), this.account(), ...shown.map((text) => faint(text)), others.length > 0 && notes, this.trouble);
     if (form === "boxes") {
       this.target.replaceChildren(head, this.boxes());
@@ -67,7 +67,7 @@ class ResultView {
     const share = (value) => (value && value < 0.0005 ? "under 0.1%" : `${(100 * value).toFixed(1)}%`);
     const listed = [["method", summary.method], ["shape", summary.shape.map((side) => side.toLocaleString("en")).join(" × ")]];
     if (summary.kind !== "track") {
-      const { noise, units } = this.overview;
+      const { noise, noise_units: units } = this.overview;
       listed.push(["rank", summary.rank], [noise[1] ? "noise, by column" : "noise", `${noise.map((one) => +one.toPrecision(3)).join(" to ")} ${units}`],
         ["outliers", share(summary.outlier_share)], ["missing", share(summary.missing_share)]);
     }
@@ -364,8 +364,21 @@ class ResultView {
 
 let currentView = null;
 
-async function showResult(target, source) {
-  const view = new ResultView(target, source, await source.get("overview"));
+// The same views of a complex result, with phases in place of magnitudes.
+function phasesOf(source) {
+  const prefixed = (name) => (view, ...place) => source[name](`phase:${view}`, ...place);
+  return { ...source, get: prefixed("get"), holds: prefixed("holds"), closest: prefixed("closest") };
+}
+
+async function showResult(target, source, phase = false) {
+  const shown = phase ? phasesOf(source) : source;
+  const overview = await shown.get("overview");
+  const aspects = overview.complex && choice("Show", ["Magnitude", "Phase"], (number) => {
+    delete target.dataset.ready;
+    showResult(target, source, number === 1).catch(view.fail);
+  });
+  if (aspects) aspects.select.selectedIndex = Number(phase);
+  const view = new ResultView(target, shown, overview, aspects);
   if (!target.isConnected) return;
   currentView = view;
   await view.show();

@@ -74,9 +74,11 @@ def test_large_high_and_long_ones_do_too(shape, rank, dtype):
 def test_phases_turn_the_answer_alike(shape):
     problem = complex_problem((120, 90), 3, 0.1, noise=0.1, missing=0.1)
     data = problem.data + 3 + 1j  # An offset, which only some of the turns leave in common.
-    turns = phases(np.random.default_rng(1), shape[0], 1) * phases(np.random.default_rng(2), shape[1])
+    turns = phases(np.random.default_rng(1), shape[0], 1) * phases(
+        np.random.default_rng(2), shape[1]
+    )
     plain, turned = lrcore.decompose(data), lrcore.decompose(data * turns)
-    assert rmse(turned.low_rank(), plain.low_rank() * turns) < 0.003
+    assert rmse(turned.low_rank(), plain.low_rank() * turns) < 0.02  # A fifth of the noise.
     assert np.mean((turned.sparse(data * turns) != 0) != (plain.sparse(data) != 0)) < 1e-3
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 from playwright.sync_api import expect, sync_playwright
 
-from benchmarks.problems import DATA
+from benchmarks.problems import DATA, complex_problem
 from benchmarks.processes import Service
 from lrcore.vision.scenes import moving_scene
 from service.page.report import write_report
@@ -415,3 +415,18 @@ def test_a_token_guards_the_routes_and_opens_the_page(page, adopt, tmp_path):
     expect(page.locator("#stage")).to_contain_text("Waiting for workers")
     expect(page.get_by_label("needs a token")).to_be_hidden()
     assert "s3cret" not in service.log.read_text()
+
+
+@pytest.mark.slow
+def test_a_complex_scan_shows_its_magnitude_and_on_request_its_phase(page, service, tmp_path):
+    scan = complex_problem((40, 30 * 20), 2, 0.002, noise=0.01).data.reshape(40, 30, 20)
+    np.save(file := tmp_path / "scan.npy", scan)
+    start(page, service, file)
+    assert np.iscomplexobj(np.load(download(page, "cleaned data")))
+    for _ in "page", "report":
+        for shown, aspect in ("Phase", np.angle), ("Magnitude", np.abs):
+            page.get_by_role("region", name="Summary").get_by_label("Show").select_option(shown)
+            drawn(page)
+            line = glyphs(page, "The chosen column")["data"]["y"]
+            assert np.abs(aspect(scan).reshape(40, -1).T - line).max(axis=1).min() < 1e-9
+        open_report(page, service, file, tmp_path)

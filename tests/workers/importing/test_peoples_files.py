@@ -162,11 +162,13 @@ def test_a_struct_of_frames():
 
 @pytest.mark.parametrize("name", ["a.mat", "a.npz"])
 def test_a_refusal_lists_the_contents_and_the_cause(name):
-    arrays = {"spectra": np.ones((4, 5), complex), "axis": np.arange(5.0)}
+    arrays = {
+        "spectra": np.ones((4, 5), complex),
+        "dark": np.ones((4, 5), complex),
+        "axis": np.arange(5.0),
+    }
     scipy.io.savemat(name, arrays) if name == "a.mat" else np.savez(name, **arrays)
-    with pytest.raises(
-        InputError, match=r"`spectra` holds complex.*spectra \(4 x 5, complex\), axis"
-    ):
+    with pytest.raises(InputError, match=r"several arrays.*spectra \(4 x 5, complex\), dark"):
         read(name)
 
 
