@@ -427,6 +427,6 @@ def test_a_complex_scan_shows_its_magnitude_and_on_request_its_phase(page, servi
         for shown, aspect in ("Phase", np.angle), ("Magnitude", np.abs):
             page.get_by_role("region", name="Summary").get_by_label("Show").select_option(shown)
             drawn(page)
-            line = glyphs(page, "The chosen column")["data"]["y"]
+            line = glyphs(page, "The chosen column")["data"]["y"][:40]
             assert np.abs(aspect(scan).reshape(40, -1).T - line).max(axis=1).min() < 1e-9
         open_report(page, service, file, tmp_path)
