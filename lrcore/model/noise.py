@@ -36,10 +36,13 @@ def excess_of(observed: Array, outliers: Array) -> Array:
     return np.asarray((outliers - usual * observed) / np.sqrt(usual * (1 - usual) * observed + 1))
 
 
-def relearned(fit: Estimate, rows: Array, columns: Array, dtype: np.dtype) -> Noise:
+def relearned(fit: Estimate, rows: Array, columns: Array, dtype: np.dtype, moved: float) -> Noise:
+    """`moved` is how far the fit has gone since the totals were taken, in units of the noise."""
     noise = fit.noise
     share = rows[SOUND].sum() / max(rows[OBSERVED].sum(), 1)
     by_row, by_column = _scales(noise, 0, rows, share), _scales(noise, 1, columns, share)
+    # The noise cannot be known to be less than the fit's last move.
+    by_row = np.maximum(by_row, 0.3 * moved * noise.rows.scale)
     centre = noise.columns.typical(by_column)
     noise = noise._replace(
         rows=noise.rows._replace(scale=by_row * centre, mass=rows[MASS] + 1e-9),

@@ -136,7 +136,7 @@ def sweep(
 
     leverages = 1 - traits[0][:, KEPT], 1 - traits[1][KEPT]
     fit = fit._replace(
-        noise=relearned(fit, *totals, matrix.dtype),
+        noise=relearned(fit, *totals, matrix.dtype, moved),
         score=score_of(noise, *totals),
         spare=float(totals[0][FREEDOM].sum() / max(totals[1][SOUND] @ columns.varies, 1e-9)),
         coherence=max(float(one.max() / (one.mean() + 1e-30)) for one in leverages),

@@ -84,3 +84,12 @@ def test_the_search_does_not_end_on_a_step_that_overshot(monkeypatch):
 
     monkeypatch.setattr(descent, "sweep", overshooting)
     assert rmse(lrcore.decompose(problem.data, tol=1e-9).low_rank(), problem.truth) < 0.04
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_noise_does_not_fall_faster_than_a_small_flat_fit_settles(seed):
+    random = np.random.default_rng(seed)
+    data = np.full(random.integers(5, 25, 2), 2.0)
+    data[random.random(data.shape) < 0.1] = np.nan
+    result = lrcore.decompose(data)
+    assert not result.warnings and np.allclose(result.low_rank(), 2)
