@@ -83,9 +83,9 @@ def _with(findings: list[Finding], found: Finding) -> list[Finding]:
         if apart <= (2 * LONG_SPAN if same else 1):
             start, end = min(found.start, other.start), max(found.end, other.end)
             rest = findings[:number] + findings[number + 1 :]
-            return _with(
-                rest, max(other, found, key=lambda one: one.score)._replace(start=start, end=end)
-            )
+            worse = max(other, found, key=lambda one: one.score)
+            kind = "" if worse.kind == "spike" and end - start >= BRIEF else worse.kind
+            return _with(rest, worse._replace(start=start, end=end, kind=kind))
     return [*findings, found]
 
 

@@ -153,8 +153,14 @@ def with_inherited_normal(
     result: Decomposition, earlier: Normal | None, matrix: Matrix, layout: Layout, moved: bool
 ) -> Decomposition:
     """For a projection. If the subspace has `moved`, what is normal is learned anew."""
-    if not earlier or is_complex(matrix.dtype):
+    if is_complex(matrix.dtype):
         return result
+    if not earlier:
+        note = (
+            "The basis has no model of normal data, so `anomaly_score` and `events` judge these "
+            "samples by each other."
+        )
+        return replace(result, notes=[*result.notes, note])
     run = Run()
     if moved:
         return with_normal(result, matrix, layout, None if earlier.ordered else False, run)

@@ -122,6 +122,20 @@ def test_a_stored_result_answers_as_it_did(data, name):
     assert_as_recorded(f"stored-{name}", stored_answers(name))
 
 
+@pytest.mark.parametrize("name", ["table", "grid"])
+def test_scores_and_events_are_worked_out_or_explained(data, name):
+    stored, fresh = StoredResult(str(Path(f"{name}.zarr").resolve())), lrcore.decompose(data[name])
+    assert np.argmax(stored.anomaly_score) == np.argmax(fresh.anomaly_score)
+    assert stored.events(0).start.tolist() == fresh._events(data[name], 0).start.tolist()
+    pickled = pickle.loads(Path(f"{name}.pickle").read_bytes())
+    assert (
+        pickled.events(data[name], 0).start.tolist() == fresh.events(data[name], 0).start.tolist()
+    )
+    if name == "table":
+        with pytest.raises(lrcore.InputError, match="Decompose the data again"):
+            _ = pickled.anomaly_score
+
+
 def test_exports_keep_their_labels(data, tmp_path):
     export(StoredResult(str(tmp_path / "table.zarr")), "cleaned.csv")
     table = pd.read_csv("cleaned.csv", index_col="day", parse_dates=True)
