@@ -49,7 +49,7 @@ from lrcore.solver.second_stage import (
 )
 from lrcore.solver.small_parts import FORMAT_VERSION, small_arrays, summarise
 from lrcore.solver.splitting import Splitter
-from lrcore.solver.watching import Watcher, with_scores
+from lrcore.solver.watching import Watcher, order_of, with_scores
 from lrcore.uses import projection
 from lrcore.uses.pca import Pca, pca_of
 from lrcore.version import __version__
@@ -312,7 +312,8 @@ class Result(Decomposition):
         return watcher
 
     def _watch_for(self, watcher: Watcher) -> Watch:
-        return self._watch or watcher.learn(self._ordered)
+        asked = bool(self._objects) or self._ordered
+        return self._watch or watcher.learn(order_of(self._layout, asked, None))
 
     @property
     def _layout(self) -> Layout:

@@ -91,7 +91,7 @@ def _with(findings: list[Finding], found: Finding) -> list[Finding]:
 
 def _finding(watch: Watch, values: Array, run: Finding) -> Finding:
     start, end, own = run.start, run.end, slice(run.start, run.end + 1)
-    stuck = repeats(values) >= watch.limits[STUCK] * 0.7
+    stuck = repeats(values) >= (0.7 * watch.limits[STUCK] if watch.in_time else np.inf)
     if (counts := stuck[own].sum(axis=0)).max() > 0.3 * (
         end + 1 - start - LONG_SPAN
     ) and counts.any():

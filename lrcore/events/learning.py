@@ -49,7 +49,7 @@ def learn_watch(windows: Sequence[Array], ordered: bool) -> Watch:
     values = np.vstack(windows)
     seen = ~np.isnan(values).all(axis=1)
     values = values[seen] if seen.any() else values[:1]
-    (height, width), ordered = values.shape, ordered and len(values) >= LONG_SPAN
+    (height, width), in_time = values.shape, ordered and len(values) >= LONG_SPAN
     centre, unit, ties = _units(values)
     table, gaps = standardised(values, centre, unit)
     floor, scarce = CLOSE_FLOOR + TIES_FLOOR * ties**2, SCARCE_FLOOR * (width / height) ** 2
@@ -58,7 +58,7 @@ def learn_watch(windows: Sequence[Array], ordered: bool) -> Watch:
     # In time, the faults that could teach their own shape are those that last.
     (core, kept), sound = agreeing(table), np.ones(height, bool)
     close, taught = mended(table, gaps, kept, close_floor)
-    if ordered:
+    if in_time:
         # Each entry's residual given its row as mended, so that none leaks to another column.
         own = (taught - close.mean) @ close.precision + (table - taught) * np.diag(close.precision)
         kept = sound = sound_rows(table, own)
@@ -66,7 +66,7 @@ def learn_watch(windows: Sequence[Array], ordered: bool) -> Watch:
     _stop_leaks(residuals, close.precision)
     residuals[gaps] = np.nan
     tails = Tail.of(residuals[sound] ** 2, *OF_ENTRIES, least=0.05)
-    jumps = np.maximum(np.sqrt(tails.at(_among(width))), habits(residuals) * ordered)
+    jumps = np.maximum(np.sqrt(tails.at(_among(width))), habits(residuals) * in_time)
     limits = [jumps * np.sqrt(np.diag(close.precision))]
 
     table -= close.mean
@@ -79,8 +79,8 @@ def learn_watch(windows: Sequence[Array], ordered: bool) -> Watch:
         core._replace(mean=core.mean - close.mean),
         broad,
     ]
-    far = [Tail.of(distances[sound, None], *(OF_TIMES if ordered else OF_SAMPLES), least=0.05)]
-    if ordered:
+    far = [Tail.of(distances[sound, None], *(OF_TIMES if in_time else OF_SAMPLES), least=0.05)]
+    if in_time:
         fine = (floor + min(scarce * LONG_SPAN**2, 1)) / LONG_SPAN
         weights = (tails.base * np.diag(close.precision)).astype(np.float32) ** -0.5
         shifted = kernels.largest(kernels.running_means(pull, LONG_SPAN), weights)

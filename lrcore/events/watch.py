@@ -23,7 +23,7 @@ JUMP, SHIFT, NOISE, STUCK = range(4)  # What each column is watched for.
 
 
 class Watch(NamedTuple):
-    """Rows that are not `ordered` have only the first three metrics, and the first limit."""
+    """Unless it is `in_time`, it has only the first three metrics, and the first limit."""
 
     ordered: bool
     centre: Array
@@ -33,6 +33,11 @@ class Watch(NamedTuple):
     residuals: Array  # The `Tail` of each column's residual, given the others.
     distances: Array  # The `Tail` of the distance in each metric from `BROAD` on.
     limits: Array  # At which a column scores `DEFAULT_SCORE`, for each thing it is watched for.
+
+    @property
+    def in_time(self) -> bool:
+        """Whether it was learned from ordered rows, and enough of them for running means."""
+        return len(self.limits) > 1
 
     def score(self, values: Array) -> Array:
         """Rows x columns, with NaN for gaps. An empty row scores 0."""
@@ -45,7 +50,7 @@ class Watch(NamedTuple):
         weights = (DEFAULT_SCORE / self.limits).astype(np.float32)
         columns = [kernels.largest(pull, weights[JUMP])]
         tame(table, pull, precision, tails)
-        spans = [span for span in (SHORT_SPAN, LONG_SPAN) if self.ordered and span <= len(table)]
+        spans = [span for span in (SHORT_SPAN, LONG_SPAN) if self.in_time and span <= len(table)]
         squares = np.empty((1 + len(spans), len(table)), np.float32)
         for number, span in enumerate((1, *spans)):
             own = kernels.running_means(table, span) if number else table.copy()
@@ -55,7 +60,7 @@ class Watch(NamedTuple):
         if LONG_SPAN in spans:
             columns.append(kernels.largest(pulled, weights[SHIFT]))
             columns.append(kernels.largest(roughness(pull, precision, tails), weights[NOISE]))
-        if self.ordered:
+        if self.in_time:
             columns.append(kernels.largest(repeats(values), weights[STUCK]))
         far = Tail(*self.distances[:, : len(squares), None].astype(np.float32))
         views = np.vstack([far.deviations(squares), eased(np.array(columns))])

@@ -166,6 +166,8 @@ def test_a_grid_has_patches_and_a_video_has_passages():
     boxes = [[100, 119, 3, 7, 10, 15], [110, 114, 15, 17, 2, 4], [250, 250, 0, 0, 29, 29]]
     # Noise that passes the limit beside a patch becomes part of it.
     np.testing.assert_allclose(events.drop(columns=WORDS), boxes, atol=1)
+    few = grid[[*range(20), 100, 101, *range(20, 26)]]
+    assert lrcore.decompose(few, ordered=True).events(few).kind[0] == "patch"
     events = lrcore.decompose(clip(), "scene").events(clip()).sort_values("start")
     found = events.drop(columns=WORDS)
     np.testing.assert_allclose(found, [[20, 49, 6, 15, 20, 56], [40, 59, 32, 39, 51, 77]], atol=2)
