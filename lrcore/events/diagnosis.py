@@ -8,7 +8,17 @@ import numpy as np
 from lrcore.containers.events import DEFAULT_SCORE, KINDS, LEAST_SCORE, MOST_CULPRITS, Events
 from lrcore.engine.blocks import Array
 from lrcore.events.runs import Runs
-from lrcore.events.watch import BROAD, CLOSE, JUMP, LONG_SPAN, STUCK, Watch, put_right, repeats
+from lrcore.events.watch import (
+    BROAD,
+    CLOSE,
+    JUMP,
+    LONG_SPAN,
+    STRAY,
+    STUCK,
+    Watch,
+    put_right,
+    repeats,
+)
 
 MARGIN = 128  # Rows around a run that its diagnosis reads.
 SLACK = 16  # By which an end may move outwards, but for a drift's start.
@@ -118,9 +128,7 @@ def _finding(watch: Watch, values: Array, run: Finding) -> Finding:
     own = slice(first, last + 1)
     expected = table[own, culprits[0]] - misses[own, 0]
     kind, lead = _kind(series[own, 0], expected)
-    lead = min(lead, first - max(start - MARGIN, 0))
-    set_out = np.nansum(series[first - lead : first, 0]) * np.sign(np.nansum(series[own, 0]))
-    return Finding(first - lead * bool(lead < 8 or 0.2 < set_out / lead < 3), last, kind, culprits)
+    return Finding(max(first - lead, start - MARGIN, 0), last, kind, culprits)
 
 
 def _culprits(watch: Watch, table: Array, pull: Array) -> list[int]:
@@ -185,7 +193,9 @@ def _kind(residuals: Array, expected: Array) -> tuple[str, int]:
     rest, off = residuals - mean - slope * times, residuals - mean
     rise = slope * (rows[-1] - rows[0]) * np.sign(mean)
     if rise > 0.7 * abs(mean) and rest.var() < min(0.6 * off.var(), 2 + 0.02 * mean**2):
-        return "drift", int(max(mean / slope - rows.mean(), 0))
+        lead = max(mean / slope - rows.mean(), 0)
+        # Only a start within the noise can have been missed.
+        return "drift", int(lead) if abs(lead * slope) < STRAY else 0
     if off.var() < 1.5 + 0.05 * mean**2 and mean**2 > off.var():
         return "level shift", 0
     if residuals @ expected < -0.55 * np.linalg.norm(residuals) * np.linalg.norm(expected):
