@@ -1,3 +1,3 @@
 """Pickled results of the first release look for their threshold here."""
 
-from lrcore.judging.outlier_rule import Threshold as Threshold
+from lrcore.judging.threshold import Threshold as Threshold

@@ -1,7 +1,7 @@
 """Step 3: hold every entry against the filtered answer, since the seed saw only some."""
 
 from lrcore.filtering.seed import Seed
-from lrcore.judging.outlier_rule import Tally
+from lrcore.judging.tally import Tally
 from lrcore.model.support import is_coherent
 
 

@@ -10,7 +10,8 @@ from lrcore.engine.blocks import Array
 from lrcore.engine.linalg import entries_of
 from lrcore.engine.sampling import Picks, Survey
 from lrcore.judging.outlier_patterns import Findings
-from lrcore.judging.outlier_rule import NAMED, OBSERVED, SQUARES, Flagged, Summary, Threshold
+from lrcore.judging.tally import NAMED, Flagged, Summary
+from lrcore.judging.threshold import OBSERVED, SQUARES, Threshold
 from lrcore.model.estimate import Estimate
 from lrcore.model.support import is_coherent
 

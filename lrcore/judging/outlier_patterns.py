@@ -10,7 +10,8 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.linalg import orthonormalise, unpack
-from lrcore.judging.outlier_rule import OBSERVED, OUTLIERS, Tally, Threshold
+from lrcore.judging.tally import Tally
+from lrcore.judging.threshold import OBSERVED, OUTLIERS, Threshold
 from lrcore.model.estimate import POOR, Estimate, relative_noise
 from lrcore.model.gaps import is_banded
 from lrcore.model.noise import excess_of

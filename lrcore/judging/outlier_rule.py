@@ -1,140 +1,22 @@
-"""Which residuals count as outliers, and the pass that counts them."""
+"""Which residuals count as outliers: from the model's noise to a threshold."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from lrcore.engine.blocks import Array, Block, Index, Matrix, PerRow
-from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.linalg import entries_of
 from lrcore.engine.numbers import is_single
-from lrcore.engine.sampling import Picks, Survey
+from lrcore.engine.sampling import Survey
+from lrcore.judging.threshold import Threshold
 from lrcore.model.estimate import Estimate, Lines, Noise, moments, noise_shares
-from lrcore.model.kernels import OUTLIER_BREADTH, STEP_SHARE, Pair
+from lrcore.model.kernels import OUTLIER_BREADTH, STEP_SHARE
 from lrcore.model.priors import per_level
 from lrcore.model.tiles import law_of
 
-OBSERVED, OUTLIERS, SQUARES = range(3)
 # A line this much noisier than its size explains is held to the usual noise: it is an anomaly.
 UNEXPLAINED = 8.0
-NAMED = 5  # Lines, in a message.
-
-Limits = tuple[Array, Array, float]  # The first fields of a threshold.
-
-
-class Threshold(NamedTuple):
-    """An outlier is a residual above rows[i] * columns[j] + relative * |low rank[i, j]|.
-
-    For counts, the first term grows as the root of the fit, once that is above 1 over the product
-    of its `per_level`.
-    """
-
-    rows: Array
-    columns: Array
-    relative: float
-    per_level: tuple[Array, Array] | None = None
-    deviations: float | None = None  # Of each entry's noise, that its limit stands for.
-
-    def transposed(self) -> "Threshold":
-        levels = self.per_level and (self.per_level[1], self.per_level[0])
-        return self._replace(rows=self.columns, columns=self.rows, per_level=levels)
-
-    def part(self, rows: Index, columns: Index) -> "Threshold":
-        levels = self.per_level and (self.per_level[0][rows], self.per_level[1][columns])
-        return self._replace(rows=self.rows[rows], columns=self.columns[columns], per_level=levels)
-
-    def at(self, rows: Array, columns: Array, low_rank: Array) -> Array:
-        """For single entries."""
-        limits = self.rows[rows] * self.columns[columns]
-        if self.per_level:
-            growth = low_rank.real * self.per_level[0][rows] * self.per_level[1][columns]
-            limits = limits * np.sqrt(np.maximum(growth, 1))
-        return np.asarray(limits + self.relative * np.abs(low_rank))
-
-    def sparse(self, data: Array, low_rank: Array) -> Array:
-        out = np.empty(data.shape, low_rank.dtype)
-        _keep_outliers(frozen(data), frozen(low_rank), self[:3], self.per_level, out)
-        return out
-
-    def totals(self, data: Array, low_rank: Array) -> tuple[Array, Array]:
-        """A window's share of a `Tally`, for its rows and for its columns."""
-        by_row, by_column = np.zeros((len(data), 3)), np.zeros((3, data.shape[1]))
-        _count(frozen(data), low_rank, self[:3], self.per_level, (by_row, by_column))
-        return by_row, by_column.T
-
-
-class Summary(NamedTuple):
-    """What the warnings need of a check. The pairs are of the rows and of the columns."""
-
-    shape: tuple[int, int]
-    deviation: float
-    observed: float
-    outliers: float
-    lines: tuple["Flagged", "Flagged"]
-
-    @property
-    def outlier_share(self) -> float:
-        return self.outliers / max(self.observed, 1)
-
-
-class Flagged(NamedTuple):
-    """The lines of one kind that deserve a word."""
-
-    unexplained: Picks  # Mostly outliers, far more so than the rest.
-    long_unexplained: int  # Of those, the ones with too many entries for that to be chance.
-    thin: Picks  # With fewer observations than the rank.
-
-    @classmethod
-    def of(cls, totals: Array, usual: float, rank: int, first: int = 0) -> "Flagged":
-        """`usual` is the share of outliers, and `first` the number of the first line."""
-        lost, thin = unexplained(totals, usual), np.flatnonzero(totals[:, OBSERVED] < rank)
-        long = int(np.count_nonzero(totals[lost, OBSERVED] > 50))
-        return cls(Picks.of(first + lost, NAMED), long, Picks.of(first + thin, NAMED))
-
-
-def unexplained(totals: Array, usual: float) -> Array:
-    observed = totals[:, OBSERVED]
-    chance = 4 * np.sqrt(observed * usual * (1 - usual))
-    limit = np.maximum((0.6 + 0.4 * usual) * observed, usual * observed + chance)
-    return np.flatnonzero(totals[:, OUTLIERS] > np.maximum(limit, 2))
-
-
-class Tally(NamedTuple):
-    """For each line: its observed entries, its outliers, and its sum of squared residuals."""
-
-    threshold: Threshold
-    deviation: float
-    rows: Array
-    columns: Array
-
-    @property
-    def outlier_share(self) -> float:
-        return float(self.rows[:, OUTLIERS].sum() / max(self.rows[:, OBSERVED].sum(), 1))
-
-    def unexplained(self) -> tuple[Array, Array]:
-        """The rows and the columns that are mostly outliers, far more so than the rest."""
-        usual = self.outlier_share
-        return unexplained(self.rows, usual), unexplained(self.columns, usual)
-
-    def summary(self, rank: int) -> Summary:
-        observed, outliers = map(float, self.rows[:, :SQUARES].sum(axis=0))
-        rows, columns = (Flagged.of(one, self.outlier_share, rank) for one in self[2:])
-        shape = len(self.rows), len(self.columns)
-        return Summary(shape, self.deviation, observed, outliers, (rows, columns))
-
-
-def tally(matrix: Matrix, survey: Survey | None, estimate: Estimate) -> Tally:
-    """Hold every entry against the estimate's threshold."""
-    (threshold, deviation), u, v = threshold_of(matrix, survey, estimate), estimate.u, estimate.v
-    levels = threshold.per_level
-    if matrix.entries is None:  # The product is made in this type, so no more need be sent.
-        u, v = (factor.astype(matrix.dtype, copy=False) for factor in (u, v))
-    own = np.stack([threshold.rows, *(levels[:1] if levels else ())], axis=1)
-    shared = threshold.part(slice(0), slice(None))
-    by_row, by_column = matrix.sum(check_step, PerRow(u), v, PerRow(own), shared)
-    return Tally(threshold, deviation, by_row.values, by_column.T)
 
 
 def threshold_of(
@@ -277,64 +159,3 @@ def inlier_deviation(residuals: Array) -> float:
         if abs(change - 1) < 0.01:
             break
     return deviation
-
-
-def check_step(
-    block: Block, u: Array, v: Array, own: Array, threshold: Threshold
-) -> tuple[PerRow, Array]:
-    """`own` holds the rows' part of the threshold."""
-    levels = threshold.per_level and (own[:, 1].copy(), threshold.per_level[1])
-    threshold = threshold._replace(rows=own[:, 0].copy(), per_level=levels)
-    by_row, by_column = np.zeros((block.height, 3)), np.zeros((3, len(v)))
-    data = block.data
-    if sparse.issparse(data):
-        i, j = np.repeat(np.arange(block.height), np.diff(data.indptr)), data.indices
-        fit = entries_of(u, v, i, j)
-        size = np.abs(data.data - fit)
-        counted = (None, size > threshold.at(i, j, fit), size**2)
-        for k, weights in enumerate(counted):
-            by_row[:, k] = np.bincount(i, weights, block.height)
-            by_column[k] = np.bincount(j, weights, len(v))
-        return PerRow(by_row), by_column
-    vt = np.ascontiguousarray(v.T)
-    for tile in block.tiles(len(vt)):
-        fit = u[tile] @ vt
-        part = threshold.part(tile, slice(None))
-        _count(frozen(data[tile]), fit, part[:3], part.per_level, (by_row[tile], by_column))
-    return PerRow(by_row), by_column
-
-
-@kernel
-def _count(data: Array, fit: Array, limits: Limits, levels: Pair | None, totals: Pair) -> None:
-    (rows, columns, relative), (by_row, by_column) = limits, totals
-    seen, beyond, squared = by_column[OBSERVED], by_column[OUTLIERS], by_column[SQUARES]
-    for i in range(len(data)):
-        x, low, level = data[i], fit[i], rows[i]
-        observed = outliers = squares = 0.0
-        for j in range(len(x)):
-            size = abs(1.0 * x[j] - low[j])
-            known = 1.0 if size == size else 0.0
-            limit = level * columns[j]
-            if levels is not None:
-                limit *= np.sqrt(max(low[j].real * levels[0][i] * levels[1][j], 1.0))
-            outlier = 1.0 if size > limit + relative * abs(low[j]) else 0.0
-            square = min(size, 1e140) ** 2 if size == size else 0.0
-            observed, outliers, squares = observed + known, outliers + outlier, squares + square
-            seen[j] += known
-            beyond[j] += outlier
-            squared[j] += square
-        by_row[i, OBSERVED], by_row[i, OUTLIERS], by_row[i, SQUARES] = observed, outliers, squares
-
-
-@kernel
-def _keep_outliers(
-    data: Array, fit: Array, limits: Limits, levels: Pair | None, out: Array
-) -> None:
-    rows, columns, relative = limits
-    for i in range(len(data)):
-        x, low, kept, level = data[i], fit[i], out[i], rows[i]
-        for j in range(len(x)):
-            residual, limit = x[j] - low[j], level * columns[j]
-            if levels is not None:
-                limit *= np.sqrt(max(low[j].real * levels[0][i] * levels[1][j], 1.0))
-            kept[j] = residual if abs(residual) > limit + relative * abs(low[j]) else 0

@@ -14,15 +14,9 @@ from lrcore.engine.numbers import adjoint, gram_of, real
 from lrcore.engine.run import check_interruption
 from lrcore.engine.sampling import Picks, lottery
 from lrcore.judging.messages import row_scores
-from lrcore.judging.outlier_rule import (
-    OBSERVED,
-    OUTLIERS,
-    Flagged,
-    Rule,
-    Summary,
-    Threshold,
-    tally,
-)
+from lrcore.judging.outlier_rule import Rule
+from lrcore.judging.tally import Flagged, Summary, tally
+from lrcore.judging.threshold import OBSERVED, OUTLIERS, Threshold
 from lrcore.long.sample import Sample
 from lrcore.model.estimate import Estimate, Lines
 

@@ -9,7 +9,7 @@ import numpy as np
 from lrcore.engine.blocks import Array, Matrix, Sliceable
 from lrcore.engine.run import Run
 from lrcore.judging.outlier_patterns import Findings, inspect
-from lrcore.judging.outlier_rule import tally
+from lrcore.judging.tally import tally
 from lrcore.long.check import MISFIT_NOISE, Checked, Checker, check_rows_step, fit_rows_step
 from lrcore.long.populations import Populations
 from lrcore.long.sample import Sample, draw

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import Survey
-from lrcore.judging.outlier_rule import Tally
+from lrcore.judging.tally import Tally
 from lrcore.long.fit import LongFit
 from lrcore.model.estimate import Estimate
 from lrcore.scene.split import Objects

@@ -4,7 +4,7 @@ extensions using l1 filtering". Its steps are in `lrcore.filtering`."""
 from lrcore.filtering.check import holds
 from lrcore.filtering.seed import LARGEST_SIDE, find_seed, rank_is_small
 from lrcore.filtering.strips import filter_strips
-from lrcore.judging.outlier_rule import tally
+from lrcore.judging.tally import tally
 from lrcore.methods import pcp
 from lrcore.methods.base import Fit, Params, Problem
 from lrcore.search.attempts import from_sample

@@ -12,7 +12,8 @@ import numpy as np
 from lrcore.engine.blocks import Array, Window, cut
 from lrcore.engine.linalg import outer_rows, unpack
 from lrcore.errors import InputError
-from lrcore.judging.outlier_rule import OBSERVED, OUTLIERS, SQUARES, Tally, Threshold
+from lrcore.judging.tally import Tally
+from lrcore.judging.threshold import OBSERVED, OUTLIERS, SQUARES, Threshold
 from lrcore.methods.base import Fit, Params, Problem
 from lrcore.model.estimate import without_noise
 from lrcore.scene.background import Background, fit_frames, learn

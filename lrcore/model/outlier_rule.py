@@ -1,3 +1,3 @@
 """Pickled results of release 2f25674 look for their threshold here."""
 
-from lrcore.judging.outlier_rule import Threshold as Threshold
+from lrcore.judging.threshold import Threshold as Threshold

@@ -17,7 +17,8 @@ from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.numbers import is_complex
 from lrcore.engine.sampling import Picks
 from lrcore.judging.messages import sides_of
-from lrcore.judging.outlier_rule import NAMED, OBSERVED, OUTLIERS
+from lrcore.judging.tally import NAMED
+from lrcore.judging.threshold import OBSERVED, OUTLIERS
 from lrcore.normal.model import Normal
 from lrcore.scene.split import within
 from lrcore.solver.decomposition import Changed, ChangedColumn, Decomposition

@@ -8,7 +8,7 @@ import numpy as np
 from lrcore.engine.blocks import Array, Index, Sliceable
 from lrcore.engine.sources import Turned
 from lrcore.events.watch import Watch
-from lrcore.judging.outlier_rule import Threshold
+from lrcore.judging.threshold import Threshold
 from lrcore.methods.base import Weighting
 from lrcore.normal.model import Normal
 from lrcore.scene.split import Objects

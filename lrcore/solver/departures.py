@@ -15,7 +15,7 @@ from lrcore.events.bands import Table
 from lrcore.events.diagnosis import BRIEF, SHARE
 from lrcore.events.patches import Cells
 from lrcore.events.watch import Watch
-from lrcore.judging.outlier_rule import Threshold
+from lrcore.judging.threshold import Threshold
 from lrcore.solver.decomposition import Decomposition
 
 MOST_COEFFICIENTS = 127

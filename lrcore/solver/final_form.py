@@ -9,7 +9,8 @@ from lrcore.engine.linalg import orthonormalise, singular_form
 from lrcore.engine.numbers import real
 from lrcore.engine.run import Run
 from lrcore.judging import messages
-from lrcore.judging.outlier_rule import OBSERVED, Tally, Threshold
+from lrcore.judging.tally import Tally
+from lrcore.judging.threshold import OBSERVED, Threshold
 from lrcore.methods.base import Fit
 from lrcore.model.estimate import Estimate
 from lrcore.solver.decomposition import Decomposition

@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from lrcore.containers.answers import Anomalies
 from lrcore.engine.blocks import Array, Index
 from lrcore.engine.linalg import entries_of
 from lrcore.engine.numbers import double, is_complex
-from lrcore.judging.outlier_rule import Threshold
+from lrcore.judging.threshold import Threshold
 from lrcore.methods.base import Weighting
 from lrcore.methods.route import weights_of
 from lrcore.normal.patch import Mended
@@ -69,7 +70,7 @@ def strong_part(
 
 
 def anomalies_among(
-    threshold: Threshold, entries: Any, u: Array, vt: Array, corner: tuple[int, int] = (0, 0)
+    threshold: Threshold, entries: csr_array, u: Array, vt: Array, corner: tuple[int, int] = (0, 0)
 ) -> Anomalies:
     """For a window that is given as its observed entries, and its fit `u @ vt`."""
     coo = entries.tocoo()

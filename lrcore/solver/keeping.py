@@ -7,7 +7,7 @@ import numpy as np
 from lrcore.containers.kept import Kept
 from lrcore.containers.layout import Layout
 from lrcore.errors import InputError
-from lrcore.judging.outlier_rule import Summary
+from lrcore.judging.tally import Summary
 from lrcore.solver.decomposition import Decomposition
 
 

@@ -12,7 +12,7 @@ from lrcore.engine.blocks import Array, Block, Matrix, Sliceable
 from lrcore.engine.linalg import leading_signs, singular_form, triangular_inverse, triangular_root
 from lrcore.engine.numbers import real
 from lrcore.judging.messages import row_scores
-from lrcore.judging.outlier_rule import OBSERVED, Threshold
+from lrcore.judging.threshold import OBSERVED, Threshold
 from lrcore.long.check import Checker
 from lrcore.long.fit import LongFit
 from lrcore.solver.final_form import FinalForm, in_units, padded

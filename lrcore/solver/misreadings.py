@@ -9,7 +9,7 @@ from lrcore.containers.layout import TIME, Layout
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.numbers import magnitudes
 from lrcore.engine.sampling import Survey
-from lrcore.judging.outlier_rule import Summary
+from lrcore.judging.tally import Summary
 from lrcore.solver.request import Reading, Request
 
 _SPACE = re.compile(r"[xy]|r?(lat|lon)(itude|gitude)?|row|col(umn)?|height|width", re.I)

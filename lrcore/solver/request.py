@@ -39,8 +39,8 @@ def make_request(
     shape: tuple[int, ...],
     entries: int | None,
     method: str,
-    rank: Any,
-    seed: Any,
+    rank: int | None,
+    seed: int,
     params: dict[str, Any],
     reading: Reading = Reading(),  # noqa: B008
 ) -> Request:

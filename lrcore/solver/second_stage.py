@@ -15,7 +15,7 @@ from lrcore.engine.memory_backend import serial_blas
 from lrcore.engine.numbers import is_complex
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
-from lrcore.judging.outlier_rule import Threshold
+from lrcore.judging.threshold import Threshold
 from lrcore.normal.factors import learn_factors
 from lrcore.normal.learning import for_new_rows, learn, sample
 from lrcore.normal.mending import mend

@@ -14,7 +14,9 @@ from lrcore.engine.run import Run
 from lrcore.engine.sampling import NO_SURVEY, is_long
 from lrcore.judging import messages
 from lrcore.judging.outlier_patterns import Findings, inspect
-from lrcore.judging.outlier_rule import Summary, Tally, Threshold, tally, threshold_of
+from lrcore.judging.outlier_rule import threshold_of
+from lrcore.judging.tally import Summary, Tally, tally
+from lrcore.judging.threshold import Threshold
 from lrcore.long.fit import fit_long
 from lrcore.long.sample import Sample
 from lrcore.methods import METHODS, scene
@@ -181,10 +183,7 @@ def _solve_scene(
 def _as_frames(
     matrix: Matrix, shape: tuple[int, ...], rank: int | None, run: Run, memory: float
 ) -> Problem:
-    return Problem(
-        matrix=matrix.original(), run=run, survey=NO_SURVEY, rank=rank, sample_shape=shape[1:],
-        memory=memory,
-    )  # fmt: skip
+    return Problem(matrix.original(), run, NO_SURVEY, rank, shape[1:], memory)
 
 
 def _is_for_scene(matrix: Matrix, shape: tuple[int, ...], request: Request, run: Run) -> bool:

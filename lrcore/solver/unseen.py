@@ -3,7 +3,8 @@
 import numpy as np
 
 from lrcore.engine.blocks import Array
-from lrcore.judging.outlier_rule import OBSERVED, Tally
+from lrcore.judging.tally import Tally
+from lrcore.judging.threshold import OBSERVED
 from lrcore.model.estimate import Estimate
 
 GAPPY = 0.1  # The share of the other columns that is missing.

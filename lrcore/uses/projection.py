@@ -20,7 +20,7 @@ from lrcore.engine.sampling import NO_SURVEY, is_long
 from lrcore.errors import InputError
 from lrcore.filtering.trimming import Expected, regress
 from lrcore.judging import messages
-from lrcore.judging.outlier_rule import Summary, tally
+from lrcore.judging.tally import Summary, tally
 from lrcore.long.check import Checker, Fitter, fit_rows_step
 from lrcore.long.fit import LongFit
 from lrcore.long.sample import draw

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import lrcore
 from lrcore.containers.layout import free_name, labelled_errors
-from lrcore.engine.blocks import Matrix
+from lrcore.engine.blocks import Array, Matrix
 from lrcore.engine.numbers import is_complex
 from lrcore.engine.run import Run
 from lrcore.errors import InputError
@@ -187,9 +187,13 @@ def _plan_events(
     writer.plan_events(watcher, watch, tile_bytes)
 
 
-def _write_counting(matrix: Matrix, writer: Writer, tile_bytes: int, result: Decomposition) -> Any:
+def _write_counting(
+    matrix: Matrix, writer: Writer, tile_bytes: int, result: Decomposition
+) -> tuple[Array, Array]:
     writer.add_factors(matrix, result)
-    return writer.add_full_size(matrix.original(), result, tile_bytes, counting=True)
+    totals = writer.add_full_size(matrix.original(), result, tile_bytes, counting=True)
+    assert totals
+    return totals
 
 
 def _write(

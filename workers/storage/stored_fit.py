@@ -12,7 +12,7 @@ from lrcore.containers.layout import Layout
 from lrcore.containers.times import times_of
 from lrcore.engine.blocks import Array, Index
 from lrcore.errors import InputError
-from lrcore.judging.outlier_rule import Threshold
+from lrcore.judging.threshold import Threshold
 from lrcore.normal.model import Normal
 from lrcore.solver.second_stage import FirstStage
 from workers.errors import NotFound

@@ -3,12 +3,11 @@
 import itertools
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from lrcore.containers.unpacking import as_mask
-from lrcore.engine.blocks import Array, Index, cut
+from lrcore.engine.blocks import Array, Index, Values, cut
 from lrcore.engine.sources import among, entries_to_csr, refuse_infinite, take, without
 from lrcore.errors import InputError
 from workers.storage.decoding import Decoding
@@ -82,7 +81,7 @@ class ZarrEntries(_InZarr):
     def entries(self) -> int | None:
         return None if self.zeros else self.stored_entries
 
-    def read(self, rows: Index, columns: Index) -> Any:
+    def read(self, rows: Index, columns: Index) -> Values:
         arrays = [self.stored.open(name) for name in ENTRY_ARRAYS]
         wanted = [np.zeros(length, bool) for length in self.shape]
         wanted[0][rows], wanted[1][columns] = True, True

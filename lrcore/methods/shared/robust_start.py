@@ -13,7 +13,7 @@ from lrcore.filtering.seed import (
     find_seed,
 )
 from lrcore.filtering.strips import filter_strips
-from lrcore.judging.outlier_rule import tally
+from lrcore.judging.tally import tally
 from lrcore.methods.base import Fit, Problem, StartParams, random_factors
 from lrcore.model.estimate import Estimate
 from lrcore.search.attempts import from_nothing, from_sample

@@ -8,7 +8,7 @@ import zarr
 import lrcore
 from lrcore import TooLargeError
 from lrcore.engine.sources import View
-from lrcore.judging.outlier_rule import Threshold
+from lrcore.judging.threshold import Threshold
 from workers.clusters.dask_backend import DaskMatrix
 from workers.clusters.partitioning import Resources
 from workers.clusters.session import Session
