@@ -19,7 +19,7 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     """Single precision where that holds every value exactly; double otherwise."""
     dtype = np.dtype(dtype)
     if dtype.kind not in NUMERIC:
-        raise InputError(f"The data holds values of type {dtype}. Give an array of numbers.")
+        raise InputError(f"The data holds values of type {dtype}. Give complex or real numbers.")
     narrow = dtype.itemsize <= {"c": 8, "f": 4}.get(dtype.kind, 2)
     return single(dtype) if narrow else double(dtype)
 

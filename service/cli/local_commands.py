@@ -6,17 +6,19 @@ import os
 import shlex
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from lrcore.engine.run import Progress
+from lrcore.engine.run import Progress, Report
 from lrcore.errors import InputError
 from service.cli.arguments import job_fields
 from service.terminal import print_summary, print_table, progress_bar
 
 if TYPE_CHECKING:
+    from workers.jobs.job import Job, UnreadJob
     from workers.jobs.spec import Spec
     from workers.storage.stored_result import StoredResult
 
@@ -98,9 +100,7 @@ def run_here(
     plain: bool = False,
     **options: Any,
 ) -> None:
-    from workers.exporting.export import check_numbers
     from workers.exporting.export import export as write_part
-    from workers.jobs.job import Job
     from workers.jobs.lifecycle import execute
     from workers.jobs.spec import parse_spec
     from workers.jobs.validation import inspect
@@ -115,8 +115,8 @@ def run_here(
         reports, export = [*reports, export], None
     spec = _ready_to_export(spec, export, part)
     job = inspect(spec)
-    if export and isinstance(job, Job):  # Another file's numbers are not known yet.
-        check_numbers(export, part or "cleaned", job.source.dtype.kind == "c")
+    if export:
+        job = _refusing_complex(job, export, part or "cleaned")
     with _cluster(scheduler, workers, memory_limit) as cluster, progress_bar() as show:
         summary = execute(job, cluster, progress=show) | {"output": spec.output}
         show(Progress("done", 0, 1.0))
@@ -176,6 +176,24 @@ def _ready_to_export(spec: "Spec", file: str | None, part: str | None) -> "Spec"
         return spec
     outputs = [*(spec.outputs or ["row_score"]), "sparse" if part == "anomalies" else part]
     return spec.model_copy(update={"outputs": outputs})
+
+
+def _refusing_complex(job: "Job | UnreadJob", file: str, part: str) -> "Job | UnreadJob":
+    """An export that cannot hold the numbers is refused as soon as they are known: before a fit."""
+    from workers.exporting.export import check_numbers
+    from workers.jobs.job import Job
+    from workers.storage.inputs import open_input
+
+    if isinstance(job, Job):
+        check_numbers(file, part, job.source.dtype.kind == "c")
+        return job
+
+    def convert_and_check(location: str, report: Report) -> str:
+        digest = job.convert(location, report)
+        check_numbers(file, part, open_input(location).dtype.kind == "c")
+        return digest
+
+    return replace(job, convert=convert_and_check)
 
 
 def _about_the_name(output: str) -> list[str]:

@@ -98,7 +98,7 @@ def with_infinity():
     [
         (np.ones(5), {}, "two or more dimensions"),
         (np.ones((0, 5)), {}, "empty"),
-        (np.array([["a", "b"]]), {}, "array of numbers"),
+        (np.array([["a", "b"]]), {}, "real numbers"),
         ([[1, 2], [3]], {}, "differ in length"),
         (np.full((3, 3), np.nan), {}, "Every entry is missing"),
         (with_infinity(), {}, r"infinite value at index \(1777, 13, 5\)"),

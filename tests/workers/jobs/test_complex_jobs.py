@@ -66,9 +66,11 @@ def test_files_come_back_in_their_own_format(command, name):
 
 def test_lists_hold_both_parts_and_a_table_is_refused(command, store, tmp_path):
     source = store(PROBLEM.data)
+    save("a.npy", PROBLEM.data)
     for flags, words in (["--export", "a.csv"], ".npy .h5 .mat"), (["--method", "cwm"], "`auto`"):
-        code, said = command("decompose", source, "out.zarr", *flags)
-        assert code and words in said and not (tmp_path / "out.zarr").exists()
+        for given in source, "a.npy":
+            code, said = command("decompose", given, "out.zarr", *flags)
+            assert code and words in said and not list(tmp_path.glob("*out.zarr*"))
     flags = "--export", "a.csv", "--part", "anomalies"
     assert command("decompose", source, "out.zarr", *flags)[0] == 0
     found = pd.read_csv("a.csv")
