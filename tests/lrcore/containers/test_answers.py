@@ -238,6 +238,7 @@ def counts(shape=(300, 200), level=0.3):
     return sparse.csr_array(values)
 
 
+@pytest.mark.slow
 def test_unstored_zeros_give_the_dense_answer():
     data = counts()
     assert "`unstored`" in " ".join(lrcore.decompose(data).warnings)

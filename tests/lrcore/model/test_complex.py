@@ -32,6 +32,7 @@ def test_exact_problems(method, shape, rank):
 
 
 @pytest.mark.parametrize("method", ["auto", "l1_filter"])
+@pytest.mark.slow
 def test_a_large_exact_problem_is_filtered(method):
     problem = complex_problem((1100, 900), 8, 0.05, missing=0.1)
     result = lrcore.decompose(problem.data, method)

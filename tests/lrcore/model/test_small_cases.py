@@ -255,6 +255,7 @@ def test_narrow_peaks_on_a_flat_baseline_are_signal(shape, counted):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("width", "peaks"), [(200, 2), (900, 6)])
+@pytest.mark.slow
 def test_dropouts_in_narrow_peaks_are_mended_or_warned_of(width, peaks, seed):
     random = np.random.default_rng(seed)
     centres = (np.arange(peaks)[:, None] + 0.3) * width / peaks

@@ -187,7 +187,7 @@ def test_generated_requests_never_get_a_server_error(service, tmp_path):
     command += ["--max-examples", "30", "--seed", "1", "--phases", "examples,coverage,fuzzing"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stdout[-3000:]
-    assert "Tested: 17" in done.stdout
+    assert "Tested: 18" in done.stdout
 
 
 def test_probes_and_proxies(service, monkeypatch):

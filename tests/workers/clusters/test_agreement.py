@@ -69,6 +69,7 @@ def test_streaming_agrees_with_memory(run, store, streaming, method):
     assert_agrees(stored, lrcore.decompose(data, method, max_iter=steps), data)
 
 
+@pytest.mark.slow
 def test_the_inspection_of_outliers_agrees_with_memory(run, store, streaming):
     random = np.random.default_rng(0)
     groups = np.kron(np.eye(4), np.ones(75)) * random.uniform(0.5, 1.5, 300)
@@ -120,6 +121,7 @@ def test_one_two_and_three_workers(store, tmp_path):
     assert names.count("filter-strip") == 6  # Of rows and of columns, for each worker.
 
 
+@pytest.mark.slow
 def test_a_video_stored_by_frames_with_a_median_filter(run, store):
     frames = moving_scene(40, 90, 120)[0]
     options = dict(method="route", rank=2, median_filter=3, max_iter=3)

@@ -87,6 +87,7 @@ def test_a_cluster_that_grows_from_none_to_three_and_shrinks(store, tmp_path, me
     assert relative_error(*answers) < 1e-6
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_the_workers_that_a_job_can_use(store, tmp_path, monkeypatch):
     monkeypatch.setattr("workers.jobs.admission.ENTRIES_PER_THREAD", DATA.size // 3)
     with threaded(0) as (cluster, client):

@@ -29,6 +29,7 @@ def assert_as_in_memory(stored, result, data):
 @pytest.mark.parametrize(
     "others", [["low_rank"], pytest.param([], marks=pytest.mark.slow)], ids=["shared pass", "own"]
 )
+@pytest.mark.slow
 def test_an_event_that_crosses_tiles_is_one(client, store, tmp_path, monkeypatch, others):
     plan = Plan("streaming", 100_000, 2500, 0)
     monkeypatch.setattr("workers.jobs.admission.make_plan", lambda *_: plan)
@@ -57,6 +58,7 @@ def wide():
 
 
 @pytest.mark.parametrize("make", [wide, weather, pytest.param(clip, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_other_shapes_are_stored_or_worked_out_as_in_memory(store, tmp_path, make):
     data, method = make(), "scene" if make is clip else "auto"
     result, source = lrcore.decompose(data, method), store(data)
