@@ -50,7 +50,9 @@ def test_every_output_agrees_with_memory(client, store, tmp_path, mode, wide):
     assert_agrees(stored, result, data, 1e-4)
     assert (summary.warnings, summary.notes[1:]) == (result.warnings, result.notes)
     # The fits differ by rounding, which can tip an entry that is on the edge of being an outlier.
-    alike = np.isclose(stored.cleaned, result.cleaned(data), rtol=0, atol=2e-2, equal_nan=True)
+    # And a fill is solved only to a small share of its deviation, which is large at the ends.
+    slack = np.maximum(0.1 * np.nan_to_num(result.uncertainty(data)), 2e-2)
+    alike = np.isclose(stored.cleaned, result.cleaned(data), rtol=0, atol=slack, equal_nan=True)
     assert np.count_nonzero(~alike) <= 2
     wanted = result.to_xarray(data)
     for name in "u", "vt", "feature_noise", *["components"] * wide:

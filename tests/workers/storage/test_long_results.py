@@ -171,6 +171,8 @@ def lengthened(result, target, times, axis):
     new = zarr.create_group(target, attributes=described)
     details = dict(old["lrcore_details"].attrs) | {"listed": None}
     details["data"] |= {"stamps": {}}
+    if axis:  # The second stage knows only the columns that it was learned from.
+        del details["normal"]
     new.create_group("lrcore_details", attributes=details)
     arrays = {name: one for name, one in old.members(9) if isinstance(one, zarr.Array)}
     for name, one in arrays.items():
