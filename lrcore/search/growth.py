@@ -7,7 +7,16 @@ import numpy as np
 from lrcore.engine.blocks import Array, Matrix
 from lrcore.model.estimate import Estimate
 from lrcore.search.annealing import is_mostly_noise, narrowed
-from lrcore.search.settings import ECHO, FAINT, GAP, LEAST_PROBE, MOST_PROBE, SMALL, Settings
+from lrcore.search.settings import (
+    ECHO,
+    FAINT,
+    FAINTEST,
+    GAP,
+    LEAST_PROBE,
+    MOST_PROBE,
+    SMALL,
+    Settings,
+)
 from lrcore.search.spectrum import extended, probe
 
 
@@ -29,9 +38,8 @@ def propose(
         return Proposal(extended(fit, spectrum, count), leftover)
     if room and is_mostly_noise(fit):
         spectrum = probe(matrix, narrow := narrowed(fit), sought, random)
-        edge = FAINT if len(fit.u) * len(fit.v) < SMALL else 1
-        if count := int((spectrum.heights > edge).sum()):
-            count = room if settings.rank else min(count, room)
+        if spectrum.heights[0] > (FAINT if len(fit.u) * len(fit.v) < SMALL else 1):
+            count = room if settings.rank else min(int((spectrum.heights > FAINTEST).sum()), room)
             return Proposal(extended(narrow, spectrum, count), leftover, annealed=True)
     return Proposal(None, leftover)
 

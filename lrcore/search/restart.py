@@ -11,7 +11,7 @@ import numpy as np
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.compiled import frozen
 from lrcore.engine.quantiles import row_quantiles
-from lrcore.model.estimate import POOR, Estimate, relative_noise
+from lrcore.model.estimate import POOR, Estimate, noise_shares, relative_noise
 from lrcore.model.reweighting import LEAST_ODDS, by_vote, cost_of, least_absolute
 from lrcore.model.support import (
     CHEAP_RANK,
@@ -22,6 +22,7 @@ from lrcore.model.support import (
 )
 from lrcore.model.sweep import COHERENT
 from lrcore.search.descent import Descent
+from lrcore.search.settings import MANY
 
 LINES = 1024  # Of each kind, at a time.
 UNUSUAL = 2.5  # Standard errors of a line's count of outliers.
@@ -40,6 +41,11 @@ def restarted(matrix: Matrix, state: Descent, random: np.random.Generator) -> Es
         return None
     factors, sides = [fit.u, fit.v], [fit.noise.rows, fit.noise.columns]
     for axis, relative in enumerate(relative_noise(fit.noise)):
+        # Amid many outliers, a line can take all of its own for noise.
+        shares = noise_shares(sides[axis], sides[1 - axis])
+        if fit.noise.chance > MANY and (wide := (relative > POOR) & (shares > 0.6)).any():
+            narrower = sides[axis].scale * np.where(wide, 0.25 / np.maximum(shares, 1), 1)
+            sides[axis], gained = sides[axis]._replace(scale=narrower), True
         across = sides[1 - axis].scale
         basis = factors[1 - axis] / across[:, None]
         suspicion = np.maximum(state.excess[axis] / UNUSUAL, relative / POOR)

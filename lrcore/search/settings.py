@@ -21,6 +21,7 @@ ECHO = 0.5  # One under this share of the highest may be only a distortion of th
 FAINT = 0.85  # They are worth a try from here, where they fade without
 GAP = 1.1  # such a ratio at the edge; or under many outliers in a matrix of
 SMALL = 100_000  # fewer entries than this.
+FAINTEST = 0.8  # Of those that go along with such a one.
 
 RESTARTS = 3  # In a row: of single lines, or of a whole band.
 MANY = 0.25  # From this share of outliers, lines get stuck often.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lrcore
-from benchmarks.problems import exact, rmse
+from benchmarks.problems import exact, heavy, rmse
 from lrcore.engine.memory_backend import MemoryMatrix
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import survey
@@ -70,6 +70,12 @@ def test_no_row_of_a_projection_shuts_out_a_cluster():
     truth = product(random, normal, clusters, (900, 600), 12)
     found = lrcore.decompose(truth[:200]).project(spiked(random, truth[200:], 0.1, 0))
     assert np.abs(found.low_rank() - truth[200:]).max() < 1e-8
+
+
+@pytest.mark.slow
+def test_lines_that_take_their_many_outliers_for_noise_are_narrowed():
+    draws = [heavy(0.7, seed) for seed in range(10)]
+    assert np.mean([rmse(lrcore.decompose(p.data).low_rank(), p.truth) for p in draws]) < 0.65
 
 
 def test_the_search_does_not_end_on_a_step_that_overshot(monkeypatch):
