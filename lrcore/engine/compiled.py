@@ -27,7 +27,7 @@ class _Announcer(event.Listener):
             self._count += 1
             if self._count == NOTICEABLE and sys.stderr:
                 print(
-                    "lrcore: compiling its kernels. This takes about ten seconds, once.",
+                    "lrcore: compiling its kernels. This takes about 15 seconds, once.",
                     file=sys.stderr,
                 )
 
