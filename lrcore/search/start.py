@@ -34,12 +34,14 @@ def describe_lines(values: Array | sparse.csr_array, axis: int, step: float) -> 
     lines, count = np.arange(len(values)), (known := values == values).sum(axis=1)
 
     def medians(part: Array) -> Array:
-        ordered = np.sort(np.where(known, part, np.nan), axis=1)
+        ordered = np.sort(part, axis=1)
         return np.nan_to_num(ordered[lines, np.maximum(count - 1, 0) // 2]).astype(float)
 
-    centre = medians(values.real)
-    if is_complex(values.dtype):
-        centre = centre + 1j * medians(values.imag)
+    if is_complex(values.dtype):  # A gap may show in only one part.
+        whole = np.where(known, values, complex(np.nan, np.nan))
+        centre = medians(whole.real) + 1j * medians(whole.imag)
+    else:
+        centre = medians(values)
     apart = np.sort(np.abs(values - centre[:, None]), axis=1)
     ties = (apart == 0).sum(axis=1)
     at = np.minimum(ties + 0.6 * (count - ties), np.maximum(count - 1, 0)).astype(int)

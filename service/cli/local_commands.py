@@ -180,17 +180,18 @@ def _ready_to_export(spec: "Spec", file: str | None, part: str | None) -> "Spec"
 
 def _refusing_complex(job: "Job | UnreadJob", file: str, part: str) -> "Job | UnreadJob":
     """An export that cannot hold the numbers is refused as soon as they are known: before a fit."""
+    from lrcore.engine.numbers import is_complex
     from workers.exporting.export import check_numbers
     from workers.jobs.job import Job
     from workers.storage.inputs import open_input
 
     if isinstance(job, Job):
-        check_numbers(file, part, job.source.dtype.kind == "c")
+        check_numbers(file, part, is_complex(job.source.dtype))
         return job
 
     def convert_and_check(location: str, report: Report) -> str:
         digest = job.convert(location, report)
-        check_numbers(file, part, open_input(location).dtype.kind == "c")
+        check_numbers(file, part, is_complex(open_input(location).dtype))
         return digest
 
     return replace(job, convert=convert_and_check)
