@@ -294,11 +294,6 @@ class Result(Decomposition):
         least, watcher = checked_score(min_score), self._watcher(view)
         return watcher.survey(self._watch_for(watcher), None, math.prod(view.shape), least)
 
-    def _expected(self, data: Any, rows: slice, columns: Array) -> Array:
-        with self._splitting(data) as (splitter, _):
-            watcher = self._watcher(splitter.view)
-            return watcher.expected(self._watch_for(watcher), rows, columns)
-
     def _watcher(self, view: View | None) -> Watcher:
         if view:
             matrix = MemoryMatrix(view, available_threads())

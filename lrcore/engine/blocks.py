@@ -154,9 +154,9 @@ class Matrix(Protocol):
         """The matrix neither transposed nor rescaled, for windows alone."""
 
 
-def tiles(height: int, width: int, rank: int = 0) -> Iterator[slice]:
+def tiles(height: int, width: int, rank: int = 0, entries: int = TILE_ENTRIES) -> Iterator[slice]:
     """Row ranges that stay in cache, yet are tall enough for an efficient product."""
-    step = max(TILE_ENTRIES // max(width, 1), min(2 * rank, 256), 8)
+    step = max(entries // max(width, 1), min(2 * rank, 256), 8)
     return cut(height, step)
 
 

@@ -1,17 +1,23 @@
 """How kernels are compiled: serial, without the GIL, and cached on disk."""
 
+import inspect
 import sys
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from lrcore.engine.blocks import Array
 
 NOTICEABLE = 4
 # Sums may be reordered so that they vectorise, but NaN, the mark of a gap, keeps its meaning.
 _FAST = {"reassoc", "contract", "nsz"}
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _Announcer(event.Listener):
@@ -27,7 +33,7 @@ class _Announcer(event.Listener):
             self._count += 1
             if self._count == NOTICEABLE and sys.stderr:
                 print(
-                    "lrcore: compiling its kernels. This takes about 15 seconds, once.",
+                    "lrcore: compiling its kernels. This takes under a minute, once.",
                     file=sys.stderr,
                 )
 
@@ -39,16 +45,35 @@ event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": _FAST,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
+    # Numba names a cache after its kernel, and notices changes to the kernel's own file alone.
+    function.__qualname__ += f"_{_borrowed(function):08x}"
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return numba.njit(**options)(function)
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def _borrowed(function: Callable[..., Any]) -> int:
+    """A checksum of what its module may lend it: constants, and code from the package's files."""
+    package, names, parts = function.__module__.partition(".")[0], function.__globals__, set()
+    for name, value in names.items():
+        if isinstance(value, int | float):
+            parts.add(f"{name} = {value}")
+        elif inspect.ismodule(value) or callable(value):
+            home = sys.modules.get(getattr(value, "__module__", ""), value)
+            if getattr(home, "__name__", "").startswith(f"{package}."):
+                parts.add(_checksum(inspect.getfile(home)))
+    return zlib.crc32(" ".join(sorted(parts)).encode())
+
+
+@cache
+def _checksum(file: str) -> str:
+    return str(zlib.crc32(Path(file).read_bytes()))
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """For a function that only kernels call."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def frozen(array: Array) -> Array:

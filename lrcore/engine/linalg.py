@@ -5,7 +5,8 @@ import scipy.linalg
 
 from lrcore.engine.blocks import Array
 from lrcore.engine.compiled import kernel
-from lrcore.engine.numbers import adjoint, double, gram_of, is_complex
+from lrcore.engine.factors import gram_of, times
+from lrcore.engine.numbers import adjoint, double, is_complex
 
 
 def triangular_root(gram: Array) -> Array:
@@ -40,7 +41,7 @@ def orthonormalise(factor: Array) -> tuple[Array, Array]:
         if not np.isfinite(gram).all():
             break
         root = triangular_root(gram)
-        q, r = q @ triangular_inverse(root), root @ r
+        q, r = times(q, triangular_inverse(root)), root @ r
         gram = gram_of(q)
         if np.abs(gram - identity).max(initial=0) < 1e-12:
             return q, r
@@ -67,7 +68,7 @@ def leading_signs(vectors: Array) -> Array:
 def entries_of(u: Array, v: Array, rows: Array, columns: Array) -> Array:
     """The given entries of u @ v.T."""
     out = np.empty(len(rows), double(np.result_type(u, v)))
-    _put_entries(u, v, rows, columns, out)
+    _put_entries(np.ascontiguousarray(u), np.ascontiguousarray(v), rows, columns, out)
     return out
 
 
@@ -97,8 +98,7 @@ def _outer_rows(factor: Array) -> Array:
 
 
 def pack(symmetric: Array) -> Array:
-    i, j = np.tril_indices(symmetric.shape[-1])
-    return np.ascontiguousarray(symmetric[..., i, j])
+    return np.ascontiguousarray(symmetric[..., np.tri(symmetric.shape[-1], dtype=bool)])
 
 
 def unpack(packed: Array, rank: int) -> Array:

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -40,6 +41,23 @@ ENTRIES_PER_THREAD = 100_000
 BLOCK_ENTRIES = 1 << 24
 LONG_BLOCK_ENTRIES = 1 << 21  # A long matrix's blocks are worked on one after another,
 FEW_PASSES = 3  # and copies of them are kept only by a method that makes more passes than this.
+
+_is_step = ContextVar("is_step", default=False)
+
+
+@contextmanager
+def as_step() -> Iterator[None]:
+    """For work that is itself one of many at once, and so keeps to its own thread."""
+    token = _is_step.set(True)
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _is_step.reset(token)
+
+
+def free_threads() -> int:
+    return 1 if _is_step.get() else available_threads()
 
 
 def available_threads() -> int:
@@ -94,9 +112,11 @@ serial_blas = _SerialBlas()
 
 
 def in_threads(function: Callable[[Item], T], items: Sequence[Item], threads: int) -> list[T]:
-    if threads == 1 or len(items) == 1:
+    if threads == 1 or len(items) == 1 or _is_step.get():
         return [function(item) for item in items]
-    return list(_pool(os.getpid()).map(function, items))
+    context = copy_context()  # It holds NumPy's `errstate` too.
+    context.run(_is_step.set, True)
+    return list(_pool(os.getpid()).map(lambda item: context.copy().run(function, item), items))
 
 
 class MemoryMatrix:

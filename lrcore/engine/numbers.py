@@ -38,10 +38,6 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().T
 
 
-def gram_of(factor: Array) -> Array:
-    return np.asarray(adjoint(factor) @ factor)
-
-
 def squared(values: Array) -> Array:
     """The modulus of each, squared."""
     return np.asarray((values * values.conj()).real)

@@ -2,60 +2,97 @@
 
 import numpy as np
 
+from lrcore.engine import lanes
 from lrcore.engine.blocks import Array
-from lrcore.engine.compiled import kernel
+from lrcore.engine.compiled import inlined, kernel
+from lrcore.engine.lanes import WIDTH, Lanes, load, store
+from lrcore.engine.numbers import is_complex
 
-f32, u64 = np.float32, np.uint64
+f32 = np.float32
+LEAST_PIVOT = 8 * float(np.finfo(f32).eps)  # Of its diagonal entry.
+
+
+def solve(packed: Array, sides: Array, invert: bool) -> None:
+    """Each column of `packed` is a positive definite matrix. Replace that of `sides` by the
+    solution, and if asked, the matrix by its inverse. All are in single precision."""
+    rank = len(sides)
+    if not is_complex(packed.dtype):
+        _solve(packed, sides, invert, lanes.zeros((2 * rank + 4) * (rank | 1)))
+        return
+    # As real systems of twice the size, in which a + ib is the block [[a, -b], [b, a]].
+    i, j = np.tril_indices(2 * rank)
+    blocks = packed[diagonal(rank)[i // 2] - i // 2 + j // 2]
+    signs = (i % 2 - j % 2).astype(f32)[:, None]
+    real = np.where(signs, signs * blocks.imag, blocks.real)
+    parts = np.stack([sides.real, sides.imag], axis=1).reshape(2 * rank, -1)
+    solve(real, parts, invert)
+    sides.real, sides.imag = parts[::2], parts[1::2]
+    packed.real, packed.imag = (real[(i % 2 == part) & (j % 2 == 0)] for part in (0, 1))
+
+
+def diagonal(rank: int) -> Array:
+    """Where it lies in a packed matrix."""
+    return np.arange(rank) * np.arange(3, rank + 3) // 2
 
 
 @kernel
-def invert(packed: Array, sides: Array) -> None:
-    """Replace each column of `packed`, the lower triangle of a positive definite matrix, by its
-    inverse's, and that of `sides` by the solution. Many matrices at a time share each instruction.
-    """
-    (rank, count), size = sides.shape, len(packed)
-    lanes = max(min(count, 32 if rank > 80 else 64 if rank > 24 else 128), 1)
-    a = np.ones((size + rank, lanes), packed.dtype)  # The sides are a last row.
-    line, scaled = (
-        np.empty((rank + 1, lanes), packed.dtype),
-        np.empty((rank + 1, lanes), packed.dtype),
-    )
-    tiny = 8 * np.finfo(packed.real.dtype).eps
-    pivot, least = np.empty(lanes, packed.real.dtype), np.empty((rank, lanes), packed.real.dtype)
-    for first in range(0, count, lanes):
-        start, used = u64(first), u64(min(lanes, count - first))
-        for at in range(size):
-            for n in range(used):
-                a[at, n] = packed[at, start + n]
-        for k in range(rank):
-            for n in range(used):
-                a[size + k, n] = sides[k, start + n].conjugate()
-                least[k, n] = tiny * a[k * (k + 3) // 2, n].real
-        for k in range(rank):  # The symmetric sweep operator.
-            for n in range(used):
-                pivot[n] = f32(1) / max(a[k * (k + 3) // 2, n].real, least[k, n])
-            for i in range(rank + 1):
-                at = i * (i + 1) // 2 + k if i > k else k * (k + 1) // 2 + i
-                for n in range(used):
-                    entry = a[at, n] if i > k else a[at, n].conjugate()
-                    line[i, n], scaled[i, n] = entry.conjugate(), entry * pivot[n]
-            at = 0
-            for i in range(rank + 1):
-                for j in range(min(i + 1, rank)):
-                    for n in range(used):
-                        a[at, n] -= scaled[i, n] * line[j, n]
-                    at += 1
-            for i in range(rank + 1):
-                at = i * (i + 1) // 2 + k if i > k else k * (k + 1) // 2 + i
-                for n in range(used):
-                    entry = scaled[i, n] if i > k else scaled[i, n].conjugate()
-                    a[at, n] = -pivot[n] if i == k else entry
-        for at in range(size):
-            for n in range(used):
-                packed[at, start + n] = -a[at, n]
-        for k in range(rank):
-            for n in range(used):
-                sides[k, start + n] = a[size + k, n].conjugate()
+def _solve(packed: Array, sides: Array, invert: bool, work: Array) -> None:
+    """With a matrix in each lane. `work` holds, row after row: Cholesky's L, with the reciprocals
+    of its diagonal; the sides; and the transpose of L's inverse."""
+    if work.shape[1] != WIDTH:  # Knowing this, the compiler drops the checks at a row's end.
+        return
+    rank = len(sides)
+    pitch = rank | 1  # An odd one spreads the rows over the cache.
+    last, upper = rank * pitch, (rank + 1) * pitch
+    for first in range(0, sides.shape[1], WIDTH):
+        for i in range(rank):
+            store(work, last + i, 0, load(sides, i, first))
+            for j in range(i + 1):
+                store(work, i * pitch + j, 0, load(packed, i * (i + 1) // 2 + j, first))
+        for j in range(rank):
+            unit = lanes.each(0)
+            for top in range(j, rank + 1, 4):
+                for i, dot in enumerate(_four_dots(work, top * pitch, pitch, j * pitch, j), top):
+                    entry = load(work, i * pitch + j, 0)
+                    if i == j:
+                        unit = 1 / lanes.root(lanes.greatest(entry - dot, LEAST_PIVOT * entry))
+                        store(work, i * pitch + j, 0, unit)
+                    elif i <= rank:
+                        store(work, i * pitch + j, 0, (entry - dot) * unit)
+        for i in range(rank - 1, -1, -1):
+            solution = load(work, last + i, 0) * load(work, i * pitch + i, 0)
+            store(sides, i, first, solution)
+            for j in range(i):
+                rest = load(work, last + j, 0) - solution * load(work, i * pitch + j, 0)
+                store(work, last + j, 0, rest)
+        for i in range(rank if invert else 0):
+            unit = load(work, i * pitch + i, 0)
+            store(work, upper + i * pitch + i, 0, unit)
+            for top in range(0, i, 4):
+                dots = _four_dots(work, upper + top * pitch + top, pitch, i * pitch + top, i - top)
+                for j, dot in enumerate(dots, top):
+                    if j < i:
+                        store(work, upper + j * pitch + i, 0, 0 - dot * unit)
+        for i in range(rank if invert else 0):
+            for top in range(0, i + 1, 4):
+                column = upper + i
+                dots = _four_dots(work, column + top * pitch, pitch, column + i * pitch, rank - i)
+                for j, dot in enumerate(dots, top):
+                    if j <= i:
+                        store(packed, i * (i + 1) // 2 + j, first, dot)
+
+
+@inlined
+def _four_dots(work: Array, rows: int, pitch: int, other: int, count: int) -> tuple[Lanes, ...]:
+    """Of four rows with another. One at a time, each sum would wait for its last addition."""
+    a = b = c = d = lanes.each(0)
+    for k in range(count):
+        factor = load(work, other + k, 0)
+        a += factor * load(work, rows + k, 0)
+        b += factor * load(work, rows + pitch + k, 0)
+        c += factor * load(work, rows + 2 * pitch + k, 0)
+        d += factor * load(work, rows + 3 * pitch + k, 0)
+    return a, b, c, d
 
 
 @kernel

@@ -3,10 +3,10 @@
 import numpy as np
 
 from lrcore.engine.blocks import Array
-from lrcore.engine.compiled import kernel
+from lrcore.engine.compiled import inlined, kernel
 
 
-@kernel
+@inlined
 def _select(values: Array, count: int, at: int) -> float:
     """Hoare's selection among the first `count`. NumPy's own takes five seconds to compile."""
     low, high = 0, count - 1

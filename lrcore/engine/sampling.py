@@ -169,19 +169,6 @@ def _small_amount(values: Array) -> float:
     return 0.0
 
 
-def as_window(rows: Array, columns: Array, values: Array) -> Array:
-    """A survey's entries as a small dense matrix."""
-    i, j = renumbered(rows), renumbered(columns)
-    window = np.full((i.max(initial=-1) + 1, j.max(initial=-1) + 1), np.nan)
-    window[i, j] = values
-    return window
-
-
-def renumbered(lines: Array) -> Array:
-    """Each line's place among those that occur."""
-    return np.asarray(np.cumsum(np.bincount(lines) > 0)[lines] - 1)
-
-
 def _typical_size(sizes: Array) -> float:
     if not sizes.size:
         return 1.0

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lrcore.engine.blocks import Array
+from lrcore.engine.factors import gram_of
 from lrcore.events.watch import filled, put_right
 
 KEPT = 0.8  # The share of the rows that must agree.
@@ -37,7 +38,7 @@ class Metric(NamedTuple):
 def _moments(rows: Array) -> Array:
     both = np.ones((len(rows), rows.shape[1] + 1))
     both[:, :-1] = rows
-    return np.asarray(both.T @ both)
+    return gram_of(both)
 
 
 def medians(table: Array) -> Array:

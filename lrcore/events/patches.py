@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
 
 from lrcore.containers.events import DEFAULT_SCORE, KINDS, LEAST_SCORE, MOST_CULPRITS, Events
 from lrcore.engine.blocks import Array
@@ -92,8 +91,8 @@ def _connected(cells: Cells, groups: Array, features: tuple[int, ...]) -> Array:
         links.append((order[meets], order[at[meets]]))
         stride *= side
     pairs = np.concatenate(links, axis=1)
-    graph = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(count, count))
-    return np.asarray(connected_components(graph, directed=False)[1])
+    graph = sparse.coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(count, count))
+    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1])
 
 
 def _described(cells: Cells, labels: Array, features: tuple[int, ...]) -> Patches:

@@ -11,18 +11,18 @@ import numpy as np
 
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array, cut
-from lrcore.engine.numbers import adjoint, polar, row_energies, single, squared
+from lrcore.engine.numbers import adjoint, polar, single, squared
 from lrcore.model import kernels
 from lrcore.model.estimate import Estimate, Lines, middle, rounding
 from lrcore.model.kernels import OBSERVED, SCORE, SOUND, f32
 from lrcore.model.noise import QUIETEST, drawn_together, error_of
-from lrcore.model.priors import LONGEST_STEP, PRIOR_TAILS, per_level, priors_of
+from lrcore.model.priors import LONGEST_STEP, per_level, priors_of, under_prior
 from lrcore.model.tiles import law_of
 from lrcore.search.annealing import widened
 from lrcore.search.start import SPREAD, STEP, centres_of, describe_lines, varies_of
 
 TILE_ENTRIES = 1 << 19
-MOST_STEPS = 30
+MOST_STEPS = 60
 SETTLED = 0.1  # A step that moves the fit by less than this much of the noise is the last.
 EXACT_RANK = 12  # Up to this rank, and wherever rows are crowded, each row is solved exactly.
 COOLING = 0.6  # In a second try, the noise falls to this share in each step.
@@ -75,8 +75,7 @@ class RowModel:
     def __init__(self, fit: Estimate):
         rows, columns = fit.noise.rows, fit.noise.columns
         self.noise = fit.noise._replace(rows=rows.part(slice(0)))
-        self.law = law_of(fit.noise)
-        self.wide_law = law_of(widened(fit).noise._replace(tails=fit.noise.tails))
+        self.laws = law_of(fit.noise), law_of(widened(fit).noise._replace(tails=fit.noise.tails))
         self.prior = priors_of(fit)[0]
         self.v = fit.v @ self.prior.back
         self.basis = self.v / columns.scale[:, None]
@@ -113,7 +112,8 @@ class RowModel:
         if (hard := np.flatnonzero(self._is_unusual(rows))).size:
             again = self._settled(self._start(values[hard], trusting=True), True, COOLING)
             better = np.flatnonzero(self._score(again) > self._score(rows.part(hard)))
-            _put(rows, hard[better], again, better)
+            for name in "u", "scale", "totals":
+                getattr(rows, name)[..., hard[better]] = getattr(again, name)[..., better]
         return rows
 
     def _start(self, values: Array, trusting: bool) -> Rows:
@@ -121,7 +121,7 @@ class RowModel:
         unit, ones = 1 / self.noise.columns.scale[:, None], np.ones(len(values))
         data = np.multiply(values.T, unit.astype(values.dtype), order="C")
         if self.noise.turned:
-            facts = describe_lines(values, 0, self.noise.step)
+            facts = describe_lines(values, self.noise.step)
             varies, step = 1.0 * varies_of(facts), facts[STEP]
             size = np.where(varies, facts[SPREAD], np.maximum(facts[SPREAD], self.size))
             usual, along = self.share * size, (unit / self.share) ** 2
@@ -133,33 +133,28 @@ class RowModel:
             u = self.prior.mean[:, None] * size
         along = np.repeat(along.astype(f32) * (100 if trusting else 1), len(ones), axis=1)
         rows = Rows(data, size, step, varies, usual, u, usual, np.zeros_like(along), u, u)
-        return self._judged(rows, self._residuals(rows, along), usual, along, self.wide_law)
+        return self._judged(rows, self._residuals(rows, along), usual, along, ones > 0)
 
     def _settled(self, rows: Rows, exactly: bool, cooling: float | None) -> Rows:
-        """While a row's noise falls to the usual, outliers are not taken to be rare."""
-        rows = self._reweighed(rows, *self._solved(rows, exactly), self.law, None)
-        part = rows.part(active := np.flatnonzero(rows.is_noisy))
-        for _ in range(MOST_STEPS if active.size else 0):
-            before = part.scale
-            part = self._reweighed(part, *self._solved(part, exactly), self.wide_law, cooling)
-            falls = part.is_noisy & (part.scale < (1 - SETTLED / 2) * before)
-            _put(rows, active[~falls], part, np.flatnonzero(~falls))
-            part, active = part.part(np.flatnonzero(falls)), active[falls]
-            if not active.size:
-                break
-        part, active = rows, np.arange(len(rows.scale))
+        """A row goes on while its noise is `falling` to the usual, and then while its fit moves."""
+        active = np.arange(len(rows.scale))
+        part = rows = self._reweighed(rows, *self._solved(rows, exactly), active < 0, None)
+        falling = rows.is_noisy
         for _ in range(MOST_STEPS):
             u, doubts = self._solved(part, exactly)
-            moves = np.flatnonzero(_lengths(u - part.u) > SETTLED * part.scale + part.rounding)
-            rows.u[:, active], active = u, active[moves]
+            moves = _lengths(u - part.u) > SETTLED * part.scale + part.rounding
+            going = np.flatnonzero(falling | moves)
+            last, falling = part.part(going), falling[going]
+            rows.u[:, active], active = u, active[going]
             if not active.size:
                 break
-            part = self._reweighed(part.part(moves), u[:, moves], doubts[:, moves], self.law, None)
+            part = self._reweighed(last, u.take(going, 1), doubts.take(going, 1), falling, cooling)
             rows.scale[active], rows.totals[:, active] = part.scale, part.totals
+            falling &= part.is_noisy & (part.scale < (1 - SETTLED / 2) * last.scale)
         return rows
 
     def _reweighed(
-        self, rows: Rows, u: Array, doubts: Array, law: Array, cooling: float | None
+        self, rows: Rows, u: Array, doubts: Array, falling: Array, cooling: float | None
     ) -> Rows:
         """After a solve: learn the noise, and weigh the entries again."""
         table = self._tables[1].T if len(doubts) > len(u) else squared(self.basis).astype(f32)
@@ -172,27 +167,23 @@ class RowModel:
         error = error_of(freedom * rows.varies)
         scale = np.exp(drawn_together(logs, error, self.centre, self.between) / 2)
         if cooling:
-            scale = np.minimum(scale, np.maximum(cooling * rows.scale, rows.usual))
+            ceiling = np.maximum(cooling * rows.scale, rows.usual)
+            np.minimum(scale, ceiling, out=scale, where=falling)
         least = np.minimum(self.quietest[0], self.quietest[1] * rows.size)
         scale = np.maximum(scale, np.maximum(least, rows.rounding))
-        return self._judged(rows, residuals, scale, along, law)
+        return self._judged(rows, residuals, scale, along, falling)
 
     def _solved(self, rows: Rows, exactly: bool) -> tuple[Array, Array]:
         """A Newton step for each row, and its covariance: packed, or just the diagonal."""
-        prior, weights = self.prior, rows.weights
-        apart = rows.u / rows.size - prior.mean[:, None]
-        distance = (1 / prior.variance) @ squared(apart)
-        easing = np.minimum((PRIOR_TAILS + 3 * len(apart)) / (PRIOR_TAILS + distance), 1)
-        share = rows.scale / rows.size
-        firmness = np.outer(1 / prior.variance, share * easing)
-        steps, precision = rows.pulls - firmness * apart, np.minimum(firmness * share, 1e20)
+        weights, lines = rows.weights, Lines(rows.scale, rows.size, *[rows.varies] * 3)
+        steps, precision = under_prior(rows.u, rows.pulls, rows.u[:0], lines, self.prior)
         if not exactly:
             curvature = np.maximum(weights.sum(axis=0), len(weights) / LONGEST_STEP) + precision
-            return rows.u + rows.scale * steps / curvature, (1 / curvature).astype(f32)
+            return rows.u + rows.scale * steps / curvature, 1 / curvature
         grams = self._tables[0] @ weights
         precision += 30 * np.finfo(grams.dtype).eps * len(weights)  # It keeps rounding out.
-        grams[np.cumsum(np.arange(1, len(apart) + 1)) - 1] += precision.astype(grams.dtype)
-        packed.invert(grams, steps := steps.astype(grams.dtype))
+        grams[packed.diagonal(len(steps))] += precision
+        packed.solve(grams, steps, invert=True)
         return rows.u + rows.scale * steps, grams
 
     @cached_property
@@ -206,8 +197,11 @@ class RowModel:
         totals = kernels.whiten_side_by_side(data, fit, unit, rows.weights, along, z)
         return Residuals(z, phases, *totals)
 
-    def _judged(self, rows: Rows, found: Residuals, scale: Array, along: Array, law: Array) -> Rows:
-        """Weigh the entries under a new `scale`, in place. `z` is in units of the old one."""
+    def _judged(
+        self, rows: Rows, found: Residuals, scale: Array, along: Array, falling: Array
+    ) -> Rows:
+        """Weigh the entries under a new `scale`, in place. `z` is in units of the old one. While a
+        row's noise is `falling`, its outliers are not taken to be rare."""
         z, phases, *_ = found
         columns, growth = self.noise.columns, np.empty((len(z), 0), f32)
         if self.levels is not None:
@@ -215,9 +209,11 @@ class RowModel:
             means = np.maximum((self.v.mean(axis=0) @ rows.u).real, 0) + half_step
             fit = (self.v * self.levels[:, None]) @ (rows.u / means)
             growth = np.maximum(fit.real * np.sqrt(self.mean_count + half_step), 1).astype(f32)
-        own = (np.array([rows.size, rows.step, rows.scale]) / scale).astype(f32)
+        own = np.array([rows.size / scale, rows.step / scale, rows.scale / scale, falling], f32)
         others = (np.array([columns.size, columns.step]) / columns.scale).astype(f32)
-        totals = kernels.judge_side_by_side(z, growth, along, own, others, law, rows.weights)
+        entries = kernels.Residuals(z, growth, along, along[:0], rows.weights)
+        totals = np.zeros((SCORE + 1, z.shape[1]), f32)
+        kernels.judge_side_by_side(entries, own, others, self.laws, totals)
         z = z if phases is None else z * phases
         pulls = adjoint(self.basis).astype(z.dtype) @ z
         return rows._replace(scale=scale, pulls=pulls, totals=totals)
@@ -240,11 +236,6 @@ class RowModel:
         return np.asarray(entries - np.minimum(abs(self._apart(rows)), 3) ** 2 / 2)
 
 
-def _put(rows: Rows, places: Array, source: Rows, picks: Array) -> None:
-    for name in "u", "scale", "weights", "pulls", "totals":
-        getattr(rows, name)[..., places] = getattr(source, name).take(picks, axis=-1)
-
-
 def _lengths(u: Array) -> Array:
     """The basis is white, so this is the root mean square of the fit."""
-    return np.asarray(np.sqrt(row_energies(u.T)))
+    return np.asarray(np.sqrt(squared(u).sum(axis=0)))

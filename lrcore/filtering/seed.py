@@ -10,15 +10,16 @@ from lrcore.engine.memory_backend import MemoryMatrix
 from lrcore.engine.numbers import double
 from lrcore.engine.run import Run
 from lrcore.engine.sampling import Survey, spread_out, window_sides
+from lrcore.filtering.alternation import alternated
 from lrcore.model.estimate import Estimate, without_noise
-from lrcore.search.attempts import from_nothing
+from lrcore.search.attempts import from_nothing, from_sample
 from lrcore.search.loops import Search
 from lrcore.search.settings import Settings
 
 # The paper's seed of 10r x 10r fails at small rank, hence the floor.
 LEAST_SIDE = 512
 LARGEST_SIDE = 4096
-OVERSAMPLING = 10
+OVERSAMPLING, LEAST_OVERSAMPLING = 10, 7
 
 
 class Seed(NamedTuple):
@@ -66,7 +67,7 @@ def find_seed(matrix: Matrix, run: Run, survey: Survey, settings: Settings, pati
 
 def _side_for(fit: Estimate) -> float:
     """Of the least seed that can hold it."""
-    return fit.rank * max(0.7 * OVERSAMPLING, 4 / max(fit.density, 0.01))
+    return fit.rank * max(LEAST_OVERSAMPLING, 4 / max(fit.density, 0.01))
 
 
 def recover_seed(
@@ -81,4 +82,9 @@ def recover_seed(
     model = Search(
         MemoryMatrix.of(values), run, "seed", settings, lambda fit: _side_for(fit) > side
     )
-    return from_nothing(model, survey), run.history, run.converged
+    most = int(min(values.shape) / LEAST_OVERSAMPLING)
+    if not (fit := alternated(values, survey, settings, most, run)):
+        fit = from_nothing(model, survey)
+    elif not fit.noise.exact:
+        fit = from_sample(model, fit)
+    return fit, run.history, run.converged

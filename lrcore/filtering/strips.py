@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Window, cut
+from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.run import Run
 from lrcore.filtering.seed import Seed
 from lrcore.filtering.trimming import Expected, regress
 from lrcore.model.estimate import Estimate, Lines
+from lrcore.model.noise import settled_in
 from lrcore.model.reweighting import Regression
-from lrcore.search.start import settled_in
+from lrcore.model.support import is_uneven
 
 STRIP_ENTRIES = 1 << 22
 UNEVEN = 4.5  # The noisiest line over the quietest.
@@ -49,7 +51,9 @@ def _windows(matrix: Matrix, seed: Seed, axis: int, thorough: bool) -> list[Wind
     own, others = (seed.columns, seed.rows) if axis else (seed.rows, seed.columns)
     if len(own) == length:
         return []
-    threads, arguments = min(matrix.threads, STRIP_THREADS), (axis, _filter(seed, axis), thorough)
+    used = _enough(seed.estimate, axis)
+    others, arguments = others[used], (axis, _filter(seed, axis, used), thorough)
+    threads = min(matrix.threads, STRIP_THREADS)
     picks = slice(0, across) if len(others) == across else others
     count = threads * -(-length * len(others) // (threads * STRIP_ENTRIES))
     parts = cut(length, max(-(-length // count), 64))
@@ -57,13 +61,26 @@ def _windows(matrix: Matrix, seed: Seed, axis: int, thorough: bool) -> list[Wind
     return [Window(rows, columns, filter_strip, arguments) for rows, columns in sides]
 
 
-def _filter(seed: Seed, axis: int) -> Filter:
+def _enough(fit: Estimate, axis: int) -> Array:
+    """Which of the seed's lines to fit against. Without noise, more of them gain nothing."""
+    basis = fit.u if axis else fit.v
+    count = int((128 + 4 * fit.rank) * 2 ** (5 * (1 - fit.density)))
+    if (
+        count >= len(basis)
+        or not (fit.noise.exact and fit.rank)
+        or is_uneven(orthonormalise(basis)[0])
+    ):
+        return np.arange(len(basis))
+    return np.arange(count) * len(basis) // count
+
+
+def _filter(seed: Seed, axis: int, used: Array) -> Filter:
     fit, noise = seed.estimate, seed.estimate.noise
     basis, lines = (fit.u, noise.rows) if axis else (fit.v, noise.columns)
-    weights = lines.typical(lines.scale) / lines.scale
+    weights = lines.typical(lines.scale) / lines.scale[used]
     uneven = weights.max() > UNEVEN * weights.min()  # Otherwise a pass over the strip is saved.
     expected = Expected(noise.floor, max(noise.deviation, noise.floor))
-    return Filter(basis, weights if uneven else None, expected)
+    return Filter(basis[used], weights if uneven else None, expected)
 
 
 def filter_strip(values: Array, axis: int, against: Filter, thorough: bool) -> Regression:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, Sliceable, combine, cut, tiles
-from lrcore.engine.numbers import adjoint, gram_of, real
+from lrcore.engine.factors import gram_of
+from lrcore.engine.numbers import adjoint, real
 from lrcore.engine.run import check_interruption
 from lrcore.engine.sampling import Picks, lottery
 from lrcore.judging.messages import row_scores

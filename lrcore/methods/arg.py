@@ -4,7 +4,7 @@ using alternating rectified gradient method".
 
 A half-step makes the fixed factor orthonormal, finds a direction for the other, and takes the
 step that a weighted median gives. ARG-A's direction comes from the residual's signs; ARG-D's
-from proximal steps on the dual problem (equations 42 and 47-50).
+from proximal steps on the dual problem (equations 42 and 47-49).
 """
 
 from dataclasses import dataclass

@@ -19,7 +19,7 @@ from lrcore.search.settings import Settings
 class Params(BaseModel):
     """The parameters that every method has."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     max_iter: int | None = Field(
         None, ge=1, description="Most iterations; each method has its own."

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array
+from lrcore.engine.factors import energies_of, gram_of
 from lrcore.engine.linalg import triangular_root
-from lrcore.engine.numbers import gram_of, is_single, row_energies, single, squared
+from lrcore.engine.numbers import is_single, single, squared
 from lrcore.engine.sampling import Survey
 
 HEAVY_WORK = 3e8  # Entries times rank.
@@ -97,8 +98,9 @@ class Estimate(NamedTuple):
 
 def middle(values: Array, share: float = 0.5) -> float:
     """A quantile, from a few thousand of the values at most. It is needed often."""
-    ordered = np.sort(values[:: 1 + 6 * (len(values) // 12_000)])
-    return float(ordered[int(share * len(ordered))]) if len(ordered) else 0.0
+    some = values[:: 1 + 6 * (len(values) // 12_000)]
+    at = int(share * len(some))
+    return float(np.partition(some, at)[at]) if len(some) else 0.0
 
 
 def noise_shares(lines: Lines, others: Lines) -> Array:
@@ -139,4 +141,8 @@ def moments(own: Array, other: Array) -> tuple[Array, Array]:
     mean = other.mean(axis=0)
     centred = other - mean
     root = triangular_root(gram_of(centred) / len(other))
-    return squared(own @ mean), row_energies(own @ root.T)
+    return squared(own @ mean), energies_of(own, root.T)
+
+
+def feature_moments(fit: Estimate) -> tuple[Array, Array]:
+    return moments(fit.u, fit.v) if fit.noise.turned else moments(fit.v, fit.u)

@@ -1,26 +1,25 @@
 """The entry-by-entry work of the model: each residual is weighed as noise against outlier.
 
-Arrays of entries are flat, and row i is `starts[i]:starts[i + 1]`. `index` gives each entry's
-column, or is None where every row is whole.
+Arrays of entries are one long row, in which row i is `starts[i]:starts[i + 1]`. `index` gives each
+entry's column, or is empty where every row is whole.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from lrcore.engine import lanes
 from lrcore.engine.blocks import Array
-from lrcore.engine.compiled import kernel
+from lrcore.engine.compiled import inlined, kernel
+from lrcore.engine.lanes import WIDTH, Lanes, greatest, least, load, store, where
 
-f32, u64 = np.float32, np.uint64  # An unsigned index needs no check for a negative one.
+f32 = np.float32
 # What describes a line. An entry's value is the product of its row's and its column's.
 TRAITS = 6
 UNIT, KEPT, BREADTH, PER_LEVEL, VARIES, STEP = range(TRAITS)
 # What is summed for each line, and then for the rows alone.
 OBSERVED, SOUND, MASS, FREEDOM, ENERGY, SCORE, SECOND, FOURTH = range(8)
 COLUMN_TOTALS, ROW_TOTALS = ENERGY + 1, FOURTH + 1
-# Entries are weighed in batches that stay in cache. A batch holds these, after the totals' terms.
-BATCH = 512
-_Z, _GROWTH, _ALONG, _ACROSS, _KEPT, _BREADTH, _STEP, _VARIES = range(FOURTH, FOURTH + 8)
 FARTHEST = 1e15  # In units of the noise; its square is still a float32.
 LEAST_DENSITY = 1e-37
 STEP_SHARE = 0.4  # Of the data's step: no entry's spread is taken to be less.
@@ -38,40 +37,77 @@ class Residuals(NamedTuple):
     weights: Array  # With which those were solved.
 
 
-class Piece(NamedTuple):
-    """Some entries of one row, and where they begin."""
+class Terms(NamedTuple):
+    """What some entries add to their lines' totals."""
 
-    length: int
-    in_batch: int
-    in_row: int
-    in_tile: int
+    observed: Lanes
+    sound: Lanes
+    mass: Lanes
+    freedom: Lanes
+    energy: Lanes
+    score: Lanes
+    second: Lanes
+    pull: Lanes
 
 
 Pair = tuple[Array, Array]  # For the rows, and for the columns.
+Law = tuple[float, float, float, float]  # The tails, the two laws' heights, and the parts.
 
 
-@kernel
-def _log2(x: np.float32) -> np.float32:
-    """To 2e-5. The library's does not vectorise."""
-    bits = f32(x).view(np.int32)
-    exponent = np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23)
-    m = np.int32(bits - (exponent << np.int32(23))).view(f32) - f32(1)
-    low = f32(1.442699) + m * (f32(-0.721236) + m * f32(0.480072))
-    high = f32(-0.365934) + m * (f32(0.314744) + m * f32(-0.204413))
-    return f32(np.int32(exponent)) + m * (low + m * m * m * high)
+@inlined
+def _log2(x: Lanes) -> Lanes:
+    """To 2e-5."""
+    whole, m = lanes.exponent(x), lanes.mantissa(x) - 1
+    low = 1.442699 + m * (-0.721236 + m * 0.480072)
+    high = -0.365934 + m * (0.314744 + m * -0.204413)
+    return whole + m * (low + m * m * m * high)
 
 
-@kernel
-def _exp2(x: np.float32) -> np.float32:
+@inlined
+def _exp2(x: Lanes) -> Lanes:
     """For x <= 0; anything under 2**-60 is 0, or products with it would be slow subnormals."""
-    y = max(x, f32(-60))
-    whole = np.floor(y)
-    r = y - whole
-    near = f32(1) + r * (
-        f32(0.693018) + r * (f32(0.241445) + r * (f32(0.051953) + r * f32(0.013584)))
-    )
-    scale = np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(f32)
-    return near * scale if x > f32(-60) else f32(0)
+    whole = lanes.floor(x)
+    r = x - whole
+    near = 1 + r * 0.693018 + r * r * (0.241445 + r * (0.051953 + r * 0.013584))
+    return where(x > -60, lanes.scaled(near, whole), 0)
+
+
+@inlined
+def _own_pull(weight: Lanes, lent: Lanes) -> Lanes:
+    """The share of an entry's residual that its own pull on a line's solve has left."""
+    return greatest(1 - weight * lent, LEAST_KEPT)
+
+
+@inlined
+def _weighed(
+    z: Lanes, left: Lanes, spread: Lanes, growth: Lanes, breadth: Lanes, step: Lanes, law: Law
+) -> Terms:
+    """Without the entry, its residual would be `z / left`, and its variance `spread / left`."""
+    tails, noise_height, outlier_height, parts = law
+    residual, observed = where(z == z, z, 0), where(z == z, 1, 0)
+    per_tail, per_left, finest = 1 / tails, 1 / left, STEP_SHARE * step
+    miss = least(lanes.size(residual) * per_left, FARTHEST)
+    unseen, variance = miss * miss, greatest(spread * per_left, finest * finest)
+    per_variance, deviation = 1 / variance, lanes.root(variance)
+    square, breadth = unseen * per_variance, OUTLIER_BREADTH * (breadth + deviation)
+    grown = 1 + square * per_tail
+    as_noise = noise_height * deviation * per_variance * _exp2(-(tails + 1) / 2 * _log2(grown))
+    as_outlier = outlier_height * breadth / (breadth * breadth + unseen)
+    if parts > 1:  # In the plane, both laws are these, squared.
+        as_noise, as_outlier = as_noise * as_noise, greatest(as_outlier * as_outlier, LEAST_DENSITY)
+    density = as_noise + as_outlier
+    good = observed * as_noise / density
+    # Counts are skewed, so less weight for a residual of one step would bias them.
+    widened = variance + step * step
+    weight = good * ((1 + per_tail) * widened / ((widened + unseen * per_tail) * growth))
+    pull, second = weight * residual, where(good > 0.5, square / grown, 0)
+    score = observed * _log2(density)
+    return Terms(observed, good, weight, good * left, pull * residual, score, second, pull)
+
+
+@inlined
+def _add(totals: Array, row: int, at: int, terms: Lanes) -> None:
+    store(totals, row, at, load(totals, row, at) + terms)
 
 
 @kernel
@@ -85,115 +121,103 @@ def whiten(data: Array, fit: Array, by_row: Array, by_column: Array, z: Array) -
 
 
 @kernel
-def _judge_batch(count: int, law: Array, work: Array) -> None:
-    """Weigh the entries that are laid out in `work`."""
-    tails, noise_height, outlier_height = law[0], law[1], law[2]
-    power, per_tail = f32(-0.5) * (tails + f32(1)), f32(1) / tails
-    # Short loops overlap better than one long one, so terms wait in the rows that they end in.
-    for j in range(u64(count)):
-        known = work[_Z, j] == work[_Z, j]
-        residual = work[_Z, j] if known else f32(0)
-        # What the entry's own pull has left of its residual, and so what it would be without it.
-        along, across, before = work[_ALONG, j], work[_ACROSS, j], work[MASS, j]
-        by_row = max(f32(1) - before * along, f32(LEAST_KEPT))
-        by_column = max(f32(1) - before * across, f32(LEAST_KEPT))
-        left = by_row * by_column * work[_KEPT, j]
-        per_left = f32(1) / left
-        variance = (work[_GROWTH, j] * by_row + along) * (by_column + across) * per_left
-        work[_Z, j], work[OBSERVED, j], work[FREEDOM, j] = residual, f32(known), left
-        work[ENERGY, j] = min(abs(residual) * per_left, f32(FARTHEST)) ** 2
-        work[MASS, j] = max(variance, (f32(STEP_SHARE) * work[_STEP, j]) ** 2)
-    for j in range(u64(count)):
-        unseen, variance = work[ENERGY, j], work[MASS, j]
-        per_root = f32(1) / np.sqrt(variance)
-        breadth = f32(OUTLIER_BREADTH) * (work[_BREADTH, j] + variance * per_root)
-        work[SECOND, j], work[SOUND, j] = unseen * per_root * per_root, noise_height * per_root
-        work[SCORE, j] = outlier_height * breadth / (breadth * breadth + unseen)
-    for j in range(u64(count)):
-        work[SOUND, j] *= _exp2(power * _log2(f32(1) + work[SECOND, j] * per_tail))
-    for j in range(u64(count if law[4] > 1 else 0)):  # In the plane, both laws are these, squared.
-        work[SOUND, j] *= work[SOUND, j]
-        work[SCORE, j] = max(work[SCORE, j] * work[SCORE, j], f32(LEAST_DENSITY))
-    for j in range(u64(count)):
-        residual, square, density = work[_Z, j], work[SECOND, j], work[SOUND, j] + work[SCORE, j]
-        good = work[OBSERVED, j] * work[SOUND, j] / density
-        # Counts are skewed, so less weight for a residual of one step would bias them.
-        widened = work[MASS, j] + work[_STEP, j] ** 2
-        weight = good * (f32(1) + per_tail) * widened
-        weight /= (widened + work[ENERGY, j] * per_tail) * work[_GROWTH, j]
-        work[SOUND, j], work[MASS, j], work[_Z, j] = good, weight, weight * residual
-        work[FREEDOM, j], work[ENERGY, j] = good * work[FREEDOM, j], weight * residual * residual
-        work[SCORE, j] = work[OBSERVED, j] * _log2(density)
-        work[SECOND, j] = square / (f32(1) + square * per_tail) if good > f32(0.5) else f32(0)
-
-
-@kernel
 def judge(
-    entries: Residuals, starts: Array, index: Array | None, lines: Pair, law: Array, totals: Pair
+    entries: Residuals,
+    starts: Array,
+    index: Array,
+    lines: Pair,
+    law: Array,
+    out: Pair,
+    totals: Pair,
 ) -> None:
-    """Replace the `weights`, multiply `z` by them, and add to the totals. `lines` are traits."""
-    z, growth, along, across, weights = entries
+    """Fill `out` with the weights and the pulls, and add to the totals. `lines` are traits.
+
+    The columns' traits and totals are as wide as whole lanes, and have as many rows again to work
+    in: there, one row's columns are laid side by side, and two terms wait for its end.
+    """
+    (z, growths, alongs, acrosses, befores), (weights, pulls) = entries, out
     (row_traits, traits), (rows, columns) = lines, totals
-    work, waiting = np.zeros((_VARIES + 1, BATCH + 16), f32), np.empty((2, traits.shape[1]), f32)
-    for j in range(BATCH + 16):
-        work[_GROWTH, j] = 1
-    i, total = 0, starts[len(rows)]
-    for origin in range(0, total, BATCH):
-        count = min(BATCH, total - origin)
-        _fill(work[_Z], z, origin, count)
-        _fill(work[_GROWTH], growth, origin, count)
-        _fill(work[_ALONG], along, origin, count)
-        _fill(work[_ACROSS], across, origin, count)
-        if len(along):
-            _fill(work[MASS], weights, origin, count)
-        else:
-            _fill(work[MASS], work[_ALONG], np.int64(0), count)
-        first = i
-        while i < len(rows) and starts[i] < origin + count:
-            _lay_out(work, _piece(starts, i, origin, count), index, row_traits[i], traits, law)
-            i += 1
-        _judge_batch((count + 15) // 16 * 16, law, work)
-        _fill(weights[origin:], work[MASS], np.int64(0), count)
-        _fill(z[origin:], work[_Z], np.int64(0), count)
-        for k in range(first, i):
-            piece = _piece(starts, k, origin, count)
-            _add_up(work, piece, index, rows[k], columns, waiting)
-            if piece.in_tile + piece.length == starts[k + 1]:
-                _end_row(waiting, piece, index, row_traits[k, VARIES], rows[k], columns)
-        i -= starts[i] > origin + count  # The last row goes on in the next batch.
+    shape = law[0], law[1], law[2], law[4]
+    first_trait, first_total = (TRAITS, COLUMN_TOTALS) if len(index) else (0, 0)
+    waiting, none, one = 2 * COLUMN_TOTALS, lanes.each(0), lanes.each(1)
+    for i in range(len(rows)):
+        start, count = starts[i], starts[i + 1] - starts[i]
+        for j in range(count if len(index) else 0):
+            for k in range(TRAITS):
+                traits[TRAITS + k, j] = traits[k, index[start + j]]
+        own_kept, own_breadth = row_traits[i, KEPT], row_traits[i, BREADTH]
+        own_step = law[3] * row_traits[i, STEP]
+        observed = sound = mass = freedom = energy = score = second = fourth = none
+        for j in range(0, count, WIDTH):
+            at = start + j
+            left = own_kept * load(traits, first_trait + KEPT, j)
+            spread = growth = greatest(load(growths, 0, at), 1) if growths.size else one
+            if alongs.size:
+                before, along = load(befores, 0, at), load(alongs, 0, at)
+                across = load(acrosses, 0, at) if acrosses.size else none
+                by_row, by_column = _own_pull(before, along), _own_pull(before, across)
+                left *= by_row * by_column
+                spread = (growth * by_row + along) * (by_column + across)
+            residual = where(lanes.positions() < count - j, load(z, 0, at), np.nan)
+            breadth = own_breadth * load(traits, first_trait + BREADTH, j)
+            step = own_step * load(traits, first_trait + STEP, j)
+            terms = _weighed(residual, left, spread, growth, breadth, step, shape)
+            store(weights, 0, at, terms.mass)  # What spills over, the next row replaces.
+            store(pulls, 0, at, terms.pull)
+            _add(columns, first_total + OBSERVED, j, terms.observed)
+            _add(columns, first_total + SOUND, j, terms.sound)
+            _add(columns, first_total + MASS, j, terms.mass)
+            store(columns, waiting, j, terms.freedom)
+            store(columns, waiting + 1, j, terms.energy)
+            varies = load(traits, first_trait + VARIES, j)
+            observed, sound = observed + terms.observed, sound + terms.sound
+            mass, score = mass + terms.mass, score + terms.score
+            freedom, energy = freedom + terms.freedom * varies, energy + terms.energy * varies
+            second += terms.second * varies
+            fourth += terms.second * terms.second * varies
+        rows[i, OBSERVED], rows[i, SOUND] = lanes.total(observed), lanes.total(sound)
+        rows[i, MASS], rows[i, SCORE] = lanes.total(mass), lanes.total(score)
+        rows[i, FREEDOM], rows[i, ENERGY] = lanes.total(freedom), lanes.total(energy)
+        rows[i, SECOND], rows[i, FOURTH] = lanes.total(second), lanes.total(fourth)
+        # A column's energy is relative to the rows', so that no change is counted twice.
+        counts = row_traits[i, VARIES]
+        share = counts * rows[i, FREEDOM] / rows[i, ENERGY]
+        for j in range(0, count if rows[i, ENERGY] > 1e-30 else 0, WIDTH):
+            _add(columns, first_total + FREEDOM, j, counts * load(columns, waiting, j))
+            _add(columns, first_total + ENERGY, j, share * load(columns, waiting + 1, j))
+        for j in range(count if len(index) else 0):
+            for k in range(COLUMN_TOTALS):
+                columns[k, index[start + j]] += columns[COLUMN_TOTALS + k, j]
+                columns[COLUMN_TOTALS + k, j] = 0
 
 
 @kernel
 def judge_side_by_side(
-    z: Array, growth: Array, along: Array, own: Array, others: Array, law: Array, weights: Array
-) -> Array:
-    """As `judge`, against a fixed `v`, with arrays of columns x rows. Returns the rows' totals.
+    entries: Residuals, own: Array, others: Array, laws: tuple[Array, Array], totals: Array
+) -> None:
+    """As `judge`, against a fixed `v`, with arrays of columns x rows. It replaces the `weights`,
+    multiplies `z` by them, and adds to the rows' `totals`.
 
-    `own` holds each row's breadth, its step, and a factor for its `z`; `others` the columns' two.
+    `own` holds each row's breadth, its step, a factor for its `z`, and which of the `laws` gives
+    its heights; `others` the columns' first two.
     """
-    (width, height), work = z.shape, np.zeros((_VARIES + 1, BATCH + 16), f32)
-    totals = np.zeros((SCORE + 1, height), f32)
-    for n in range(BATCH + 16):
-        work[_GROWTH, n] = work[_KEPT, n] = 1
-    for origin in range(0, height, BATCH):
-        count, first = min(BATCH, height - origin), u64(origin)
-        for j in range(width):
-            _fill(work[_GROWTH], growth[j], origin, count)
-            _fill(work[_ALONG], along[j], origin, count)
-            _fill(work[MASS], weights[j], origin, count)
-            breadth, step = others[0, j], law[3] * others[1, j]
-            for n in range(u64(count)):
-                work[_Z, n] = _within_reach(z[j, first + n] * own[2, first + n])
-            for n in range(u64(count)):
-                work[_BREADTH, n] = breadth * own[0, first + n]
-                work[_STEP, n] = step * own[1, first + n]
-            _judge_batch((count + 15) // 16 * 16, law, work)
-            _fill(weights[j, origin:], work[MASS], np.int64(0), count)
-            _fill(z[j, origin:], work[_Z], np.int64(0), count)
-            for k in (OBSERVED, SOUND, SCORE):
-                for n in range(u64(count)):
-                    totals[k, first + n] += work[k, n]
-    return totals
+    (z, growths, alongs, _, weights), (law, other) = entries, laws
+    for j in range(len(z)):
+        column_breadth, column_step = others[0, j], law[3] * others[1, j]
+        for n in range(0, z.shape[1], WIDTH):
+            growth = greatest(load(growths, j, n), 1) if growths.size else lanes.each(1)
+            along = load(alongs, j, n)
+            left = _own_pull(load(weights, j, n), along)
+            residual = _within_reach(load(z, j, n) * load(own, 2, n))
+            breadth, step = column_breadth * load(own, 0, n), column_step * load(own, 1, n)
+            second = load(own, 3, n) > 0
+            shape = law[0], where(second, other[1], law[1]), where(second, other[2], law[2]), law[4]
+            terms = _weighed(residual, left, growth * left + along, growth, breadth, step, shape)
+            store(weights, j, n, terms.mass)
+            store(z, j, n, terms.pull)
+            _add(totals, OBSERVED, n, terms.observed)
+            _add(totals, SOUND, n, terms.sound)
+            _add(totals, SCORE, n, terms.score)
 
 
 @kernel
@@ -202,84 +226,18 @@ def whiten_side_by_side(
 ) -> Array:
     """As `whiten`. Returns each row's weighted energy, and the freedom that its solve took."""
     totals = np.zeros((2, len(unit)), f32)
-    energy, taken = totals[0], totals[1]
     for j in range(len(data)):
-        x, fitted, weight, lent, out = data[j], fit[j], weights[j], along[j], z[j]
+        x, fitted, out = data[j], fit[j], z[j]
         for n in range(len(x)):
-            out[n] = _within_reach(f32((x[n] - fitted[n]) * unit[n]))
-        for n in range(len(x)):
-            energy[n] += weight[n] * out[n] * out[n] if weight[n] > 0 else f32(0)
-            taken[n] += weight[n] * lent[n]
+            out[n] = (x[n] - fitted[n]) * unit[n]
+        for n in range(0, len(x), WIDTH):
+            weight, residual = load(weights, j, n), _within_reach(load(z, j, n))
+            store(z, j, n, residual)
+            _add(totals, 0, n, where(weight > 0, weight * residual * residual, 0))
+            _add(totals, 1, n, weight * load(along, j, n))
     return totals
 
 
-@kernel
-def _within_reach(z: np.float32) -> np.float32:
-    return f32(FARTHEST) if abs(z) > f32(FARTHEST) else z
-
-
-@kernel
-def _fill(target: Array, source: Array, origin: int, count: int) -> None:
-    for j in range(u64(count if len(source) else 0)):
-        target[j] = source[u64(origin) + j]
-
-
-@kernel
-def _piece(starts: Array, row: int, origin: int, count: int) -> Piece:
-    """What the batch of `count` entries from `origin` holds of a row."""
-    low, high = max(starts[row], origin), min(starts[row + 1], origin + count)
-    return Piece(high - low, low - origin, low - starts[row], low)
-
-
-@kernel
-def _lay_out(
-    work: Array, piece: Piece, index: Array | None, own: Array, traits: Array, law: Array
-) -> None:
-    count, at, within, entry = piece
-    kept, breadth, step = own[KEPT], own[BREADTH], law[3] * own[STEP]
-    for j in range(u64(count)):
-        column = u64(within) + j if index is None else u64(index[u64(entry) + j])
-        work[_KEPT, u64(at) + j] = kept * traits[KEPT, column]
-        work[_BREADTH, u64(at) + j] = breadth * traits[BREADTH, column]
-        work[_STEP, u64(at) + j] = step * traits[STEP, column]
-        work[_VARIES, u64(at) + j] = traits[VARIES, column]
-
-
-@kernel
-def _add_up(
-    work: Array, piece: Piece, index: Array | None, row: Array, columns: Array, waiting: Array
-) -> None:
-    """The same entries, once weighed. Two of the columns' totals wait for the row's end."""
-    count, at, within, entry = piece
-    observed = sound = mass = freedom = energy = score = second = fourth = f32(0)
-    for j in range(u64(at), u64(at + count)):
-        varies = work[_VARIES, j]
-        observed, sound = observed + work[OBSERVED, j], sound + work[SOUND, j]
-        mass, score = mass + work[MASS, j], score + work[SCORE, j]
-        freedom += work[FREEDOM, j] * varies
-        energy += work[ENERGY, j] * varies
-        second += work[SECOND, j] * varies
-        fourth += work[SECOND, j] * work[SECOND, j] * varies
-    totals = observed, sound, mass, freedom, energy, score, second, fourth
-    for k in range(ROW_TOTALS):
-        row[k] += totals[k]
-    for k in range(FREEDOM):
-        for j in range(u64(count)):
-            column = u64(within) + j if index is None else u64(index[u64(entry) + j])
-            columns[k, column] += work[k, u64(at) + j]
-    for k in range(2):
-        for j in range(u64(count)):
-            waiting[k, u64(within) + j] = work[FREEDOM + k, u64(at) + j]
-
-
-@kernel
-def _end_row(
-    waiting: Array, last: Piece, index: Array | None, varies: np.float32, row: Array, columns: Array
-) -> None:
-    """A column's energy is relative to the rows', so that no change is counted twice."""
-    count, entry = last.in_row + last.length, last.in_tile - last.in_row
-    for k in range(2 if row[ENERGY] > 1e-30 else 0):
-        share = f32(varies * row[FREEDOM] / row[ENERGY]) if k else varies
-        for j in range(u64(count)):
-            column = j if index is None else u64(index[u64(entry) + j])
-            columns[FREEDOM + k, column] += share * waiting[k, j]
+@inlined
+def _within_reach(z: Lanes) -> Lanes:
+    return where(lanes.size(z) > FARTHEST, FARTHEST, z)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lrcore.engine.blocks import Array
-from lrcore.model.estimate import LIGHTEST_TAILS, Estimate, Noise, middle, moments, rounding
+from lrcore.model.estimate import LIGHTEST_TAILS, Estimate, Noise, feature_moments, middle, rounding
 from lrcore.model.kernels import (
     ENERGY,
     FOURTH,
@@ -15,6 +15,7 @@ from lrcore.model.kernels import (
     SOUND,
     STEP_SHARE,
 )
+from lrcore.model.priors import with_sizes
 
 HEAVIEST_TAILS = 8.0
 LEAST_CHANCE, MOST_CHANCE = 1e-4, 0.8
@@ -36,21 +37,19 @@ def excess_of(observed: Array, outliers: Array) -> Array:
     return np.asarray((outliers - usual * observed) / np.sqrt(usual * (1 - usual) * observed + 1))
 
 
-def relearned(fit: Estimate, rows: Array, columns: Array, dtype: np.dtype, moved: float) -> Noise:
+def relearned(noise: Noise, rows: Array, columns: Array, moved: float) -> Noise:
     """`moved` is how far the fit has gone since the totals were taken, in units of the noise."""
-    noise = fit.noise
     share = rows[SOUND].sum() / max(rows[OBSERVED].sum(), 1)
     by_row, by_column = _scales(noise, 0, rows, share), _scales(noise, 1, columns, share)
     # The noise cannot be known to be less than the fit's last move.
     by_row = np.maximum(by_row, 0.3 * moved * noise.rows.scale)
     centre = noise.columns.typical(by_column)
-    noise = noise._replace(
+    return noise._replace(
         rows=noise.rows._replace(scale=by_row * centre, mass=rows[MASS] + 1e-9),
         columns=noise.columns._replace(scale=by_column / centre, mass=columns[MASS] + 1e-9),
         chance=float(np.clip(1 - share, LEAST_CHANCE, MOST_CHANCE)),
         tails=_tails(noise, rows, columns),
     )
-    return above_rounding(fit._replace(noise=noise), dtype)
 
 
 def _scales(noise: Noise, axis: int, totals: Array, share: float) -> Array:
@@ -121,12 +120,17 @@ def _tails(noise: Noise, rows: Array, columns: Array) -> float:
     )
 
 
-def above_rounding(fit: Estimate, dtype: np.dtype) -> Noise:
-    """No scale is finer than the rounding of its line's values."""
+def settled_in(fit: Estimate, dtype: np.dtype) -> Estimate:
+    """Bring the parts of the noise that follow from the factors up to date."""
+    levels, variances = feature_moments(fit)
+    noise = _above_rounding(fit, np.sqrt(levels + variances), dtype)
+    return with_sizes(fit._replace(noise=noise), variances)
+
+
+def _above_rounding(fit: Estimate, of_features: Array, dtype: np.dtype) -> Noise:
+    """No scale is finer than the rounding of its line's values, which are of that size."""
     noise = fit.noise
-    sides = [(fit.u, fit.v, noise.rows), (fit.v, fit.u, noise.columns)]
-    (u, v, samples), (_, _, features) = sides[:: -1 if noise.turned else 1]
-    of_features = np.sqrt(sum(moments(v, u)))
+    samples, features = (noise.columns, noise.rows) if noise.turned else (noise.rows, noise.columns)
     largest = of_features.max(initial=0) or noise.magnitude
     of_features = np.maximum(of_features, 1e-9 * largest if fit.rank else largest)
     floors = rounding(dtype) * of_features

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, cut
-from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.compiled import frozen, inlined, kernel
+from lrcore.engine.factors import gram_of
 from lrcore.engine.linalg import (
     orthonormalise,
     solve_packed,
@@ -13,7 +14,7 @@ from lrcore.engine.linalg import (
     triangular_root,
     unpack,
 )
-from lrcore.engine.numbers import double, gram_of, square
+from lrcore.engine.numbers import double, square
 from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.kernels import f32
 from lrcore.model.support import FAR_OFF, Grams
@@ -26,7 +27,7 @@ FAR = 12.0
 KEPT_VARIANCE = 0.8  # Of normal noise, seen through the tight window.
 
 
-@kernel
+@inlined
 def nearly_exp(z2: np.float32) -> np.float32:
     """Stands in for exp(z2 / 2), which does not vectorise."""
     grown = f32(1) + z2 * f32(1 / 64)
@@ -35,7 +36,7 @@ def nearly_exp(z2: np.float32) -> np.float32:
     return grown
 
 
-@kernel
+@inlined
 def inlier_chance(z2: np.float32, odds: np.float32) -> np.float32:
     return f32(1) / (f32(1) + odds * nearly_exp(z2))
 

@@ -4,6 +4,8 @@ Where only some entries carry a direction, as in clustered data or a narrow peak
 all its other entries and still be wrong along that one.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from lrcore.engine.blocks import Array
@@ -23,21 +25,28 @@ class Grams:
 
     def __init__(self, basis: Array):
         self.basis, self.rank = basis, basis.shape[1]
-        # A table of outer products is the quick way, but grows with the rank squared.
-        self._table = outer_rows(basis) if basis.size * self.rank < 2 * TABLE_ENTRIES else None
         self.batch = int(np.clip(TABLE_ENTRIES // (4 * self.rank**2 + 1), 1, 256))
 
     def of(self, weights: Array) -> Array:
-        if self._table is not None:
+        # A table of outer products is the quick way for many rows, but grows as the rank squared.
+        if self.basis.size * self.rank < min(2 * TABLE_ENTRIES, 100_000 * max(len(weights), 1)):
             return np.asarray(weights @ self._table)
-        return np.array([pack(adjoint(self.basis) * row @ self.basis) for row in weights])
+        grams = [pack(adjoint(self.basis) * row @ self.basis) for row in weights]
+        return np.reshape(grams, (len(weights), self.rank * (self.rank + 1) // 2))
+
+    @cached_property
+    def _table(self) -> Array:
+        return outer_rows(self.basis)
 
     def starved(self, kept: Array, observed: Array) -> Array:
         """Which rows' `kept` entries hold far less of some direction than their number promises."""
         share = kept.sum(axis=1) / np.maximum(observed.sum(axis=1), 1)
         due = np.minimum(0.65 * share, 0.5)[:, None] * observed
         excess = unpack(self.of(kept - due), self.rank)
-        return np.asarray(np.linalg.eigvalsh(excess)[:, 0] < -1e-6)
+        # By Gershgorin, a diagonal that outweighs the rest needs no eigenvalues.
+        doubted = (2 * np.einsum("nii->ni", excess).real < np.abs(excess).sum(axis=2)).any(axis=1)
+        doubted[doubted] = np.linalg.eigvalsh(excess[doubted])[:, 0] < -1e-6
+        return np.asarray(doubted)
 
 
 def fewest_carriers(basis: Array) -> float:
@@ -46,6 +55,11 @@ def fewest_carriers(basis: Array) -> float:
     loads = squared(basis[tips] @ adjoint(basis))
     loads[np.arange(len(tips)), tips] = 0  # At a high rank, every entry leads its own direction.
     return float((loads.sum(axis=1) ** 2 / (np.square(loads).sum(axis=1) + 1e-300)).min())
+
+
+def is_uneven(basis: Array) -> bool:
+    """Whether few entries carry some direction of an orthonormal basis."""
+    return fewest_carriers(basis) < len(basis) / 7
 
 
 def leverages(factor: Array) -> Array:

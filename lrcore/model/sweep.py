@@ -1,6 +1,6 @@
 """One pass over the data: weigh the entries, solve the rows in their blocks, then the columns.
 
-A gradient sweep costs m n r, since it takes every line's curvature to be alike. An exact one costs
+A gradient step costs m n r, since it takes every line's curvature to be alike. An exact one costs
 m n r**2: it solves each line, and so knows what the fit would be without each entry.
 """
 
@@ -10,8 +10,9 @@ import numpy as np
 
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
+from lrcore.engine.factors import energies_of, gram_of, inner, times
 from lrcore.engine.linalg import inverse, triangular_root
-from lrcore.engine.numbers import adjoint, double, gram_of, row_energies, single
+from lrcore.engine.numbers import double, row_energies, single
 from lrcore.model.estimate import Estimate, Lines
 from lrcore.model.kernels import (
     COLUMN_TOTALS,
@@ -25,8 +26,8 @@ from lrcore.model.kernels import (
     UNIT,
     f32,
 )
-from lrcore.model.noise import excess_of, relearned, score_of
-from lrcore.model.priors import Prior, improved, priors_of, shares_of, traits_of, with_sizes
+from lrcore.model.noise import excess_of, relearned, score_of, settled_in
+from lrcore.model.priors import Prior, add_doubt, improved, priors_of, shares_of, traits_of
 from lrcore.model.tiles import Dense, Judged, Scale, Solved, law_of, tiles_of
 
 THIN = 0.45  # Below this density, a gradient step is too slow, so sweeps are exact.
@@ -67,7 +68,7 @@ class Shared(NamedTuple):
     scale: Scale
     prior: Prior
     link: Array  # From the rows' basis to the columns'.
-    exactly: bool
+    exactly: tuple[bool, bool]
     covariances: Covariances | None
     vectors: Array
 
@@ -86,17 +87,19 @@ def scale_for(matrix: Matrix, fit: Estimate, traits: Array) -> Scale:
     return Scale(np.ascontiguousarray(fit.v.T, dtype), traits, law_of(fit.noise))
 
 
-def is_crowded(fit: Estimate) -> bool:
-    """Whether a line has fewer than seven sound entries for each unknown."""
-    return 7 * fit.rank > fit.density * min(len(fit.u), len(fit.v))
+def is_crowded(fit: Estimate, length: int | None = None) -> bool:
+    """Whether a line, by default a shorter one, has under seven sound entries for each unknown."""
+    return 7 * fit.rank > fit.density * (length or min(len(fit.u), len(fit.v)))
 
 
-def needs_exact_solves(fit: Estimate) -> bool:
+def exact_sides(fit: Estimate) -> tuple[bool, bool]:
+    """Whether a sweep solves the rows exactly, and whether the columns too."""
     if not 0 < fit.v.size * fit.rank <= EXACT_MEMORY:
-        return False
-    affordable = CHEAP_WORK * (100 if fit.coherence > COHERENT else 1)
-    cheap = len(fit.u) * fit.v.size * fit.rank <= affordable
-    return cheap or fit.density < THIN or is_crowded(fit)
+        return False, False
+    coherent, crowded = fit.coherence > COHERENT, is_crowded(fit)
+    cheap = len(fit.u) * fit.v.size * fit.rank <= CHEAP_WORK * (100 if coherent else 1)
+    both = cheap or fit.density < THIN or is_crowded(fit, len(fit.u)) or (crowded and coherent)
+    return both or crowded, both
 
 
 @_overflow_is_checked
@@ -108,12 +111,12 @@ def sweep(
     vectors: Array | None = None,
 ) -> Swept:
     """Any `vectors`, with an entry for each column, are taken a power step on the way."""
-    last, noise, exactly = fit.v, fit.noise, needs_exact_solves(fit)
+    last, noise, exactly = None, fit.noise, exact_sides(fit)
     if covariances and momentum:
-        fit = fit._replace(v=last + momentum * covariances.drift)
+        last, fit = fit.v, fit._replace(v=fit.v + momentum * covariances.drift)
     of_u, of_v = priors_of(fit)
     traits, link = traits_of(fit, of_u, of_v), of_u.back.T @ of_v.back
-    fit = fit._replace(u=fit.u @ of_u.turn, v=fit.v @ of_u.back)
+    fit = fit._replace(u=times(fit.u, of_u.turn), v=times(fit.v, of_u.back))
     if covariances:
         covariances = Covariances(covariances.packed, of_u.back.T @ covariances.back, np.empty(0))
     vectors = np.ascontiguousarray(
@@ -125,10 +128,19 @@ def sweep(
 
     u, columns = sums.u.values, noise.columns._replace(mass=sums.columns[MASS])
     pulls, power = sums.pulls[: fit.rank], _power_step(sums, link, noise.rows)
-    if not exactly:
-        pulls = _after_rows_moved(fit, u, pulls, columns, link, of_v)
-    v = improved(fit.v @ (of_u.turn.T @ of_v.turn), pulls, sums.grams, columns, of_v, len(u))
-    before, fit = fit._replace(v=last @ of_u.back), fit._replace(u=u, v=v @ link.T)
+    if sums.grams is not None:
+        add_doubt(sums.grams, of_v, columns.mass)
+    else:
+        # Turning u's Gram matrix instead would lose a weak component beside exact ones.
+        basis, weights = times(u, link), np.sqrt(shares_of(noise.rows)) / noise.rows.scale
+        if not exactly[0]:  # The entries were weighed once, before the rows moved.
+            explained = inner(basis, (u - fit.u) * weights[:, None] ** 2)
+            pulls = pulls - times(fit.v, explained.T).T * (columns.mass / columns.scale)
+        pulls = times(pulls.T, _whitening(gram_of(basis, weights), of_v).T).T
+    own = times(fit.v, of_u.turn.T @ of_v.turn).T
+    v = improved(own, pulls, sums.grams, columns, of_v, len(u)).T
+    before = fit if last is None else fit._replace(v=last @ of_u.back)
+    fit = fit._replace(u=u, v=times(v, link.T))
     moved, drift = _distance(before, fit.u, fit.v)
     totals = sums.rows.values.T, sums.columns
     if not np.isfinite(moved + totals[0].sum()):
@@ -136,95 +148,92 @@ def sweep(
 
     leverages = 1 - traits[0][:, KEPT], 1 - traits[1][KEPT]
     fit = fit._replace(
-        noise=relearned(fit, *totals, matrix.dtype, moved),
+        noise=relearned(noise, *totals, moved),
         score=score_of(noise, *totals),
         spare=float(totals[0][FREEDOM].sum() / max(totals[1][SOUND] @ columns.varies, 1e-9)),
         coherence=max(float(one.max() / (one.mean() + 1e-30)) for one in leverages),
     )
+    fit = settled_in(fit, matrix.dtype)
     # The covariances are in units of the noise, whose two parts have been rescaled.
     back = link * noise.rows.typical(fit.noise.rows.scale / noise.rows.scale)
     covariances = None if sums.grams is None else Covariances(sums.grams, back, drift)
     excess = tuple(excess_of(one[OBSERVED], one[OBSERVED] - one[SOUND]) for one in totals)
-    return Swept(with_sizes(fit), covariances, moved, excess, power)
+    return Swept(fit, covariances, moved, excess, power)
 
 
 def _power_step(sums: Sums, link: Array, rows: Lines) -> PowerStep:
     left, (pulls, image) = sums.left.values, np.split(sums.pulls.T, [len(link)], axis=1)
     if left.size:
-        basis = sums.u.values @ link / rows.scale[:, None]
-        along = np.linalg.lstsq(gram_of(basis), adjoint(basis) @ left, rcond=None)[0]
+        basis = times(sums.u.values, link) / rows.scale[:, None]
+        along = np.linalg.lstsq(gram_of(basis), inner(basis, left), rcond=None)[0]
         left, image = left - basis @ along, image - pulls @ along.conj()
     return PowerStep(left, image, sums.rows.values[:, ENERGY].sum())
 
 
-def _after_rows_moved(
-    before: Estimate, u: Array, pulls: Array, columns: Lines, link: Array, prior: Prior
-) -> Array:
-    """A gradient sweep weighs the entries once. Take from the columns' pulls what the rows have
-    since explained, and allow for a basis that is white only as the rows were."""
-    scale, identity = before.noise.rows.scale[:, None], np.eye(before.rank)
-    basis = u @ link / scale
-    weighted, doubt = adjoint(basis) * shares_of(before.noise.rows), prior.doubt.conj()
-    explained = weighted @ ((u - before.u) / scale) @ before.v.T * (columns.mass / columns.scale)
-    gram = weighted @ basis + doubt + 1e-9 * identity
-    return np.asarray((identity + doubt) @ inverse(gram) @ (pulls - explained))
+def _whitening(gram: Array, prior: Prior) -> Array:
+    """A gradient step takes its basis to be white, which it was before the rows moved."""
+    identity, doubt = np.eye(len(gram)), prior.doubt.conj()
+    return np.asarray((identity + doubt) @ inverse(gram + doubt + 1e-9 * identity))
 
 
 def _distance(before: Estimate, u: Array, v: Array) -> tuple[float, Array]:
     """The root mean square change of the fit, in units of the noise. No line counts for much."""
-    rows, columns = before.noise.rows.scale[:, None], before.noise.columns.scale[:, None]
-    basis, change = before.v / columns, (v - before.v) / columns
-    turn = inverse(gram_of(basis)) @ (adjoint(basis) @ change)  # It only changes the basis.
-    white, drift = u / rows, change - basis @ turn
+    rows, columns = before.noise.rows.scale, before.noise.columns.scale
+    change = v - before.v
+    along = inner(before.v, change / columns[:, None] ** 2)
+    turn = inverse(gram_of(before.v, 1 / columns)) @ along  # It only changes the basis.
+    drift = change - times(before.v, turn)
     parts = (
-        (u - before.u + u @ turn.T) / rows,
-        drift @ triangular_root(gram_of(white) / len(u)).T,
+        row_energies(u - before.u + times(u, turn.T)) / rows**2,
+        energies_of(drift, triangular_root(gram_of(u, 1 / rows) / len(u)).T) / columns**2,
     )
-    squares = sum(row_energies(part).clip(0, 1).mean() for part in parts)
-    return float(np.sqrt(squares)), drift * columns
+    return float(np.sqrt(sum(part.clip(0, 1).mean() for part in parts))), drift
 
 
 @_overflow_is_checked
 def sweep_step(block: Block, u: Array, lines: Array, traits: Array, shared: Shared) -> Sums:
-    scale, prior, link, exactly, known, vectors = shared
+    """Factors are rank x lines here."""
+    scale, prior, link, (rows_exactly, columns_exactly), known, vectors = shared
     (rank, width), dtype = scale.vt.shape, single(block.data.dtype)
     basis = (scale.vt * scale.traits[UNIT]).astype(dtype)
-    tables = packed.tables(basis) if exactly else None
-    u, rows = u.copy(), np.empty((block.height, ROW_TOTALS))
+    tables = packed.tables(basis) if rows_exactly else None
+    if tables:
+        add_doubt(tables[0], prior, np.ones(1))
+    u, rows = u.T.copy(), np.empty((block.height, ROW_TOTALS))
     columns, pulls = (
         np.zeros((COLUMN_TOTALS, width)),
         np.zeros((rank + len(vectors), width), double(dtype)),
     )
-    both, left = np.vstack([basis, vectors]).conj(), np.empty((block.height, len(vectors)), dtype)
-    grams = None if tables is None else np.zeros_like(tables[0])
+    both, left = np.vstack([basis, vectors]).conj(), np.empty((len(vectors), block.height), dtype)
+    grams = np.zeros_like(tables[0]) if tables and columns_exactly else None
 
     def white(factor: Array, own: slice) -> Array:
-        return np.ascontiguousarray(factor.T * traits[own, UNIT], dtype)
+        return np.ascontiguousarray(factor * traits[own, UNIT], dtype)
 
-    def solve(tile: Dense, own: slice, judged: Judged) -> Array | None:
+    def solve(tile: Dense, own: slice, judged: Judged, invert: bool) -> Array | None:
         curvatures = tile.along(judged.weights, tables[0]) if tables else None
         weighed = Lines(*lines[own].T)._replace(mass=judged.rows[:, MASS])
         along = tile.along(judged.pulls, both)
-        u[own] = improved(u[own], along[:rank], curvatures, weighed, prior, width)
-        left[own] = along[rank:].T
+        u[:, own] = improved(u[:, own], along[:rank], curvatures, weighed, prior, width, invert)
+        left[:, own] = along[rank:]
         return curvatures
 
-    for own, tile in tiles_of(block, rank if grams is None else len(grams)):
-        judged = scale.weigh(tile, u[own], traits[own])
-        covariances = solve(tile, own, judged)
+    for own, tile in tiles_of(block, len(tables[0]) if tables else rank):
+        judged = scale.weigh(tile, u[:, own].T, traits[own])
+        covariances = solve(tile, own, judged, invert=True)
         if tables and covariances is not None:
             across = known and tile.product(
-                packed.products(white(u[own] @ known.back, own), f32(2)).conj(), known.packed
+                packed.products(white(known.back.T @ u[:, own], own), f32(2)).conj(), known.packed
             )
             solved = Solved(judged.weights, tile.product(covariances, tables[1]), across)
-            judged, before = scale.weigh(tile, u[own], traits[own], solved), u[own].copy()
-            solve(tile, own, judged)
-            explained = judged.weights * tile.product(white(u[own] - before, own), basis)
+            judged, before = scale.weigh(tile, u[:, own].T, traits[own], solved), u[:, own].copy()
+            solve(tile, own, judged, invert=False)
+            explained = judged.weights * tile.product(white(u[:, own] - before, own), basis)
             judged = judged._replace(pulls=judged.pulls - explained)
-            grams += tile.across(judged.weights, packed.products(white(u[own] @ link, own), f32(1)))
+        linked = white(link.T @ u[:, own], own)
+        if grams is not None:
+            grams += tile.across(judged.weights, packed.products(linked, f32(1)))
         rows[own] = judged.rows
         columns += judged.columns
-        pulls += tile.across(
-            judged.pulls, np.vstack([white(u[own] @ link, own), left[own].T]).conj()
-        )
-    return Sums(PerRow(u), PerRow(rows), columns, pulls, grams, PerRow(left))
+        pulls += tile.across(judged.pulls, np.vstack([linked, left[:, own]]).conj())
+    return Sums(PerRow(u.T), PerRow(rows), columns, pulls, grams, PerRow(left.T))

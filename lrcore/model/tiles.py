@@ -1,28 +1,31 @@
 """A few rows of the data under the model, whether they are dense or only observed entries."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln
 
-from lrcore.engine.blocks import Array, Block, cut
-from lrcore.engine.compiled import frozen
+from lrcore.engine.blocks import Array, Block, cut, tiles
+from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.lanes import WIDTH
 from lrcore.engine.linalg import entries_of
 from lrcore.engine.numbers import polar
 from lrcore.model import kernels
 from lrcore.model.estimate import Noise
-from lrcore.model.kernels import COLUMN_TOTALS, KEPT, PER_LEVEL, ROW_TOTALS, UNIT, f32
+from lrcore.model.kernels import COLUMN_TOTALS, KEPT, PER_LEVEL, ROW_TOTALS, TRAITS, UNIT, f32
 
-ENTRY_TILE = 1 << 20
-_NONE = np.empty(0, f32)
+# Entries of a tile. Smaller ones keep the threads waiting for Python's lock.
+DENSE_TILE, ENTRY_TILE, GAPPY_TILE = 1 << 18, 1 << 20, 1 << 22
+MOSTLY_GAPS = 0.85  # From here, it is quicker to work on the observed entries alone.
+_NONE = np.empty((1, 0), f32)
 
 
 class Dense:
     """Arrays of entries are matrices."""
 
-    index: Array | None = None
+    index: Array = np.empty(0, np.int64)
 
     def __init__(self, values: Array):
         self.values = frozen(values)
@@ -38,7 +41,7 @@ class Dense:
 
     def along(self, entries: Array, table: Array) -> Array:
         """For each row, the sum of the table's columns, weighted by its entries."""
-        return np.ascontiguousarray((entries @ table.T).T)
+        return np.asarray(table @ entries.T)
 
     def across(self, entries: Array, table: Array) -> Array:
         """The same for each column."""
@@ -48,16 +51,13 @@ class Dense:
 class Entries(Dense):
     """Arrays of entries are one long row."""
 
-    index: Array
-
-    def __init__(self, values: sparse.csr_array):
-        self.values, self._shape = frozen(values.data[None]), values.shape
-        self.starts, self.index = values.indptr.astype(np.int64), values.indices.astype(np.int64)
-        self._rows = np.repeat(np.arange(values.shape[0]), np.diff(self.starts))
+    def __init__(self, starts: Array, index: Array, values: Array, width: int):
+        self.values, self._shape = frozen(values[None]), (len(starts) - 1, width)
+        self.starts, self.index = (one.astype(np.int64, copy=False) for one in (starts, index))
+        self._rows = np.repeat(np.arange(self._shape[0]), np.diff(starts))
 
     def product(self, left: Array, right: Array) -> Array:
-        u, v = (np.ascontiguousarray(factor.T) for factor in (left, right))
-        return np.asarray(entries_of(u, v, self._rows, self.index), right.dtype)[None]
+        return np.asarray(entries_of(left.T, right.T, self._rows, self.index), right.dtype)[None]
 
     def outer(self, by_row: Array, by_column: Array) -> tuple[Array, Array]:
         return np.ones(1, by_row.dtype), by_row[self._rows] * by_column[self.index]
@@ -75,10 +75,36 @@ class Entries(Dense):
 def tiles_of(block: Block, depth: int) -> Iterator[tuple[slice, Dense]]:
     """`depth` is the inner size of the products that will be made."""
     data = block.data
+    width = data.shape[1]
     if sparse.issparse(data):
-        height = max(ENTRY_TILE * block.height // max(data.nnz, 1), 1)
-        return ((rows, Entries(data[rows])) for rows in cut(block.height, height))
-    return ((rows, Dense(data[rows])) for rows in block.tiles(depth))
+        for rows in cut(block.height, max(ENTRY_TILE * block.height // max(data.nnz, 1), 1)):
+            own = data[rows]
+            yield rows, Entries(own.indptr, own.indices, own.data, width)
+    elif data.size > ENTRY_TILE and np.isnan(data[:: 1 + block.height // 16]).mean() > MOSTLY_GAPS:
+        for rows in cut(block.height, max(GAPPY_TILE // width, 1)):
+            yield rows, Entries(*observed_entries(data[rows]), width)
+    else:
+        for rows in tiles(block.height, width + depth, depth, DENSE_TILE):
+            yield rows, Dense(data[rows])
+
+
+def observed_entries(values: Array) -> tuple[Array, Array, Array]:
+    """Where each row's start, their columns, and their values."""
+    known = values == values
+    room = np.count_nonzero(known) + 1
+    starts, columns = np.zeros(len(values) + 1, np.int64), np.empty(room, np.int64)
+    _compress(frozen(values), starts, columns, kept := np.empty(room, values.dtype))
+    return starts, columns[:-1], kept[:-1]
+
+
+@kernel
+def _compress(values: Array, starts: Array, columns: Array, kept: Array) -> None:
+    count = 0
+    for i in range(len(values)):
+        for j, value in enumerate(values[i]):
+            columns[count], kept[count] = j, value
+            count += value == value
+        starts[i + 1] = count
 
 
 class Judged(NamedTuple):
@@ -112,23 +138,31 @@ class Scale(NamedTuple):
         kernels.whiten(frozen(data), centre, *units, z)
         if columns[PER_LEVEL].any():
             by_row, by_column = tile.outer(traits[:, PER_LEVEL], columns[PER_LEVEL])
-            growth = np.maximum(fit.real * by_row[:, None] * by_column, 1).astype(f32).ravel()
-        weights, along, across = np.empty_like(z), _NONE, _NONE
-        traits, columns = traits.astype(f32), columns.astype(f32)
+            growth = _flat(fit.real * by_row[:, None] * by_column)
+        width, before, along, across = columns.shape[1], _NONE, _NONE, _NONE
+        traits, padded = traits.astype(f32), np.ones((2 * TRAITS, width + -width % WIDTH), f32)
+        padded[:TRAITS, :width] = columns
         if solved:
-            weights, along = solved.weights, solved.along.real.astype(f32, copy=False).ravel()
-            columns[KEPT] = 1
+            before, along, padded[KEPT] = _flat(solved.weights), _flat(solved.along), 1
             if solved.across is not None:
-                across, traits[:, KEPT] = solved.across.real.astype(f32, copy=False).ravel(), 1
-        totals = np.zeros((len(u), ROW_TOTALS)), np.zeros((COLUMN_TOTALS, columns.shape[1]), f32)
-        entries = kernels.Residuals(z.ravel(), growth, along, across, weights.ravel())
-        kernels.judge(entries, tile.starts, tile.index, (traits, columns), self.law, totals)
-        return Judged(weights, z if phases is None else z * phases, *totals)
+                across, traits[:, KEPT] = _flat(solved.across), 1
+        entries = kernels.Residuals(_flat(z), growth, along, across, before)
+        weights, pulls = np.empty_like(z), np.empty_like(z)
+        rows = np.empty((len(u), ROW_TOTALS))
+        totals = np.zeros((2 * COLUMN_TOTALS + 2, padded.shape[1]), f32)
+        lines, out = (traits, padded), (_flat(weights), _flat(pulls))
+        kernels.judge(entries, tile.starts, tile.index, lines, self.law, out, (rows, totals))
+        pulls = pulls if phases is None else pulls * phases
+        return Judged(weights, pulls, rows, totals[:COLUMN_TOTALS, :width])
+
+
+def _flat(entries: Array) -> Array:
+    return np.ascontiguousarray(entries.real, f32).reshape(1, -1)
 
 
 def law_of(noise: Noise) -> Array:
     tails = noise.tails
-    height = np.exp(gammaln((tails + 1) / 2) - gammaln(tails / 2)) / np.sqrt(tails * np.pi)
+    height = np.exp(math.lgamma((tails + 1) / 2) - math.lgamma(tails / 2)) / np.sqrt(tails * np.pi)
     heights = (1 - noise.chance) * height, noise.chance / np.pi
     if noise.parts == 2:  # The kernel squares them.
         heights = np.sqrt((1 - noise.chance) / np.pi), np.sqrt(noise.chance / np.pi)

@@ -1,12 +1,14 @@
 """Estimates a `Gaussian` from windows with gaps: draw the gaps, measure, and again."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from lrcore.engine.blocks import Array
+from lrcore.engine.memory_backend import free_threads, in_threads
 from lrcore.normal.gaussian import Conditional, Gaussian, from_waves, to_waves
 from lrcore.normal.neighbours import lines
 from lrcore.normal.spectra import FLOOR, pooled, spectrum, unbiased
@@ -41,14 +43,19 @@ def estimate(
             gaussian.unmixing / np.linalg.norm(gaussian.unmixing, axis=0)
         )
         turn = (damping * left @ right).astype(np.float32)
-        for table, own in zip(tables, gaps, strict=True):
-            noise = turn @ random.standard_normal(table.shape, np.float32)
-            Conditional(gaussian, own).fill(table, noise, ROUGHLY)
+        noises = [turn @ random.standard_normal(table.shape, np.float32) for table in tables]
+        windows = list(zip(tables, gaps, noises, strict=True))
+        in_threads(partial(_draw, gaussian), windows, free_threads())
         gaussian, last = measure(tables, ordered), gaussian
         gains = np.diag(gaussian.row_precision) / np.diag(last.row_precision)
         if abs(np.mean(np.log(gains))) < SETTLED:
             break
     return gaussian
+
+
+def _draw(gaussian: Gaussian, window: tuple[Array, Array, Array]) -> None:
+    table, gaps, noise = window
+    Conditional(gaussian, gaps).fill(table, noise, ROUGHLY)
 
 
 def _roughen(table: Array, empty: Array, random: np.random.Generator) -> None:

@@ -5,16 +5,21 @@ stationary series' coefficients independent, so the precision of a whole table i
 products, and the gaps are found by conjugate gradients.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
 
 from lrcore.engine.blocks import Array
-from lrcore.engine.compiled import kernel
+from lrcore.engine.factors import in_shares, times
 from lrcore.normal.bridges import Bridges, taps_of
+from lrcore.normal.within_rows import RowBlocks, added_by_row
 
 MOST_STEPS = 300
+QUICK_STEPS = 12  # A solve that needs more is worth a dearer preconditioner.
+TRANSFORM_WORK = 100  # An entry's two transforms take as long as so many multiplications.
+SMALL = 1 << 14  # Entries. Fewer are solved more closely: it is cheap, and each has more say.
 TOLERANCE = 1e-3  # Of the fills' variance: what a solve may leave.
 
 
@@ -86,10 +91,11 @@ class Conditional:
         places, change = self._places, np.zeros(len(self._places))
         if not places.size:
             return
+        tolerance *= np.clip(table.size / SMALL, 0.1, 1) ** 2
         residual = -self._pull(table, noise).take(places).astype(np.float64)
         direction = step = self._precondition(residual)
         size, spread = residual @ step, np.zeros_like(table)
-        for _ in range(MOST_STEPS):
+        for taken in range(1, MOST_STEPS + 1):
             if size <= tolerance * len(places) and np.max(residual * step) <= 100 * tolerance:
                 break
             spread.put(places, direction)
@@ -100,8 +106,10 @@ class Conditional:
             change += reach * direction
             residual -= reach * image
             step = self._precondition(residual)
+            if taken >= QUICK_STEPS:
+                step += self._by_row.solve(residual)
             size, last = residual @ step, size
-            direction = step + size / last * direction
+            direction = step if taken == QUICK_STEPS else step + size / last * direction
         table.reshape(-1)[places] += change
 
     def surprises(self, filled: Array) -> Array:
@@ -119,7 +127,7 @@ class Conditional:
         wanted = np.zeros(length, bool)
         wanted[places % length] = True
         empty = self.missing == width
-        _added_by_row(gaussian.row_precision, self._gaps, np.flatnonzero(wanted & ~empty), added)
+        added_by_row(gaussian.row_precision, self._gaps, np.flatnonzero(wanted & ~empty), added)
         squares = gaussian.mixing**2
         added[:, empty] = (np.diag(np.linalg.inv(gaussian.row_precision)) - 1 / alone)[:, None]
         thin = 2 * self.missing > width
@@ -131,13 +139,17 @@ class Conditional:
 
     def _pull(self, table: Array, noise: Array | None = None) -> Array:
         """The precision times `table`, less its root times `noise`."""
-        ordered = self._gaussian.ordered
-        series = self._unmixing @ table
-        waves = dct(series, norm="ortho", overwrite_x=True) if ordered else series
-        waves *= self._precisions
-        if noise is not None:
-            waves -= noise * np.sqrt(self._precisions)
-        return np.asarray(self._unmixing.T @ (from_waves(waves) if ordered else waves))
+        ordered, series = self._gaussian.ordered, times(table.T, self._unmixing.T).T
+
+        def weigh(own: slice) -> None:
+            waves = dct(series[own], norm="ortho", overwrite_x=True) if ordered else series[own]
+            waves *= self._precisions[own]
+            if noise is not None:
+                waves -= noise[own] * np.sqrt(self._precisions[own])
+            series[own] = from_waves(waves) if ordered else waves
+
+        in_shares(weigh, len(series), TRANSFORM_WORK * series.size * ordered)
+        return times(series.T, self._unmixing).T
 
     def _precondition(self, residual: Array) -> Array:
         step, mixing = self._by_column.solve(residual), self._gaussian.mixing
@@ -147,37 +159,12 @@ class Conditional:
             step[self._in_empty_rows] += (mixing @ bridged).ravel()
         return step
 
+    @cached_property
+    def _by_row(self) -> RowBlocks:
+        """Where columns move as one, the gaps of a row are tied far more than those of a column."""
+        several = (self.missing > 1) & (self.missing < len(self._gaps))
+        return RowBlocks.of(self._gaussian.row_precision, self._places, several)
+
 
 def _whole_rows(chosen: Array, width: int) -> Array:
     return np.asarray(np.arange(width)[:, None] * len(chosen) + np.flatnonzero(chosen)).ravel()
-
-
-@kernel
-def _added_by_row(precision: Array, gaps: Array, times: Array, added: Array) -> None:
-    """Each gap's variance given the rest of its row, over what it would be as the only one."""
-    width = len(precision)
-    columns, lower, solved = np.empty(width, np.int64), np.empty((width, width)), np.empty(width)
-    for time in times:
-        count = 0
-        for column in range(width):
-            columns[count] = column
-            count += gaps[column, time]
-        for i in range(count):
-            own = lower[i]
-            for j in range(i + 1):
-                entry, other = precision[columns[i], columns[j]], lower[j]
-                for k in range(j):
-                    entry -= own[k] * other[k]
-                if j < i:
-                    own[j] = entry * other[j]
-                else:
-                    own[i] = 1 / np.sqrt(max(entry, 1e-14 * precision[columns[i], columns[i]]))
-        for j in range(count):
-            variance = 0.0
-            for i in range(j, count):
-                entry, own, before = (1.0 if i == j else 0.0), lower[i, j:], solved[j:]
-                for k in range(i - j):
-                    entry -= own[k] * before[k]
-                solved[i] = entry * lower[i, i]
-                variance += solved[i] ** 2
-            added[columns[j], time] = variance - 1 / precision[columns[j], columns[j]]

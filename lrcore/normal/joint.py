@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array
+from lrcore.engine.memory_backend import free_threads, in_threads
 from lrcore.normal import neighbours
 from lrcore.normal.errors import ErrorLaw, Misses, fit_errors
 from lrcore.normal.estimation import estimate, measure
@@ -89,7 +90,8 @@ def learn_joint(
         known = np.hstack([table.known for table in tables])
         limits = neighbours.jump_limits(known)
         # The model is the same either way in time. This makes the random choices so too.
-        if np.sum(np.tanh(np.nan_to_num(np.diff(known))) ** 3, dtype=np.float64) < 0:
+        steps = np.tanh(np.diff(known))
+        if np.nansum(steps * steps * steps, dtype=np.float64) < 0:
             tables = [table.viewed(slice(None, None, -1)) for table in reversed(tables)]
     hidden = []
     for table in tables:
@@ -134,7 +136,7 @@ def _validated(
     gaussian: Gaussian, tables: Sequence[Table], hidden: Sequence[Array]
 ) -> tuple[Array, Array, ErrorLaw]:
     """What the hidden entries say of the fills and their deviations."""
-    givens = [table.solve(gaussian) for table in tables]
+    givens = in_threads(lambda table: table.solve(gaussian), tables, free_threads())
     present = np.hstack([~table.absent for table in tables])
     surprises = np.hstack([g.surprises(t.filled) for g, t in zip(givens, tables, strict=True)])
     sizes = np.minimum(np.abs(surprises), neighbours.HIGHEST_SURPRISE)

@@ -11,7 +11,17 @@ from lrcore.engine.run import Advance
 from lrcore.model.estimate import Estimate
 from lrcore.model.sweep import THIN, Covariances, sweep
 from lrcore.search.annealing import cooled, widened
-from lrcore.search.settings import LEAST_GAIN, NEARLY, PATIENCE, PRUNING_SWEEPS, ROUGHLY, TOLERANCE
+from lrcore.search.settings import (
+    DIP,
+    DIP_SHARE,
+    LEAST_GAIN,
+    NEARLY,
+    PATIENCE,
+    PRUNING_SWEEPS,
+    ROUGHLY,
+    STILL,
+    TOLERANCE,
+)
 from lrcore.search.spectrum import pruned
 
 
@@ -63,7 +73,11 @@ def descend(matrix: Matrix, goal: Goal, state: Descent, iteration: int) -> Advan
 
     tol, gain, patience, *_ = goal.for_fit(fit)
     rise, fall = fit.score - before.score, math.log(fit.noise.deviation / before.noise.deviation)
-    idle = state.idle + (rise < gain)
+    # While entries that were taken for outliers are won back, the score dips before it rises.
+    dipped = rise < -max(DIP_SHARE * gain, DIP) and sweeps < PATIENCE
+    # Once the fit stands still, a rise is only that of a line whose noise keeps falling.
+    still = goal.final and max(moved, abs(fall)) < STILL * tol
+    idle = state.idle + ((rise < gain or still) and not dipped)
     # The score is of the fit before the step, so it cannot vouch for a step that has grown.
     overshot = goal.final and moved > 2 * state.moved
     done = max(moved, rise, abs(fall)) < tol or (idle >= patience and not overshot)

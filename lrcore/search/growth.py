@@ -27,14 +27,20 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    matrix: Matrix, fit: Estimate, settings: Settings, random: np.random.Generator
+    matrix: Matrix,
+    fit: Estimate,
+    settings: Settings,
+    growing: bool,
+    stalled: bool,
+    random: np.random.Generator,
 ) -> Proposal:
-    """The residual's components, or those that lie under many outliers."""
+    """The residual's components, or those that lie under many outliers. Many are sought only
+    where the rank has been `growing`, and only the second kind once the first has `stalled`."""
     room = settings.room(matrix.shape, fit.rank)
-    sought = max(LEAST_PROBE, room if settings.rank else min(2 * fit.rank, MOST_PROBE))
+    sought = max(LEAST_PROBE, room if settings.rank else min(2 * fit.rank * growing, MOST_PROBE))
     spectrum = probe(matrix, fit, sought, random)
     leftover = float(spectrum.heights[0])
-    if count := min(_worth_trying(fit, spectrum.heights), room):
+    if not stalled and (count := min(_worth_trying(fit, spectrum.heights), room)):
         return Proposal(extended(fit, spectrum, count), leftover)
     if room and is_mostly_noise(fit):
         spectrum = probe(matrix, narrow := narrowed(fit), sought, random)

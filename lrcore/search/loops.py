@@ -9,9 +9,9 @@ import numpy as np
 from lrcore.engine.blocks import Matrix
 from lrcore.engine.run import Run
 from lrcore.model.estimate import Estimate, has_poor_lines
-from lrcore.model.sweep import THIN, is_crowded
+from lrcore.model.sweep import is_crowded
 from lrcore.search import growth, power_iteration
-from lrcore.search.annealing import widened
+from lrcore.search.annealing import is_mostly_noise, widened
 from lrcore.search.descent import (
     BRIEF,
     COOLING,
@@ -22,8 +22,8 @@ from lrcore.search.descent import (
     descend,
     final_goal,
 )
-from lrcore.search.restart import restarted
-from lrcore.search.settings import CLEAR_GAIN, LEAST_GAIN, MANY, MAX_SWEEPS, RESTARTS, Settings
+from lrcore.search.restart import is_hard, restarted
+from lrcore.search.settings import CLEAR_GAIN, LEAST_GAIN, LOW, MAX_SWEEPS, RESTARTS, Settings
 from lrcore.search.spectrum import pruned
 
 
@@ -48,7 +48,7 @@ class Search:
             try:
                 fit = self.refine(fit) if sampled else self.search(fit)
             except (np.linalg.LinAlgError, FloatingPointError):
-                fit, _ = self.run.recall(f"{self.stage}: growth") or (fit, [])
+                (fit, *_), _ = self.run.recall(f"{self.stage}: growth") or ((fit,), [])
                 fit = fit._replace(stable=False)  # The last that was accepted.
             self.run.forget(f"{self.stage}: ")
             return fit, self.run.history, self.run.converged
@@ -66,9 +66,10 @@ class Search:
 
     def grow(self, fit: Estimate, goal: Goal) -> Estimate:
         """Add what the residual shows, for as long as unseen entries are then predicted better."""
+        growing = stalled = False
         while self.run.converged and (has_poor_lines(fit) or not fit.noise.exact):
-            fit = self.run.mark(f"{self.stage}: growth", fit)
-            wider, leftover, annealed = self._propose(fit)
+            fit, growing, stalled = self.run.mark(f"{self.stage}: growth", (fit, growing, stalled))
+            wider, leftover, annealed = self._propose(fit, growing, stalled)
             fit = fit._replace(leftover=leftover)
             if not wider or self.outgrown(wider):
                 return wider or fit
@@ -79,9 +80,13 @@ class Search:
                 wider = wider.with_noise(unshrunk=bool(self.settings.rank))
             wider = self.settle(wider, goal._replace(baseline=fit.score))
             gain = wider.score - fit.score - CLEAR_GAIN * annealed
-            if gain < LEAST_GAIN * added:
-                return wider if gain > 0 else fit
-            fit = wider
+            fit, growing = wider if gain > 0 else fit, True
+            # Nothing faint was held back, so a further round would bring still less.
+            last = leftover < LOW and gain < CLEAR_GAIN and not (annealed or is_hard(fit))
+            stalled = last or gain < LEAST_GAIN * added
+            # While many outliers pass for noise, even a true component gains little.
+            if stalled and (annealed or not is_mostly_noise(fit)):
+                break
         return fit
 
     def finish(self, fit: Estimate) -> Estimate:
@@ -97,7 +102,7 @@ class Search:
         state = self._descend(fit, goal)
         fit = state.fit
         # In a crowded line, a second start reaches outliers by chance. The last sweeps allow none.
-        hard = fit.noise.exact or fit.density < THIN or fit.noise.chance > MANY
+        hard = is_hard(fit)
         for _ in range(RESTARTS if hard else not (goal.final and is_crowded(fit))):
             mended = self.run.converged and restarted(self.matrix, state, self._random())
             if not (mended and (hard or goal.final)):  # The next trial's sweeps will do.
@@ -125,9 +130,9 @@ class Search:
             return replace(self, stage=f"{self.stage}: again").search(grown)
         return self.finish(grown)
 
-    def _propose(self, fit: Estimate) -> growth.Proposal:
-        propose = partial(growth.propose, self.matrix, fit, self.settings, self._random())
-        return self.run.once(f"{self.stage}: probe", propose)
+    def _propose(self, fit: Estimate, growing: bool, stalled: bool) -> growth.Proposal:
+        arguments = self.matrix, fit, self.settings, growing, stalled, self._random()
+        return self.run.once(f"{self.stage}: probe", partial(growth.propose, *arguments))
 
     def _descend(self, fit: Estimate, goal: Goal) -> Descent:
         step = partial(descend, self.matrix, goal)

@@ -10,17 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix
+from lrcore.engine.factors import gram_of, inner
 from lrcore.engine.linalg import orthonormalise, triangular_inverse, triangular_root
-from lrcore.engine.numbers import adjoint, gram_of
 from lrcore.engine.run import Advance
 from lrcore.model.estimate import Estimate, has_poor_lines
-from lrcore.model.sweep import PowerStep, needs_exact_solves, sweep
+from lrcore.model.sweep import PowerStep, exact_sides, sweep
 from lrcore.search.annealing import is_mostly_noise
 from lrcore.search.descent import Descent
 from lrcore.search.spectrum import pruned
 
 VECTORS = 8
-LEAST_ENTRIES = 1 << 23  # Below this, a probe is cheap.
+LEAST_ENTRIES = 1 << 22  # Below this, a probe is cheap.
+STEADY = 0.05  # The change in the noise, from one sweep to the next.
 NEGLIGIBLE = 0.25  # Of the error that the noise leaves; it adds 3% to that.
 
 
@@ -49,7 +50,7 @@ class TwoSweeps(NamedTuple):
 
 def is_worthwhile(fit: Estimate) -> bool:
     large = len(fit.u) * len(fit.v) >= LEAST_ENTRIES and len(fit.v) >= 4 * (fit.rank + VECTORS)
-    return large and fit.rank > 0 and not (fit.noise.exact or needs_exact_solves(fit))
+    return large and fit.rank > 0 and not (fit.noise.exact or any(exact_sides(fit)))
 
 
 def advance(matrix: Matrix, last: TwoSweeps, iteration: int) -> Advance:
@@ -59,18 +60,20 @@ def advance(matrix: Matrix, last: TwoSweeps, iteration: int) -> Advance:
     now = TwoSweeps(Descent(fit, excess=excess), orthonormalise(image)[0], moved=moved)
     if iteration:
         # Sweeps close in at a steady rate, which tells how far there is still to go.
-        steady = last.moved and abs(math.log(fit.noise.deviation / before.noise.deviation)) < 0.05
+        # The first one's noise held the error that it took out.
+        fall = math.log(before.noise.deviation / fit.noise.deviation)
+        steady = last.moved and -STEADY < fall < STEADY + math.log1p(last.moved**2) / 2
         now = now._replace(
             state=Descent(pruned(fit), excess=excess),
-            stretch=_stretch(power._replace(image=image)),
+            stretch=_stretch(power._replace(image=image), before.rank),
             to_go=moved * moved / last.moved if steady else np.inf,
         )
     return Advance(now, moved * fit.noise.deviation, bool(iteration))
 
 
-def _stretch(power: PowerStep) -> float:
+def _stretch(power: PowerStep, rank: int) -> float:
     scaled = power.image @ triangular_inverse(triangular_root(gram_of(power.left))).conj()
-    height, width = len(power.left), len(power.image)
+    height, width = len(power.left) - rank, len(power.image) - rank  # What the fit leaves free.
     # The ratio of the fourth moment of Marchenko and Pastur's law to its third.
     moments = np.polyval([1, 6, 6, 1], width / height) / np.polyval([1, 3, 1], width / height)
     by_noise = power.energy / width * moments * (1 + 2.5 * np.sqrt(VECTORS / max(height, width)))
@@ -79,4 +82,4 @@ def _stretch(power: PowerStep) -> float:
 
 def _beside(fit: Estimate, vectors: Array) -> Array:
     span = orthonormalise(fit.v / fit.noise.columns.scale[:, None])[0]
-    return np.asarray(vectors - span @ (adjoint(span) @ vectors))
+    return np.asarray(vectors - span @ inner(span, vectors))

@@ -10,9 +10,10 @@ import numpy as np
 
 from lrcore.engine.blocks import Array, Matrix, Window
 from lrcore.engine.compiled import frozen
+from lrcore.engine.factors import in_shares
 from lrcore.engine.quantiles import row_quantiles
 from lrcore.model.estimate import POOR, Estimate, noise_shares, relative_noise
-from lrcore.model.reweighting import LEAST_ODDS, by_vote, cost_of, least_absolute
+from lrcore.model.reweighting import L1_STEPS, LEAST_ODDS, by_vote, cost_of, least_absolute
 from lrcore.model.support import (
     CHEAP_RANK,
     MOST_RANK,
@@ -20,7 +21,7 @@ from lrcore.model.support import (
     carriers,
     leverages,
 )
-from lrcore.model.sweep import COHERENT
+from lrcore.model.sweep import COHERENT, THIN
 from lrcore.search.descent import Descent
 from lrcore.search.settings import MANY
 
@@ -34,11 +35,18 @@ class Suspects(NamedTuple):
     relative: Array  # Their noise over the usual.
 
 
+def is_hard(fit: Estimate) -> bool:
+    """Whether lines get stuck often, or one that does would stand out."""
+    return fit.noise.exact or fit.density < THIN or fit.noise.chance > MANY
+
+
 def restarted(matrix: Matrix, state: Descent, random: np.random.Generator) -> Estimate | None:
     """None if no line gains."""
     fit, gained = state.fit, False
     if matrix.entries is not None or not 0 < fit.rank <= MOST_RANK:
         return None
+    # A line's solve grows as the rank squared, and the worst lines gain the most.
+    most = LINES if is_hard(fit) else int(LINES * min(CHEAP_RANK / fit.rank, 1) ** 2)
     factors, sides = [fit.u, fit.v], [fit.noise.rows, fit.noise.columns]
     for axis, relative in enumerate(relative_noise(fit.noise)):
         # Amid many outliers, a line can take all of its own for noise.
@@ -52,7 +60,7 @@ def restarted(matrix: Matrix, state: Descent, random: np.random.Generator) -> Es
         # Where a few entries carry a component, losing them does not show in a line's count.
         if fit.rank <= CHEAP_RANK and leverages(factors[1 - axis]).max() > COHERENT:
             suspicion += 2
-        worst = np.argsort(-suspicion, kind="stable")[:LINES]
+        worst = np.argsort(-suspicion, kind="stable")[:most]
         if not (chosen := np.sort(worst[suspicion[worst] > 1])).size:
             continue
         own, lines = factors[axis].copy(), sides[axis]
@@ -80,7 +88,12 @@ def refit(
     if not tried.size:
         return tried, old, scales
     usual = scales / np.maximum(relative, 1)
-    new = by_vote(values, basis, least_absolute(values, basis, float(usual.min())), usual[:, None])
+
+    def solved(own: slice) -> Array:
+        start = least_absolute(values[own], basis, float(usual.min()))
+        return by_vote(values[own], basis, start, usual[own, None])
+
+    new = np.vstack(in_shares(solved, len(values), L1_STEPS * values.size * basis.shape[1] ** 2))
     before, after = (np.abs(values - one @ basis.T) / scales[:, None] for one in (old, new))
     # A fit with many unknowns can reach a few outliers by chance, and is then wild.
     better = cost_of(before) - cost_of(after) > LEAST_ODDS + basis.shape[1] / 10

@@ -7,6 +7,7 @@ from typing import NamedTuple
 TOLERANCE = 0.005  # for an answer;
 NEARLY = 0.04  # for another method's start;
 ROUGHLY = 0.1  # for a look at the residual.
+STILL = 2  # Times the first. A sweep that moves less is as idle as one that gains nothing.
 MAX_SWEEPS = 600
 PATIENCE = 20  # Sweeps that hardly raise the score, where there is reason to wait.
 PRUNING_SWEEPS = 2, 4, 8, 16
@@ -14,6 +15,8 @@ PRUNING_SWEEPS = 2, 4, 8, 16
 # Gains in the score.
 LEAST_GAIN = 1e-3  # What a sweep, or an added component, must bring.
 CLEAR_GAIN = 0.05  # And a second start, or a sweep while the rank still grows.
+DIP = 0.02  # A sweep that loses more is on its way somewhere, and is not idle.
+DIP_SHARE = 1 / 6  # Of the gain asked for, if that is more: a brief descent waits for no dip.
 
 # Which components to try. Their heights are singular values over the largest that noise gives.
 LEAST_PROBE, MOST_PROBE = 12, 96  # Components that are looked for at a time.
@@ -22,6 +25,7 @@ FAINT = 0.85  # They are worth a try from here, where they fade without
 GAP = 1.1  # such a ratio at the edge; or under many outliers in a matrix of
 SMALL = 100_000  # fewer entries than this.
 FAINTEST = 0.8  # Of those that go along with such a one.
+LOW = 1.25  # If none is higher, and they bring no clear gain, they are the last.
 
 RESTARTS = 3  # In a row: of single lines, or of a whole band.
 MANY = 0.25  # From this share of outliers, lines get stuck often.

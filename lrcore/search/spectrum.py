@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
+from lrcore.engine.factors import gram_of, inner, times
 from lrcore.engine.linalg import orthonormalise, triangular_root
-from lrcore.engine.numbers import adjoint, double, gram_of, single, squared
+from lrcore.engine.numbers import adjoint, double, single, squared
 from lrcore.model.estimate import Estimate, middle
 from lrcore.model.kernels import KEPT, f32
 from lrcore.model.priors import priors_of, traits_of
@@ -38,13 +39,13 @@ def probe(matrix: Matrix, fit: Estimate, count: int, random: np.random.Generator
     image = np.eye(width) if width <= ROUNDS * count else random.standard_normal((width, count))
     for _ in range(min(ROUNDS, width // image.shape[1])):
         for _ in range(2):
-            image = orthonormalise(image - basis @ (adjoint(basis) @ image))[0]
+            image = orthonormalise(image - times(basis, inner(basis, image)))[0]
         basis = np.hstack([basis, image])
         image = matrix.sum(gram_step, *shared, np.ascontiguousarray(image.T, single(matrix.dtype)))
         images = np.hstack([images, image])
-    ritz = np.linalg.eigh(adjoint(basis) @ images)[1][:, ::-1][:, :count]
+    ritz = np.linalg.eigh(inner(basis, images))[1][:, ::-1][:, :count]
     # The images of the Ritz vectors are one power step better than the vectors themselves.
-    return _measured(matrix, fit, (images + 1e-9 * basis) @ ritz, shared)
+    return _measured(matrix, fit, times(images + 1e-9 * basis, ritz), shared)
 
 
 def along(matrix: Matrix, fit: Estimate, v: Array) -> Spectrum:
@@ -120,8 +121,8 @@ def pruned(fit: Estimate) -> Estimate:
     """Drop the components that the priors have shrunk away."""
     if not fit.rank:
         return fit
-    whites = fit.u / fit.noise.rows.scale[:, None], fit.v / fit.noise.columns.scale[:, None]
-    roots = [triangular_root(gram_of(white)) for white in whites]
+    pairs = (fit.u, fit.noise.rows), (fit.v, fit.noise.columns)
+    roots = [triangular_root(gram_of(factor, 1 / lines.scale)) for factor, lines in pairs]
     left, strengths, right = np.linalg.svd(roots[0] @ roots[1].T)
     sides = np.sqrt([len(fit.u), len(fit.v)])
     edge = 1.02 * sides.sum() if fit.noise.unshrunk else sides.min()

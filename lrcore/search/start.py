@@ -7,30 +7,46 @@ from lrcore.engine.blocks import Array, Matrix, Window, cut
 from lrcore.engine.numbers import is_complex
 from lrcore.engine.sampling import Survey, spread_out
 from lrcore.model.estimate import Estimate, Lines, Noise, rounding
-from lrcore.model.noise import above_rounding, pooled
-from lrcore.model.priors import with_sizes
+from lrcore.model.noise import pooled, settled_in
 
 SAMPLE = 256  # Entries of each line.
 WINDOW = 1 << 13  # Lines at a time.
 CENTRE, SPREAD, UNLIKE, COUNT, STEP, IMAGINARY = range(6)
 
 
-def line_facts(matrix: Matrix, step: float, random: np.random.Generator) -> tuple[Array, Array]:
-    """Of each row and each column, from a sample of its entries."""
+def line_facts(
+    matrix: Matrix, step: float, turned: bool, random: np.random.Generator
+) -> tuple[Array, Array]:
+    """Of each row and each column, from a sample of its entries. Only features get them all."""
     height, width = matrix.shape
     rows, columns = (
         slice(0, side) if matrix.entries or side <= SAMPLE else spread_out(side, SAMPLE, random)
         for side in matrix.shape
     )
-    by_row = [Window(part, columns, describe_lines, (0, step)) for part in cut(height, WINDOW)]
-    by_column = [Window(rows, part, describe_lines, (1, step)) for part in cut(width, WINDOW)]
+    by_row = [Window(part, columns, describe, (0, step, turned)) for part in cut(height, WINDOW)]
+    by_column = [Window(rows, part, describe, (1, step, not turned)) for part in cut(width, WINDOW)]
     facts = matrix.map(by_row + by_column)
     return np.hstack(facts[: len(by_row)]), np.hstack(facts[len(by_row) :])
 
 
-def describe_lines(values: Array | sparse.csr_array, axis: int, step: float) -> Array:
+def describe(values: Array | sparse.csr_array, axis: int, step: float, fully: bool) -> Array:
     values = values.T if axis else values
     values = _padded(sparse.csr_array(values)) if sparse.issparse(values) else values
+    return describe_lines(values, step) if fully else _enough_to_tell_constants(values)
+
+
+def _enough_to_tell_constants(values: Array) -> Array:
+    """An entry unlike the median makes at most two changes along its line, so most lines are seen
+    to vary without being sorted."""
+    facts, known = np.zeros((IMAGINARY + 1, len(values))), values == values
+    changes = (values[:, 1:] != values[:, :-1]) & known[:, 1:] & known[:, :-1]
+    facts[UNLIKE], facts[COUNT] = changes.sum(axis=1) / 2, known.sum(axis=1)
+    doubtful = ~varies_of(facts)
+    facts[:, doubtful] = describe_lines(values[doubtful], 0)
+    return facts
+
+
+def describe_lines(values: Array, step: float) -> Array:
     lines, count = np.arange(len(values)), (known := values == values).sum(axis=1)
 
     def medians(part: Array) -> Array:
@@ -69,7 +85,7 @@ def _padded(entries: sparse.csr_array) -> Array:
 def from_medians(
     matrix: Matrix, survey: Survey, turned: bool, random: np.random.Generator
 ) -> Estimate:
-    facts = line_facts(matrix, survey.step, random)
+    facts = line_facts(matrix, survey.step, turned, random)
     rows, columns = (
         Lines.plain(np.ones(own.shape[1]), 1)._replace(
             varies=1.0 * _varies(own),
@@ -95,7 +111,7 @@ def from_medians(
 def from_factors(matrix: Matrix, start: Estimate, random: np.random.Generator) -> Estimate:
     """Go on from a fit of a sample."""
     noise = start.noise
-    of_rows, of_columns = line_facts(matrix, noise.step, random)
+    of_rows, of_columns = line_facts(matrix, noise.step, noise.turned, random)
     rows = noise.rows._replace(varies=1.0 * _varies(of_rows))
     columns = noise.columns._replace(varies=1.0 * _varies(of_columns))
     if noise.turned:
@@ -113,8 +129,3 @@ def varies_of(facts: Array) -> Array:
 def _varies(facts: Array) -> Array:
     varies = varies_of(facts)
     return np.asarray(varies if varies.any() else ~varies)
-
-
-def settled_in(fit: Estimate, dtype: np.dtype) -> Estimate:
-    """Bring the parts of the noise that follow from the factors up to date."""
-    return with_sizes(fit._replace(noise=above_rounding(fit, dtype)))

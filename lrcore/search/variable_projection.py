@@ -18,7 +18,7 @@ from lrcore.engine.run import check_interruption
 from lrcore.model.estimate import Estimate, noise_shares
 from lrcore.model.gaps import with_gaps
 from lrcore.model.kernels import FARTHEST
-from lrcore.search.start import settled_in
+from lrcore.model.noise import settled_in
 
 MOST_ENTRIES = 1 << 19
 MOST_WORK = 5e9  # Of a step.

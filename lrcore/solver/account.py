@@ -36,8 +36,9 @@ class Trial(NamedTuple):
 
     suspected: Array  # By the first stage.
     replaced: Array
-    total: Array  # 0 if its sound values take both signs, so that it has none to speak of.
+    total: Array
     lost: Array
+    signed: Array  # Its sound values take both signs, so that it has no total to speak of.
 
 
 def with_account(
@@ -56,17 +57,17 @@ def with_account(
         counts = np.array([[seen, seen * result.outlier_share]])
     tiles = _tiles(result, layout, min_score)
     trials = _tried(result, matrix, layout, tiles, min_score)
-    is_whole = tiles == [(slice(0, height), slice(0, width))]
+    is_whole = sum((i.stop - i.start) * (j.stop - j.start) for i, j in tiles) == height * width
     is_plain = not min_score and (not result._normal or result._normal.plain)
     replaced, losses = counts[:, OUTLIERS], np.full(len(counts), np.nan)
     if trials:
-        own, overall = np.zeros((4, len(counts))), np.sum([np.sum(one, 1) for one in trials], 0)
+        own, overall = np.zeros((5, len(counts))), np.sum([np.sum(one, 1) for one in trials], 0)
         for (_, columns), trial in zip(tiles, trials, strict=True):
             own[:, columns] += trial if len(counts) == width else 0
         usual = (overall[1] + 1) / (overall[0] + 1) * (min_score <= HIGHEST_SCORE)
         replaced = own[1] + np.maximum(replaced - own[0], 0) * (own[1] + usual) / (own[0] + 1)
         replaced = own[1] if is_whole else counts[:, OUTLIERS] if is_plain else replaced
-        losses = np.divide(own[3], own[2], out=losses, where=own[2] > 0)
+        losses = np.divide(own[3], own[2], out=losses, where=(own[2] > 0) & (own[4] == 0))
     if not (is_whole or is_plain):
         replaced = _rounded(replaced)
     fills = result._normal or (is_complex(matrix.dtype) and matrix.entries is None)
@@ -95,7 +96,7 @@ def _tiles(result: Decomposition, layout: Layout, min_score: float) -> list[Tile
             return []
     tall, wide = normal.tile_shape(height, TILE_ENTRIES)
     if height * width <= (TILE_ENTRIES if normal.plain and not min_score else WHOLE_ENTRIES):
-        return [(slice(0, height), slice(0, width))]
+        return [(rows, slice(0, width)) for rows in cut(height, tall)]
     down, across = -(-height // tall), -(-width // wide)
     corners = sorted({(down * k // 4 * tall, across * k // 4 * wide) for k in (1, 3)})
     return [(slice(i, min(i + tall, height)), slice(j, min(j + wide, width))) for i, j in corners]
@@ -125,7 +126,7 @@ def _try(
     signed = Census.of(data, outliers).signed_columns
     sizes = np.nan_to_num(data).astype(float).clip(-1e300, 1e300)
     lost = np.sum(sizes - np.maximum(mended.values, 0), axis=0, where=outliers & ~signed)
-    return Trial(suspects.sum(axis=0), outliers.sum(axis=0), sizes.sum(axis=0) * ~signed, lost)
+    return Trial(suspects.sum(axis=0), outliers.sum(axis=0), sizes.sum(axis=0), lost, signed)
 
 
 def _rounded(estimates: Array) -> Array:

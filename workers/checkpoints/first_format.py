@@ -73,7 +73,7 @@ def _estimate(u: Array, v: Array, scales: Array, old: Any) -> Estimate:
 
 
 def migrated(record: dict[str, Any], width: int) -> tuple[dict[str, Any], bool]:
-    """The record in today's terms, and whether the blocks' state still belongs to it."""
+    """The record in the current layout, and whether the blocks' state still belongs to it."""
     old, loop = record["finished"], record["loop"]
     finished = {stage: value for stage, value in old.items() if stage.startswith(_KEPT_STAGES)}
     for stage in [stage for stage in finished if stage.startswith("seed of")]:

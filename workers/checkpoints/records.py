@@ -1,7 +1,7 @@
 """A run's record as JSON and arrays.
 
 A named tuple is stored as its values under a digest of its layout, so the format knows nothing of
-the code. A layout that is neither today's nor in `retired` is not recognised, and the run goes on
+the code. A layout that is neither current nor in `retired` is not recognised, and the run goes on
 from the factors.
 """
 

@@ -1,4 +1,4 @@
-"""The records of release 2f25674 whose layouts have changed since, in today's terms."""
+"""Brings the records of release 2f25674 whose layouts differ to the current ones."""
 
 from collections.abc import Callable
 from typing import Any

@@ -7,7 +7,7 @@ from typing import Any
 
 from distributed import get_worker
 
-from lrcore.engine.memory_backend import serial_blas
+from lrcore.engine.memory_backend import as_step
 from lrcore.engine.run import interruption
 from lrcore.errors import Cancelled
 from workers.clusters.allocator import reusing_memory
@@ -44,7 +44,7 @@ class Call:
         token = interruption.set(check)
         try:
             with (
-                serial_blas(),
+                as_step(),
                 reusing_memory(worker.memory_manager.memory_limit),
                 waiting_with(tell_of_wait),
             ):

@@ -102,7 +102,8 @@ class DaskMatrix:
                 if isinstance(item, PerRow)
             }
             inputs = (sent, data[number], Sealed(before) if isinstance(before, list) else before)
-            task = self._at(number)
+            # Tasks with an input in common would all first queue where that lies.
+            task = self._dealt(number) if isinstance(sent, Planned) else self._at(number)
             part = tasks.Round(step, own, spill)
             stepped.append(task(name, tasks.step, partition, part, inputs=inputs))
             parts.append(task("fetch", tasks.outcome, bool(spill), inputs=stepped[-1:], priority=1))
@@ -280,9 +281,12 @@ class DaskMatrix:
 
     def _at(self, number: int) -> Callable[..., Planned]:
         """Makes tasks where a partition is held. Left alone, Dask would move it to them."""
+        return self._dealt(number) if self._resident else self._session.task
+
+    def _dealt(self, number: int) -> Callable[..., Planned]:
+        """Makes tasks for the worker whose turn that partition is."""
         workers = self._resources.workers
-        home = workers[number % len(workers)] if self._resident else None
-        return partial(self._session.task, worker=home)
+        return partial(self._session.task, worker=workers[number % len(workers)])
 
     def _row_bytes(self, shape: tuple[int, int]) -> int:
         if self.entries:

@@ -18,6 +18,7 @@ from lrcore.solver.decomposition import Decomposition
 from lrcore.solver.judge import Census, Judge, anomalies_in
 from workers.output.tiling import Tiling, merged
 from workers.storage.bucket_store import zarr_store
+from workers.storage.durability import write_behind
 from workers.storage.unfolding import Grid
 from workers.storage.workspace import Attempt
 
@@ -222,5 +223,5 @@ def store(
     attempt: Attempt, grid: Grid, name: str, window: Array, tile: tuple[slice, slice]
 ) -> None:
     attempt.check()
-    array = zarr.open_array(zarr_store(attempt.staging), path=name, mode="r+")
+    array = zarr.open_array(write_behind(attempt.staging), path=name, mode="r+")
     grid.write(array.with_config({"write_empty_chunks": True}), window, *tile)

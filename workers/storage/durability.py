@@ -1,14 +1,41 @@
 """Gets local files onto the disk, so that what is called done survives a loss of power."""
 
+import asyncio
 import contextlib
 import errno
 import os
 import secrets
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
+from zarr.abc.buffer import Buffer
+from zarr.storage import FsspecStore, LocalStore
+
 from workers.storage import locations
+from workers.storage.bucket_store import zarr_store
+
+
+class WriteBehindStore(LocalStore):
+    """Sends each chunk on its way to the disk at once, so that the last sync has little to do."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await super().set(key, value)
+        await asyncio.to_thread(_start_writing_back, self.root / key)
+
+
+def write_behind(location: str) -> FsspecStore | WriteBehindStore:
+    """The store for much output that will be synced. A bucket needs no sync."""
+    store = zarr_store(location)
+    return WriteBehindStore(store) if isinstance(store, str) else store
+
+
+def _start_writing_back(path: Path) -> None:
+    """Only advice, which Linux follows without waiting. Errors are left for the sync to report."""
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 @contextlib.contextmanager

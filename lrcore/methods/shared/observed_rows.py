@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from lrcore.engine.blocks import Array, Block, PerRow, cut
-from lrcore.engine.compiled import frozen, kernel
+from lrcore.engine.compiled import kernel
 from lrcore.engine.linalg import entries_of, singular_form, solve_packed
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Problem
+from lrcore.model.tiles import observed_entries
 
 FADE = 0.8
 LEAST_RIDGE = 0.1
@@ -34,21 +35,8 @@ def observed_rows(block: Block) -> Iterator[tuple[slice, Array, Array, Array]]:
             yield tile, starts - starts[0], columns, data.data[span].astype(np.float64)
     else:
         for tile in block.tiles():
-            starts, columns, values = _compress(frozen(data[tile]))
-            yield tile, starts, columns, values
-
-
-@kernel
-def _compress(data: Array) -> tuple[Array, Array, Array]:
-    starts = np.zeros(len(data) + 1, np.int64)
-    columns, values = np.empty(data.size, np.int64), np.empty(data.size)
-    count = 0
-    for i in range(len(data)):
-        for j in range(data.shape[1]):
-            columns[count], values[count] = j, data[i, j]
-            count += data[i, j] == data[i, j]
-        starts[i + 1] = count
-    return starts, columns, values
+            starts, columns, values = observed_entries(data[tile])
+            yield tile, starts, columns, values.astype(np.float64, copy=False)
 
 
 def reweighted_start(problem: Problem, rank: int) -> Pair:

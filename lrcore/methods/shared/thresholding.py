@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lrcore.engine.blocks import Array, Block, Matrix, tiles
+from lrcore.engine.factors import gram_of
 from lrcore.engine.linalg import orthonormalise
-from lrcore.engine.numbers import double, gram_of
+from lrcore.engine.numbers import double
 from lrcore.errors import TooLargeError
 
 SPARE = 10

@@ -19,6 +19,15 @@ def test_near_the_oracle_under_heavy_outliers(share, missing):
     assert over_oracle([heavy(share, seed, missing=missing) for seed in range(10)]) <= 1.10
 
 
+def test_faint_components_do_not_end_the_search_while_outliers_pass_for_noise():
+    random = np.random.default_rng(0)
+    for seed in range(40):
+        shape, rank = tuple(random.integers(120, 350, 2)), random.integers(2, 6)
+        share, missing = random.uniform(0.47, 0.5), random.uniform(0, 0.3)
+        problem = heavy(share, seed, missing=missing, shape=shape, rank=rank)
+        assert relative_error(lrcore.decompose(problem.data).low_rank(), problem.truth) < 0.05, seed
+
+
 @pytest.mark.parametrize("missing", [0, 0.2])
 def test_near_the_oracle_on_the_arg_problem(missing):
     assert over_oracle([problems.arg(500, missing=missing)]) <= 1.10

@@ -7,10 +7,12 @@ from scipy.signal import lfilter
 
 import lrcore
 from lrcore.engine.blocks import cut
+from lrcore.engine.memory_backend import serial_blas
 from lrcore.normal.bridges import Bridges, taps_of
 from lrcore.normal.gaussian import Conditional, Gaussian
 from lrcore.normal.model import Normal
 from lrcore.normal.spectra import spectrum, unbiased
+from lrcore.normal.within_rows import GROUP, RowBlocks
 from lrcore.solver.second_stage import FirstStage, mend_window
 
 
@@ -55,6 +57,41 @@ def test_bridges_solve_and_invert_their_band():
     assert np.allclose(bridges.variances(), np.diag(inverse))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_row_blocks_solve_each_group_of_a_rows_gaps(seed):
+    random = np.random.default_rng(seed)
+    width, length = random.integers(1, 3 * GROUP), random.integers(1, 40)
+    precision = np.atleast_2d(np.cov(random.normal(size=(width, 2 * width + 2))))
+    gaps, wanted = (
+        random.random((width, length)) < random.random(length),
+        random.random(length) < 0.8,
+    )
+    values, expected = random.normal(size=gaps.shape), np.zeros(gaps.shape)
+    for row in np.flatnonzero(wanted):
+        columns = np.flatnonzero(gaps[:, row])
+        for own in (columns[part] for part in cut(len(columns), GROUP)):
+            expected[own, row] = np.linalg.solve(precision[np.ix_(own, own)], values[own, row])
+    blocks = RowBlocks.of(precision, np.flatnonzero(gaps), wanted)
+    assert np.allclose(blocks.solve(values[gaps]), expected[gaps], atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_gaps_in_columns_that_move_as_one_are_filled_rightly_in_few_steps(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    width, length = random.integers(20, GROUP), random.integers(200, 600)
+    mixing = np.linalg.qr(random.normal(size=(width, width)))[0] * np.geomspace(1, 1e-3, width)
+    gaussian = Gaussian.of(np.linalg.inv(mixing), mixing, np.ones((width, 1), "f4"))
+    table = (mixing @ random.normal(size=(width, length))).astype("f4")
+    gaps = random.random(table.shape) < np.where(random.random(length) < 0.1, 0.8, 0.05)
+    table[gaps] = 0
+    monkeypatch.setattr("lrcore.normal.gaussian.MOST_STEPS", 40)
+    Conditional(gaussian, gaps).fill(table)
+    for values, own in zip(table.T, gaps.T, strict=True):
+        covariance = np.linalg.inv(gaussian.row_precision[np.ix_(own, own)])
+        mean = -covariance @ gaussian.row_precision[np.ix_(own, ~own)] @ values[~own]
+        assert (np.abs(values[own] - mean) < 0.3 * np.sqrt(np.diag(covariance))).all()
+
+
 def test_a_spectrum_keeps_a_true_peak_and_invents_few():
     power = np.random.default_rng(0).normal(size=(20, 4000)).astype("f4") ** 2
     power[:, 700] = 500
@@ -97,7 +134,8 @@ def test_neither_the_cut_nor_storing_changes_the_answer(shape, memory, form):
         for columns in cut(width, width // 2 + 1):
             i, j = normal.reach(rows, columns, height)
             first = FirstStage.of(result, result._layout, i, j, coverage[i])
-            tile = mend_window(data[i, j], first, normal, rows, columns, height, bars=True)
+            with serial_blas():
+                tile = mend_window(data[i, j], first, normal, rows, columns, height, bars=True)
             changed = np.isnan(data[rows, columns]) | tile.outliers
             assert np.array_equal(changed, bars[rows, columns] > 0)
             for own, whole in (tile.values, cleaned), (tile.deviations, bars):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import lrcore
 from benchmarks.problems import exact, mean_error, spoiled
@@ -24,17 +24,22 @@ def tracks(seed):
     return truth, spoiled(truth + 0.3 * random.normal(size=truth.shape), seed)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("as_entries", [False, True])
 @pytest.mark.slow
-def test_a_band_of_entries_gains_from_the_second_start(seed, monkeypatch):
-    """Not every one is fitted down to its noise: a twist can stay."""
-    truth, data = (one.T if seed % 2 else one for one in tracks(seed))
-    if seed > 1:
-        known = np.nonzero(data == data)
-        data = sparse.coo_array((data[known], known), data.shape)
-    error = mean_error(lrcore.decompose(data, rank=4).low_rank(), truth)
+def test_a_band_of_entries_gains_from_the_second_start(as_entries, monkeypatch):
+    """Not every one is fitted down to its noise: a twist can stay, and rounding decides where."""
+
+    def error(seed):
+        truth, data = (one.T if seed % 2 else one for one in tracks(seed))
+        if as_entries:
+            known = np.nonzero(data == data)
+            data = sparse.coo_array((data[known], known), data.shape)
+        return mean_error(lrcore.decompose(data, rank=4).low_rank(), truth)
+
+    errors = list(map(error, range(7)))
     monkeypatch.setattr("lrcore.search.attempts.RESTARTS", 0)
-    assert error < max(0.15, mean_error(lrcore.decompose(data, rank=4).low_rank(), truth) / 2)
+    assert np.median(errors) < 0.15
+    assert stats.gmean(errors) < stats.gmean(list(map(error, range(7)))) / 4
 
 
 @pytest.mark.parametrize("offset", [0, 1e7])

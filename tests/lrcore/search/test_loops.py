@@ -26,9 +26,12 @@ class Keeper:
         self.offered.append(copy.deepcopy(record))
 
 
+def fitted(matrix, run):
+    return from_nothing(Search(matrix, run, "refine", Settings()), survey(matrix, run.random(0)))
+
+
 def searched(data, keeper):
-    matrix, run = MemoryMatrix.of(data), Run(keeper=keeper)
-    fit = from_nothing(Search(matrix, run, "refine", Settings()), survey(matrix, run.random(0)))
+    fit = fitted(MemoryMatrix.of(data), run := Run(keeper=keeper))
     return fit.u @ fit.v.T, run.history
 
 
@@ -70,3 +73,45 @@ def test_a_breakdown_returns_the_last_accepted_fit_with_a_warning(monkeypatch):
 def test_max_iter_bounds_all_the_sweeps_together(limit):
     result = lrcore.decompose(heavy(0.4).data, rank=4, max_iter=limit)
     assert (result.iterations, result.converged, result.rank) == (limit, False, 4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_narrow_table_whose_columns_swing_with_their_levels_gets_its_weaker_components(seed):
+    """The strongest variation then lies along the start's one component, where no probe looks."""
+    random = np.random.default_rng(seed)
+    height, width = random.integers(100, 900), random.integers(8, 16)
+    scores = random.normal([1, 0, 0], [0.3, 0.1, 0.1], (height, 3))
+    loadings = np.vstack([np.ones(width), random.normal(size=(2, width))])
+    truth = scores @ loadings * (levels := random.uniform(5, 20, width))
+    data = truth + 0.02 * levels * random.normal(size=truth.shape)
+    data[random.random(data.shape) < 0.1] = np.nan
+    result = lrcore.decompose(data)
+    assert result.rank == 3
+    assert rmse(result.low_rank() / levels, truth / levels) < 0.02
+
+
+def sweeps_until_done(rises, goal, monkeypatch):
+    """Of a fit that keeps moving, and whose score changes by these."""
+    fit = fitted(matrix := MemoryMatrix.of(exact((40, 30), 2, 0, noise=0.1).data), Run())
+    scores = iter(fit.score + np.cumsum(rises))
+    monkeypatch.setattr(
+        descent, "sweep", lambda *_: (fit._replace(score=next(scores)), None, 1.0, (), None)
+    )
+    state = descent.Descent(fit)
+    for count in range(1, len(rises) + 1):
+        state, _, done = descent.descend(matrix, goal, state, count)
+        if done:
+            return count
+    return None
+
+
+@pytest.mark.parametrize("goal", [descent.ROUGH, descent.final_goal(None)], ids=["rough", "final"])
+@pytest.mark.parametrize("dips", [1, 3, 8])
+def test_a_descent_waits_out_a_dip_in_the_score(goal, dips, monkeypatch):
+    rises = [0.3, *[-0.1] * dips, 0.5, 0.4, *[0] * 9]
+    assert sweeps_until_done(rises, goal, monkeypatch) == dips + 3 + goal.patience
+
+
+@pytest.mark.parametrize("rises", [[-0.1] * 40, [0.3, -0.3] * 20], ids=["falling", "swinging"])
+def test_dips_that_lead_nowhere_do_not_keep_a_descent_going(rises, monkeypatch):
+    assert sweeps_until_done(rises, descent.ROUGH, monkeypatch) < 25

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import dask.array
 import numpy as np
 import pytest
@@ -37,6 +39,8 @@ def streaming(monkeypatch):
 
 
 def assert_agrees(stored, result, data, tolerance=1e-7):
+    if result.method in ("arg_a", "arg_ad"):  # Rounding can give one residual a sign, or none.
+        tolerance = max(tolerance, 1e-5)
     assert relative_error(stored.low_rank.values, result.low_rank()) < tolerance
     assert relative_error(stored.sparse.values, result.sparse(data)) < tolerance
     np.testing.assert_allclose(stored.row_score, result.row_score, rtol=1e-4)
@@ -119,6 +123,28 @@ def test_one_two_and_three_workers(store, tmp_path):
     names = [task["key"][0].removesuffix(f"-{job}") for task in tasks.data]
     assert {"recover-seed", "write-output"} <= set(names)
     assert names.count("filter-strip") == 6  # Of rows and of columns, for each worker.
+
+
+@pytest.mark.slow
+def test_a_streaming_round_is_shared_evenly_without_stealing(
+    store, tmp_path, streaming, monkeypatch
+):
+    monkeypatch.setattr("workers.clusters.dask_backend.partition_count", lambda *_: 4)
+    monkeypatch.setattr("workers.clusters.dask_backend.BROADCAST_BYTES", 0)
+    source = store(exact((1040, 300), 3, 0.05, noise=0.05).data, chunks=(130, 300))
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        local_cluster(2) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        get_task_stream(client) as tasks,
+    ):
+        workers.decompose(source, tmp_path / "out.zarr", client=client)
+    sweeps = sorted(
+        (task["key"], task["worker"]) for task in tasks.data if "sweep" in task["key"][0]
+    )
+    assert len(sweeps) >= 8
+    for first in range(0, len(sweeps), 4):
+        assert list(Counter(worker for _, worker in sweeps[first : first + 4]).values()) == [2, 2]
 
 
 @pytest.mark.slow
