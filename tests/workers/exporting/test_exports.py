@@ -1,5 +1,6 @@
 import shutil
 import tracemalloc
+from functools import partial
 
 import av
 import numpy as np
@@ -67,7 +68,8 @@ def test_a_plain_table_keeps_the_inputs_dialect(form, tmp_path):
 def test_tables_go_from_any_format_to_any(source, target):
     data = table().rename_axis(columns=None)
     {"csv": data.to_csv, "parquet": data.to_parquet, "xlsx": data.to_excel}[source](f"in.{source}")
-    read = {"csv": pd.read_csv, "parquet": pd.read_parquet, "xlsx": pd.read_excel}[target]
+    read_excel = partial(pd.read_excel, engine="openpyxl")
+    read = {"csv": pd.read_csv, "parquet": pd.read_parquet, "xlsx": read_excel}[target]
     found = read(exported(f"in.{source}", f"out.{target}"))
     assert (found.index.name == "day") == (source == target == "parquet")
     found = found if found.index.name else found.set_index("day")

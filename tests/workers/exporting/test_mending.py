@@ -258,7 +258,7 @@ def test_anndata_keeps_its_annotations(form):
     var = pd.DataFrame(index=pd.Index(list("abcdef"), dtype=object))
     cells = anndata.AnnData(form(counts), obs, var, {"by": "us"}, layers={"raw": form(counts)})
     cells.obsm["umap"] = counts[:, :2]
-    with pd.option_context("future.infer_string", False):
+    with anndata.settings.override(allow_write_nullable_strings=True):
         cells.write_h5ad("in.h5ad", compression="gzip")
     result = run_here("in.h5ad", "out.zarr")
     export(result, "out.h5ad")
@@ -286,15 +286,16 @@ def test_a_longer_file_is_mended_in_the_same_memory(suffix, monkeypatch):
     for name, size in SIZES.items():
         monkeypatch.setattr(name, 500 * size)
     monkeypatch.setattr("workers.exporting.mending.parquet.GROUP_BYTES", 50_000)
-    monkeypatch.setattr("workers.output.cleaning.CHUNK_ENTRIES", 2000)
-    monkeypatch.setattr("workers.importing.conversion.CHUNK_ENTRIES", 2000)
+    for module in "output.cleaning", "output.tiling", "importing.conversion":
+        monkeypatch.setattr(f"workers.{module}.CHUNK_ENTRIES", 2000)
     monkeypatch.setattr("workers.importing.tables.text.TAIL_BYTES", 2000)
     peaks = []
-    for copies in (12, 72):
+    for copies in (72, 432):  # The shorter already fills every buffer.
         table = pd.DataFrame(np.vstack([spoiled(sound(k)) for k in range(copies)]).round(2))
         getattr(table.add_prefix("s"), f"to_{suffix}")(f"in.{suffix}")
         result = run_here(f"in.{suffix}", f"{copies}.zarr", outputs=["cleaned"])
-        peaks.append(peak_of(export, result, f"{copies}.{suffix}"))
+        # Imports, uncollected garbage and other threads can only add to a peak.
+        peaks.append(min(peak_of(export, result, f"{copies}-{k}.{suffix}") for k in range(2)))
     assert peaks[1] < 1.5 * peaks[0]
 
 

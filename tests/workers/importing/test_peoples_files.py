@@ -146,7 +146,7 @@ def test_anndata_keeps_its_names_and_its_zeros(matrix):
     cells = anndata.AnnData(matrix, layers={"twice": 2 * matrix})
     cells.var_names = pd.Index(list("ABCDEFG"), dtype=object)
     cells.obs_names = cells.obs_names.astype(object)
-    with pd.option_context("future.infer_string", False):
+    with anndata.settings.override(allow_write_nullable_strings=True):
         cells.write_h5ad("a.h5ad")
     values, layout, _ = read("a.h5ad", variable="layers/twice")
     np.testing.assert_array_equal(values, 2 * SPARSE.toarray())

@@ -41,11 +41,12 @@ def wanted(result, data, part, max_gap=0):
     )
 
 
-def assert_alike(found, expected):
+def assert_alike(found, expected, deviations=0):
     """The first stage rounds otherwise on Dask. That can tip an entry that is on the edge, or add
     a step to a solve, which stops within some hundredths of a fill's deviation."""
     assert found.dtype == expected.dtype and (np.isnan(found) == np.isnan(expected)).all()
-    assert np.isclose(found, expected, 1e-3, 0.02, equal_nan=True).mean() > 0.9995
+    reach = np.fmax(0.02, 0.05 * deviations)
+    assert np.isclose(found, expected, 1e-3, reach, equal_nan=True).mean() > 0.9995
 
 
 @pytest.mark.parametrize(
@@ -66,8 +67,9 @@ def test_a_job_cleans_as_in_memory(client, store, tmp_path, monkeypatch, shape, 
     summary = workers.decompose(store(data, chunks=chunks), tmp_path / "out", client=client, **job)
     result, stored = lrcore.decompose(data), xr.open_zarr(tmp_path / "out")
     assert summary.notes[-1] == result.notes[-1] and not result._normal.plain
+    deviations = result.uncertainty(data)
     for part in PARTS:
-        assert_alike(stored[part].values, wanted(result, data, part, 2))
+        assert_alike(stored[part].values, wanted(result, data, part, 2), deviations)
     empty = np.isnan(stored.cleaned.values).reshape(shape[0], -1).all(axis=1)
     assert np.flatnonzero(empty).tolist() == list(range(shape[0] // 2, shape[0] // 2 + 6))
     listed = next(StoredResult(summary.output).anomalies(50))

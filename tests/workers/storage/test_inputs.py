@@ -1,6 +1,7 @@
 import itertools
 import json
 import shutil
+import warnings
 
 import numcodecs
 import numpy as np
@@ -70,7 +71,8 @@ def test_xarray_conventions_and_a_named_sample_axis(client, tmp_path, version, e
     times, names = np.arange("2020-01", "2022-07", dtype="M8[M]").astype("M8[ns]"), list("abcdefgh")
     array = xr.DataArray(data, {"site": names, "time": times}, ("site", "x", "time"), "t")
     array.coords["height"] = (("site", "x"), np.ones((8, 10)))
-    array.to_zarr(tmp_path / "in.zarr", zarr_format=version, encoding={"t": encoding})
+    with warnings.catch_warnings(action="ignore"):  # Zarr 3 has no standard for fixed-width text.
+        array.to_zarr(tmp_path / "in.zarr", zarr_format=version, encoding={"t": encoding})
     decoded = xr.open_zarr(tmp_path / "in.zarr").t.values
     np.testing.assert_allclose(read(tmp_path / "in.zarr"), decoded.reshape(8, -1), atol=1e-5)
 

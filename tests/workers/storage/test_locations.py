@@ -46,3 +46,19 @@ def test_a_result_is_on_the_disk_before_it_is_called_done(store, tmp_path, monke
     output = Path(run_here(store(exact((40, 30), 2, 0).data), tmp_path / "out.zarr").location)
     assert {path.stat().st_ino for path in (output, *output.rglob("*"))} <= set(synced)
     assert synced[-1] == tmp_path.stat().st_ino
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="The system takes no such advice.")
+@pytest.mark.parametrize("refused", [False, True])
+def test_chunks_set_off_for_the_disk_as_they_are_written(store, tmp_path, monkeypatch, refused):
+    advised = set()
+
+    def advise(file, *_):
+        advised.add(os.fstat(file).st_ino)
+        if refused:
+            raise OSError("Not on this file system.")
+
+    monkeypatch.setattr(os, "posix_fadvise", advise)
+    output = Path(run_here(store(exact((40, 30), 2, 0).data), tmp_path / "out.zarr").location)
+    chunks = {(output / name / "c/0/0").stat().st_ino for name in ("low_rank", "sparse")}
+    assert chunks <= advised
