@@ -12,6 +12,7 @@ from benchmarks import (
     noisy,
     on_cluster,
     peers,
+    releases,
     tracking,
     video,
 )
@@ -22,6 +23,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         peers.against_peers,
+        releases.releases,
         peers.largest_arg,
         cleaning.filling,
         faults.faults,
@@ -29,7 +31,6 @@ SECTIONS = {
         video.long_video,
         tracking.tracking,
         in_memory.machine,
-        in_memory.first_run,
         in_memory.iterations,
         in_memory.growth,
         in_memory.large_uses,

@@ -1,9 +1,6 @@
 """The in-memory back end against the machine's limits and plain NumPy."""
 
-import os
 import platform
-import subprocess
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -16,7 +13,7 @@ from scipy import sparse
 
 import lrcore
 from benchmarks import problems, transcriptions
-from benchmarks.measuring import MIB, measure, scratch, table
+from benchmarks.measuring import MIB, measure, table
 from benchmarks.problems import DATA, exact
 from benchmarks.rank_grid import true_rank_share
 from lrcore.engine.blocks import Array
@@ -65,29 +62,6 @@ def machine() -> str:
     return f"{host}, Python {platform.python_version()}.\n\n" + table(
         ["limit", "machine", "ours", "reaches", "share"], rows
     )
-
-
-def first_run() -> str:
-    data = "exact(1000, 5, 0.05, noise=0.1).data"
-    code = "import lrcore; from benchmarks.problems import exact; lrcore.decompose({})"
-    with scratch() as folder:
-
-        def seconds(*arguments: Any, repeats: int = 1) -> float:
-            command, cache = [sys.executable, *arguments], {"NUMBA_CACHE_DIR": str(folder)}
-            run = partial(
-                subprocess.run, command, env=os.environ | cache, check=True, capture_output=True
-            )
-            return measure(run, repeats).seconds
-
-        np.savetxt(folder / "in.csv", exact((122, 14), 4, 0.01, noise=0.3).data, "%.2f", ",")
-        command = ("-m", "lrcore", "decompose", folder / "in.csv", folder / "out", "--overwrite")
-        rows = [
-            ["1000 x 1000 in Python, compiling the kernels", seconds("-c", code.format(data))],
-            ["then its first float32 input", seconds("-c", code.format(f"{data}.astype('f4')"))],
-            ["the same, once they are cached", seconds("-c", code.format(data))],
-            ["`lrcore decompose` on a CSV file of 122 x 14", seconds(*command, repeats=5)],
-        ]
-    return table(["a new process", "seconds"], rows)
 
 
 def iterations() -> str:

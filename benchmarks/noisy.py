@@ -3,6 +3,7 @@
 import os
 import shutil
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,7 @@ from workers.clusters.connecting import local_cluster
 
 RANK, NOISE, OUTLIERS, GAPS = 20, 0.3, 0.02, 0.05
 MEMORY = "768MiB"
+TURNS = 3  # A slow spell of the machine can double one run.
 
 
 class Noisy:
@@ -129,10 +131,10 @@ def noisy_job() -> str:
 
 
 def scaling() -> str:
-    rows = []
+    runs = defaultdict(list)
     with scratch() as folder:
         short, tall = (Noisy(folder / f"in{height}", height, 9000) for height in (9000, 90_000))
-        for count, inputs in ((2, (short, tall)), (1, (tall,))):
+        for count, inputs in ((2, (short, tall)), (1, (tall,))) * TURNS:
             with local_cluster(count, MEMORY) as cluster, Client(cluster) as client:
                 warmed(client, folder)
                 for data in inputs:
@@ -144,7 +146,8 @@ def scaling() -> str:
                         overwrite=True,
                     )
                     _, seconds, _, peak = timed(client, job)
-                    rows.append([len(data.u), count, seconds, peak, data.error_at(folder / "out")])
+                    runs[len(data.u), count].append([seconds, peak, data.error_at(folder / "out")])
+    rows = [[*setting, *min(own)] for setting, own in runs.items()]
     return table(["rows", "workers", "seconds", "worker's peak MiB", "error / oracle's"], rows) + (
         f"\n\nTen times the rows take {rows[1][2] / rows[0][2]:.1f} times as long. "
         f"Two workers are {rows[2][2] / rows[1][2]:.2f} times as fast as one."

@@ -83,14 +83,21 @@ def arg(size: int, seed: int = 0, *, missing: float = 0.0) -> Problem:
     return _finish(data, truth, bad, rank, missing, random)
 
 
-def heavy(share: float, seed: int = 0, *, missing: float = 0.0) -> Problem:
-    """100 x 100 of rank 4 with noise 0.1; `share` of the entries are replaced by U[-20, 20]."""
+def heavy(
+    share: float,
+    seed: int = 0,
+    *,
+    missing: float = 0.0,
+    shape: tuple[int, int] = (100, 100),
+    rank: int = 4,
+) -> Problem:
+    """Gaussian factors with noise 0.1; `share` of the entries are replaced by U[-20, 20]."""
     random = np.random.default_rng(seed)
-    truth = random.normal(size=(100, 4)) @ random.normal(size=(4, 100))
+    truth = random.normal(size=(shape[0], rank)) @ random.normal(size=(rank, shape[1]))
     data = truth + 0.1 * random.normal(size=truth.shape)
     bad = random.random(truth.shape) < share
     data[bad] = random.uniform(-20, 20, bad.sum())
-    return _finish(data, truth, bad, 4, missing, random)
+    return _finish(data, truth, bad, rank, missing, random)
 
 
 def tiny(seed: int = 0) -> Problem:
