@@ -66,10 +66,12 @@ class Rule:
         limits = self._deviations * self.deviation * rows
         return Threshold(limits, self._columns, self._relative, levels, self._deviations)
 
-    def relative_noise(self, lines: Lines) -> Array:
+    def relative_noise(self, u: Array, v: Array, lines: Lines) -> Array:
         """How much noisier some rows are than most: both outright, and for their size."""
         usual = self._usual
-        return np.minimum(lines.scale / usual.scale, usual.noise_shares(lines) / usual.share)
+        ratios = np.minimum(lines.scale / usual.scale, usual.noise_shares(lines) / usual.share)
+        # Rounding grows with a row's fit.
+        return ratios / usual.growth(_sizes(u, v)) if self._noise.exact else ratios
 
     def _held(self, u: Array, lines: Lines) -> Array:
         return self._usual.held(_sizes(u, self._v), lines, self._noise.turned, self._noise.exact)
@@ -98,11 +100,15 @@ class _Usual(NamedTuple):
     def noise_shares(self, lines: Lines) -> Array:
         return np.asarray(lines.scale / lines.size * self.across)
 
+    def growth(self, sizes: Array) -> Array:
+        """How many times the usual size each is, if it is larger."""
+        return np.maximum(sizes / (self.size or np.inf), 1)
+
     def held(self, sizes: Array, lines: Lines, features: bool, exact: bool) -> Array:
         """Each line's noise over the usual. One that is far noisier than its size explains is an
         anomaly, and is held to the usual noise."""
         factors, share = lines.scale / self.scale, self.noise_shares(lines)
-        allowed = np.maximum(sizes / (self.size or np.inf), 1)
+        allowed = self.growth(sizes)
         if exact:
             strange = factors > UNEXPLAINED * allowed
         elif features:  # They may be in any units, and some may hold nothing but noise.

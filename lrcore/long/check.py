@@ -19,7 +19,7 @@ from lrcore.judging.outlier_rule import Rule
 from lrcore.judging.tally import Flagged, Summary, tally
 from lrcore.judging.threshold import OBSERVED, OUTLIERS, Threshold
 from lrcore.long.sample import Sample
-from lrcore.model.estimate import Estimate, Lines
+from lrcore.model.estimate import Estimate, Lines, middle
 
 RUN_ENTRIES = 1 << 19  # Of a block, at a time.
 MISFIT_NOISE, MISFIT_EXCESS = 2.0, 5.0  # Times the usual noise; standard errors of the outliers.
@@ -48,6 +48,10 @@ class Checker:
         self.turned, self.units = estimate.noise.turned, units
         self.unit = 1.0 if units is None else float(np.median(units[sample.rows]))
         self.share = tally(sample.matrix, sample.survey, estimate).outlier_share
+        # Where rows differ in noise, the merely noisy ones must not crowd out the misfits. For a
+        # log-normal spread this is 3.8 deviations, as a tenth of the rows lie beyond 1.28.
+        ratios = self.rule.relative_noise(estimate.u, estimate.v, estimate.noise.rows)
+        self.most_noise = max(MISFIT_NOISE, middle(ratios, 0.9) ** 3)
         # A Gram matrix loses no digits in the basis in which the sample's u is orthonormal.
         u = estimate.u if units is None else estimate.u * units[sample.rows][:, None] / self.unit
         sizes = np.linalg.norm(u, axis=0) + 1e-300
@@ -111,8 +115,8 @@ def check_rows_step(block: Block, checker: Checker) -> Checked:
         signed_rows[own] = signed if checker.turned else False
         by_chance = checker.share * observed
         excess = (totals[:, OUTLIERS] - by_chance) / np.sqrt(by_chance + 1)
-        misfit = (excess > MISFIT_EXCESS) | (checker.rule.relative_noise(lines) > MISFIT_NOISE)
-        misfits = rows.start + np.flatnonzero(misfit)
+        is_noisy = checker.rule.relative_noise(u, checker.v, lines) > checker.most_noise
+        misfits = rows.start + np.flatnonzero((excess > MISFIT_EXCESS) | is_noisy)
         part = Checked(
             columns,
             np.zeros(len(columns)) if checker.turned else 1.0 * signed,

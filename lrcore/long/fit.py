@@ -10,7 +10,7 @@ from lrcore.engine.blocks import Array, Matrix, Sliceable
 from lrcore.engine.run import Run
 from lrcore.judging.outlier_patterns import Findings, inspect
 from lrcore.judging.tally import tally
-from lrcore.long.check import MISFIT_NOISE, Checked, Checker, check_rows_step, fit_rows_step
+from lrcore.long.check import Checked, Checker, check_rows_step, fit_rows_step
 from lrcore.long.populations import Populations
 from lrcore.long.sample import Sample, draw
 from lrcore.model.estimate import Estimate
@@ -86,7 +86,8 @@ def _is_population(
 ) -> bool:
     """Whether a few more components bring many of the misfits, at `places`, to the usual noise."""
     added, lines = wider.rank - fit.estimate.rank, wider.noise.rows.part(places)
-    is_quiet = fit.checker.rule.relative_noise(lines) < MISFIT_NOISE
+    ratios = fit.checker.rule.relative_noise(wider.u[places], wider.v, lines)
+    is_quiet = ratios < fit.checker.most_noise
     cured = np.mean(is_quiet & (lines.mass > 0.8 * np.median(wider.noise.rows.mass)))
     room = min((len(wider.v) - fit.estimate.rank) / 3, (rank or np.inf) - fit.estimate.rank)
     share = cured * fit.checked.misfits.total / height

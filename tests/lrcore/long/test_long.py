@@ -117,6 +117,35 @@ def test_a_rare_population_in_one_stretch_gets_its_own_components(wide, share):
     assert rmse(fit[:41_000], problem.truth[:41_000]) < 1.05 * oracle_error(problem)
 
 
+def uneven_rows(random, noise):
+    """The truth and the data. Rows differ in noise or, without it, in size and so rounding."""
+    shape, rank = (random.integers(20_000, 30_000), random.integers(20, 32)), random.integers(1, 4)
+    truth = random.normal(size=(shape[0], rank)) @ random.normal(size=(rank, shape[1]))
+    spread = np.exp(0.5 * random.normal(size=(shape[0], 1)))
+    truth *= 1 if noise else spread
+    outliers = random.uniform(-50, 50, shape) * (random.random(shape) < 0.02)
+    return rank, truth, truth + noise * spread * random.normal(size=shape) + outliers
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("noise, strength", [(0, 1), (0, 30), (0.05, 2)])
+def test_large_or_noisy_rows_do_not_crowd_out_a_rare_population(seed, noise, strength):
+    _, truth, data = uneven_rows(random := np.random.default_rng(seed), noise)
+    rare = random.choice(len(data), 60, replace=False)
+    own = strength * np.outer(random.normal(size=len(rare)), random.normal(size=data.shape[1]))
+    data[rare] += own
+    fit = split(data, False)[1]
+    assert rmse(fit[rare], truth[rare] + own) < max(noise, 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_large_or_noisy_rows_are_not_fitted_again(seed, noise):
+    rank, _, data = uneven_rows(np.random.default_rng(seed), noise)
+    result = split(data, False)[0]
+    assert result.rank == rank and "sample: misfits 1" not in result.timings
+
+
 @both_ways
 def test_a_column_that_the_sample_hardly_sees_is_still_learned(wide):
     problem = exact((60_000, 20), 3, 0.02, noise=0.1, reach=10)
