@@ -127,13 +127,17 @@ def rounding(dtype: np.dtype) -> float:
     return 2.5e-7 if is_single(dtype) else 1e-12
 
 
-def without_noise(u: Array, v: Array, dtype: np.dtype, survey: Survey) -> Estimate:
+def without_noise(
+    u: Array, v: Array, dtype: np.dtype, survey: Survey, turned: bool = False
+) -> Estimate:
     """For factors that did not come from the model. The check of the answer finds their noise."""
     floor = rounding(dtype) * survey.magnitude
     rows = Lines.plain(np.full(len(u), floor), len(v))
-    columns = Lines.plain(np.ones(len(v)), len(u))._replace(size=np.full(len(v), survey.magnitude))
-    noise = Noise(rows, columns, floor, survey.magnitude, exact=True, parts=survey.parts)
-    return Estimate(u, v, noise, supported=v.shape[1])
+    lines = [rows, Lines.plain(np.ones(len(v)), len(u))]
+    features = lines[not turned]
+    lines[not turned] = features._replace(size=survey.magnitude * features.size)
+    noise = Noise(lines[0], lines[1], floor, survey.magnitude, turned=turned, exact=True)
+    return Estimate(u, v, noise._replace(parts=survey.parts), supported=v.shape[1])
 
 
 def moments(own: Array, other: Array) -> tuple[Array, Array]:

@@ -29,7 +29,8 @@ def as_it_stands(
     if (gaps and side > 1) or found > max(1, min(rank or 0.75 * varying, side - 1)):
         return None
     v = np.ascontiguousarray(vt[:found].T)
-    return without_noise(matrix.sum(product_step, v.conj()).values, v, matrix.dtype, survey)
+    u = matrix.sum(product_step, v.conj()).values
+    return without_noise(u, v, matrix.dtype, survey, fit.noise.turned)
 
 
 def root_step(block: Block) -> tuple[list[Array], int]:

@@ -117,6 +117,15 @@ def test_a_rare_population_in_one_stretch_gets_its_own_components(wide, share):
     assert rmse(fit[:41_000], problem.truth[:41_000]) < 1.05 * oracle_error(problem)
 
 
+@both_ways
+@pytest.mark.parametrize("seed", range(8))
+def test_exact_data_too_narrow_to_show_noise(wide, seed):
+    random = np.random.default_rng(seed)
+    width, rank = seed + 1, max(3 * (seed + 1) // 4, 1)
+    data = 1.0 * random.integers(0, 4, (7000, rank)) @ random.integers(1, 4, (rank, width))
+    np.testing.assert_allclose(split(data, wide)[1], data, atol=0.01)
+
+
 def uneven_rows(random, noise):
     """The truth and the data. Rows differ in noise or, without it, in size and so rounding."""
     shape, rank = (random.integers(20_000, 30_000), random.integers(20, 32)), random.integers(1, 4)
