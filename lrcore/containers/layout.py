@@ -91,12 +91,18 @@ class Layout(Unfolding):
 
 @contextlib.contextmanager
 def labelled_errors(layout: Layout) -> Iterator[None]:
-    """Sources know an entry only by its row and column."""
+    """In the user's terms: sources know an entry only by its row and column."""
     try:
         yield
     except InfiniteValue as error:
         place = layout.name_entry([int(at) for at in layout.positions(*error.args)])
         raise InputError(error.at(place)) from None
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"The arithmetic broke down ({error}). That happens where whole rows or columns are "
+            "vastly larger than the rest. If a number such as 1e20 marks gaps, give it as "
+            "`missing_value`; if columns are in such units, set `scale_columns`."
+        ) from error
 
 
 def label_text(label: object) -> str:

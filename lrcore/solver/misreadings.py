@@ -18,6 +18,7 @@ SIDE = 48  # Of the cube that is looked at.
 COMPONENTS = 8
 CLEARLY = 2.5
 MARKERS = (-99, -99.9, -200, -999, -999.25, -999.9, -9999, -9999.9, -32768, -99999, 999.9, 9999.9)
+FILL_VALUES = (1e20, 9.969209968386869e36, -3.4028234663852886e38)  # CMIP's, NetCDF's and ESRI's.
 
 
 def shape_warnings(layout: Layout) -> Iterator[str]:
@@ -56,7 +57,7 @@ def marker_warnings(survey: Survey, reading: Reading, said: list[str]) -> Iterat
     """A usual marker of gaps that recurs, with no other value near it. A file's reader, which
     sees every cell, may have `said` so already."""
     values, known = survey.values, " ".join(said)
-    for marker in MARKERS:
+    for marker in MARKERS + FILL_VALUES:
         distances = np.abs(values - marker)
         same, near = (np.count_nonzero(distances <= share * abs(marker)) for share in (1e-7, 0.1))
         is_new = marker != reading.missing_value and f"holds {marker}." not in known

@@ -130,7 +130,7 @@ def with_normal(
         return result
     run.report("normal")
     began = time.perf_counter()
-    with serial_blas():
+    with serial_blas(), labelled_errors(layout):
         patches = _patches(result, matrix, layout, run.random(25))
         call = partial(learn, patches, layout.unfolded, ordered, run.random(26))
         ((normal, note),) = matrix.call([call])
@@ -142,7 +142,7 @@ def with_sparing(result: Decomposition, matrix: Matrix, layout: Layout) -> Decom
     """All of the second stage that a sparse matrix gets, if what it does not store is zero."""
     if matrix.entries is not None or not result.outlier_share or is_complex(matrix.dtype):
         return result
-    with serial_blas():
+    with serial_blas(), labelled_errors(layout):
         patches = _patches(result, matrix, layout, Run().random(25))
         factors = learn_factors(patches, layout.unfolded)
         sparing = learn_sparing(patches, factors, ordered=False)

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 import lrcore
+from benchmarks.problems import exact, rmse
 from lrcore import InputError
 
 ROWS = 240
@@ -127,6 +128,24 @@ def test_any_frame_comes_back_as_it_came(table, kind):
     assert (worst.when, worst.device, worst.column) == (table.when[30], "00456", "b")
     if kind == "polars":
         assert cleaned["a"].null_count() == 1
+
+
+@pytest.mark.parametrize("shape", [(5000, 16), (16, 5000), (70_000, 16), (16, 70_000)])
+@pytest.mark.parametrize("marker", [1e20, 9.969209968386869e36, float(np.finfo("f4").min)])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.filterwarnings("ignore:(overflow|invalid value) encountered")
+def test_whole_lines_of_a_huge_fill_value_get_the_remedy(shape, marker, dtype):
+    problem = exact(shape, 2, 0, noise=0.01)
+    data, gaps = problem.data.astype(dtype), np.arange(max(shape)) % 31 == 0
+    gaps = np.broadcast_to(gaps[:, None] if shape[0] > shape[1] else gaps, shape)
+    data[gaps] = marker
+    try:
+        said = " ".join(lrcore.decompose(data).warnings)
+    except InputError as error:
+        said = str(error)
+    assert "`missing_value`" in said
+    fit = lrcore.decompose(data, missing_value=marker).low_rank()
+    assert rmse(fit[~gaps], problem.truth[~gaps]) < 0.01
 
 
 @pytest.mark.parametrize(("marker", "dtype"), [(-200, "f8"), (-999.9, "f4"), (-9999, "i4")])
