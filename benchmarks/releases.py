@@ -94,6 +94,10 @@ def _generated() -> Iterator[tuple[str, Array, list[Any]]]:
     for shape in (30_000, 200), (200, 30_000), (6000, 5000):
         yield "{:,} x {:,}, rank 10, noise 0.1".format(*shape), noisy(shape).data, []
     yield "the same, 90% missing", noisy((6000, 5000), missing=0.9).data, []
+    for shape in (1_000_000, 24), (24, 1_000_000):
+        yield "{:,} x {:,}, rank 4, noise 0.1".format(*shape), noisy(shape, rank=4).data, []
+    for rank in 5, 20:
+        yield f"200,000 x 100, rank {rank}, no noise", exact((200_000, 100), rank, 0.05).data, []
     yield "arg(2000)", arg(2000).data, []
     yield "`arg_d` on arg(5000)", arg(5000).data, ["arg_d", 400]
 
