@@ -17,6 +17,7 @@ from lrcore.model.estimate import Estimate, Lines, middle, rounding
 from lrcore.model.kernels import OBSERVED, SCORE, SOUND, f32
 from lrcore.model.noise import QUIETEST, drawn_together, error_of
 from lrcore.model.priors import LONGEST_STEP, per_level, priors_of, under_prior
+from lrcore.model.sweep import is_crowded
 from lrcore.model.tiles import law_of
 from lrcore.search.annealing import widened
 from lrcore.search.start import SPREAD, STEP, centres_of, describe_lines, varies_of
@@ -81,7 +82,7 @@ class RowModel:
         self.basis = self.v / columns.scale[:, None]
         self.levels = per_level(fit.v, fit.u, fit.noise) if fit.noise.counts else None
         self.mean_count = float(np.mean(np.maximum((fit.u @ fit.v.mean(axis=0)).real, 0)))
-        self.exactly = fit.rank <= EXACT_RANK or 7 * fit.rank > fit.density * len(fit.v)
+        self.exactly = fit.rank <= EXACT_RANK or is_crowded(fit, len(fit.v))
         self.size, self.share = rows.typical(rows.size), rows.typical(rows.scale / rows.size)
         scales, sizes = (one[rows.varies > 0] for one in (rows.scale, rows.size))
         self.quietest = QUIETEST * middle(scales, 0.7), QUIETEST * middle(scales / sizes, 0.7)

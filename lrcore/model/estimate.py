@@ -133,10 +133,12 @@ def without_noise(
     """For factors that did not come from the model. The check of the answer finds their noise."""
     floor = rounding(dtype) * survey.magnitude
     rows = Lines.plain(np.full(len(u), floor), len(v))
-    lines = [rows, Lines.plain(np.ones(len(v)), len(u))]
-    features = lines[not turned]
-    lines[not turned] = features._replace(size=survey.magnitude * features.size)
-    noise = Noise(lines[0], lines[1], floor, survey.magnitude, turned=turned, exact=True)
+    columns = Lines.plain(np.ones(len(v)), len(u))
+    if turned:
+        rows = rows._replace(size=np.full(len(u), survey.magnitude))
+    else:
+        columns = columns._replace(size=np.full(len(v), survey.magnitude))
+    noise = Noise(rows, columns, floor, survey.magnitude, turned=turned, exact=True)
     return Estimate(u, v, noise._replace(parts=survey.parts), supported=v.shape[1])
 
 

@@ -82,14 +82,14 @@ def tiles_of(block: Block, depth: int) -> Iterator[tuple[slice, Dense]]:
             yield rows, Entries(own.indptr, own.indices, own.data, width)
     elif data.size > ENTRY_TILE and np.isnan(data[:: 1 + block.height // 16]).mean() > MOSTLY_GAPS:
         for rows in cut(block.height, max(GAPPY_TILE // width, 1)):
-            yield rows, Entries(*observed_entries(data[rows]), width)
+            yield rows, Entries(*compressed_rows(data[rows]), width)
     else:
         for rows in tiles(block.height, width + depth, depth, DENSE_TILE):
             yield rows, Dense(data[rows])
 
 
-def observed_entries(values: Array) -> tuple[Array, Array, Array]:
-    """Where each row's start, their columns, and their values."""
+def compressed_rows(values: Array) -> tuple[Array, Array, Array]:
+    """The observed entries: where each row's start, their columns, and their values."""
     known = values == values
     room = np.count_nonzero(known) + 1
     starts, columns = np.zeros(len(values) + 1, np.int64), np.empty(room, np.int64)

@@ -11,7 +11,7 @@ from lrcore.engine.compiled import kernel
 from lrcore.engine.linalg import entries_of, singular_form, solve_packed
 from lrcore.engine.run import Advance
 from lrcore.methods.base import Problem
-from lrcore.model.tiles import observed_entries
+from lrcore.model.tiles import compressed_rows
 
 FADE = 0.8
 LEAST_RIDGE = 0.1
@@ -35,7 +35,7 @@ def observed_rows(block: Block) -> Iterator[tuple[slice, Array, Array, Array]]:
             yield tile, starts - starts[0], columns, data.data[span].astype(np.float64)
     else:
         for tile in block.tiles():
-            starts, columns, values = observed_entries(data[tile])
+            starts, columns, values = compressed_rows(data[tile])
             yield tile, starts, columns, values.astype(np.float64, copy=False)
 
 

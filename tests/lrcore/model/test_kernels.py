@@ -27,7 +27,7 @@ def test_entries_are_weighed_by_the_two_laws(width, as_entries):
     known = ~np.isnan(z)
     tile = tiles.Dense(z)
     if as_entries:
-        tile = tiles.Entries(*tiles.observed_entries(z), width)
+        tile = tiles.Entries(*tiles.compressed_rows(z), width)
     found = scale.weigh(tile, np.zeros((13, 1)), np.ones((13, TRAITS)))
 
     as_noise = 0.9 * stats.t.pdf(z, 9)
