@@ -391,6 +391,36 @@ def test_start_waits_for_an_input_that_is_still_on_its_way(service, page, tmp_pa
     expect(page.get_by_label("Input")).to_be_focused()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [390, 700, 1200])
+def test_no_control_moves_when_an_input_or_a_warning_arrives(service, page, tmp_path, width):
+    file = tmp_path / f"arriving-{width}.csv"
+    table().mask(lambda frame: frame > frame.quantile(0.9), -200).to_csv(file)
+    page.set_viewport_size({"width": width, "height": 1100})
+    more, rank = page.get_by_text("More settings"), page.get_by_label("Rank")
+    standing = [more, page.get_by_role("button", name="Start")]
+    standing += map(page.get_by_label, ["Input", "Output", "Missing value"])
+    for slow_route, choose in [
+        (f"files/{file.name}", lambda: page.get_by_label("Drop a file").set_input_files(file)),
+        ("samples/grid", page.get_by_role("button", name="Climate grid").click),
+    ]:
+        page.goto(service.url)
+        expect(page.get_by_role("link", name="Dask dashboard")).to_be_visible()
+        expect(page.locator("#files li").first).to_be_attached()
+        before = [control.bounding_box() for control in standing]
+        with held_back(page, slow_route):
+            choose()
+            more.hover()
+            page.mouse.down()
+        expect(page.get_by_label("Samples along")).to_be_visible()
+        assert [control.bounding_box() for control in standing] == before
+        page.mouse.up()
+        expect(rank).to_be_visible()
+    page.context.set_offline(True)
+    expect(page.locator("#trouble")).to_be_in_viewport()
+    assert [control.bounding_box() for control in standing] == before
+
+
 def test_a_result_of_the_first_release_opens(page, tmp_path):
     shutil.unpack_archive(Path(__file__).parents[2] / "released/1.zip", tmp_path)
     write_report(str(tmp_path / "result.zarr"), tmp_path / "report.html")
