@@ -121,20 +121,27 @@ class RowModel:
         """Entries are weighed against what is expected of any sample, or of their own feature."""
         unit, ones = 1 / self.noise.columns.scale[:, None], np.ones(len(values))
         data = np.multiply(values.T, unit.astype(values.dtype), order="C")
+        size, varies, step, centres = self._described(values)
         if self.noise.turned:
-            facts = describe_lines(values, self.noise.step)
-            varies, step = 1.0 * varies_of(facts), facts[STEP]
-            size = np.where(varies, facts[SPREAD], np.maximum(facts[SPREAD], self.size))
             usual, along = self.share * size, (unit / self.share) ** 2
-            level = np.linalg.lstsq(self.basis, unit, rcond=None)[0]
-            u = level * centres_of(facts, values.dtype)
+            u = np.linalg.lstsq(self.basis, unit, rcond=None)[0] * centres
         else:
-            varies, step, size, usual = ones, ones, ones, np.exp(self.centre / 2) * ones
+            usual = np.exp(self.centre / 2) * ones
             along = squared(self.basis) @ self.prior.variance[:, None] / usual[0] ** 2
             u = self.prior.mean[:, None] * size
         along = np.repeat(along.astype(f32) * (100 if trusting else 1), len(ones), axis=1)
         rows = Rows(data, size, step, varies, usual, u, usual, np.zeros_like(along), u, u)
         return self._judged(rows, self._residuals(rows, along), usual, along, ones > 0)
+
+    def _described(self, values: Array) -> tuple[Array, Array, Array, Array]:
+        """Each row's size, whether it varies, its step and its centre. Samples are all alike."""
+        if not self.noise.turned:
+            ones = np.ones(len(values))
+            return ones, ones, ones, 0 * ones
+        facts = describe_lines(values, self.noise.step)
+        varies = 1.0 * varies_of(facts)
+        size = np.where(varies, facts[SPREAD], np.maximum(facts[SPREAD], self.size))
+        return size, varies, facts[STEP], centres_of(facts, values.dtype)
 
     def _settled(self, rows: Rows, exactly: bool, cooling: float | None) -> Rows:
         """A row goes on while its noise is `falling` to the usual, and then while its fit moves."""
@@ -145,7 +152,9 @@ class RowModel:
             u, doubts = self._solved(part, exactly)
             moves = _lengths(u - part.u) > SETTLED * part.scale + part.rounding
             going = np.flatnonzero(falling | moves)
-            last, falling = part.part(going), falling[going]
+            # The first part is `rows` itself, which is written to.
+            whole = len(going) == len(active) and part is not rows
+            last, falling = part if whole else part.part(going), falling[going]
             rows.u[:, active], active = u, active[going]
             if not active.size:
                 break
@@ -170,9 +179,11 @@ class RowModel:
         if cooling:
             ceiling = np.maximum(cooling * rows.scale, rows.usual)
             np.minimum(scale, ceiling, out=scale, where=falling)
-        least = np.minimum(self.quietest[0], self.quietest[1] * rows.size)
-        scale = np.maximum(scale, np.maximum(least, rows.rounding))
+        scale = np.maximum(scale, np.maximum(self._least_scale(rows.size), rows.rounding))
         return self._judged(rows, residuals, scale, along, falling)
+
+    def _least_scale(self, sizes: Array) -> Array:
+        return np.asarray(np.minimum(self.quietest[0], self.quietest[1] * sizes))
 
     def _solved(self, rows: Rows, exactly: bool) -> tuple[Array, Array]:
         """A Newton step for each row, and its covariance: packed, or just the diagonal."""
@@ -220,10 +231,12 @@ class RowModel:
         return rows._replace(scale=scale, pulls=pulls, totals=totals)
 
     def _is_unusual(self, rows: Rows) -> Array:
-        by_chance = self.noise.chance * rows.totals[OBSERVED]
-        excess = rows.totals[OBSERVED] - rows.totals[SOUND] - by_chance
-        many = excess > UNUSUAL * np.sqrt(by_chance + 1)
+        many = self._has_many_outliers(rows.totals[OBSERVED], rows.totals[SOUND])
         return np.asarray(many | rows.is_noisy & (self._apart(rows) > UNUSUAL))
+
+    def _has_many_outliers(self, observed: Array, sound: Array) -> Array:
+        by_chance = self.noise.chance * observed
+        return np.asarray(observed - sound - by_chance > UNUSUAL * np.sqrt(by_chance + 1))
 
     def _apart(self, rows: Rows) -> Array:
         """How far each row's noise is from the rest, in deviations of theirs."""

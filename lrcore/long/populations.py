@@ -10,6 +10,7 @@ import numpy as np
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.numbers import adjoint
+from lrcore.filtering.exact_rows import row_model_for
 from lrcore.filtering.rows import RowModel
 from lrcore.model.estimate import Estimate, Lines
 
@@ -24,7 +25,7 @@ class Populations(NamedTuple):
 
     @classmethod
     def of(cls, common: Estimate) -> "Populations":
-        return cls(common.v, ((RowModel(common), np.eye(common.rank)),))
+        return cls(common.v, ((row_model_for(common), np.eye(common.rank)),))
 
     def with_another(self, other: Estimate, common: Estimate) -> "Populations":
         """`v` gains those of its directions that stand clear of the common noise."""
