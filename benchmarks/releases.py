@@ -98,6 +98,8 @@ def _generated() -> Iterator[tuple[str, Array, list[Any]]]:
         yield "{:,} x {:,}, rank 4, noise 0.1".format(*shape), noisy(shape, rank=4).data, []
     for rank in 5, 20:
         yield f"200,000 x 100, rank {rank}, no noise", exact((200_000, 100), rank, 0.05).data, []
+    yield "70,000 x 400, rank 40, no noise", exact((70_000, 400), 40, 0.05).data, []
+    yield "400 x 70,000, rank 15, no noise", exact((400, 70_000), 15, 0.05).data, []
     yield "arg(2000)", arg(2000).data, []
     yield "`arg_d` on arg(5000)", arg(5000).data, ["arg_d", 400]
 

@@ -14,10 +14,10 @@ from lrcore.engine.blocks import Array, cut
 from lrcore.engine.numbers import adjoint, polar, single, squared
 from lrcore.model import kernels
 from lrcore.model.estimate import Estimate, Lines, middle, rounding
-from lrcore.model.kernels import OBSERVED, SCORE, SOUND, f32
+from lrcore.model.kernels import LEAST_KEPT, OBSERVED, SCORE, SOUND, f32
 from lrcore.model.noise import QUIETEST, drawn_together, error_of
 from lrcore.model.priors import LONGEST_STEP, per_level, priors_of, under_prior
-from lrcore.model.sweep import is_crowded
+from lrcore.model.sweep import CROWDED, is_crowded
 from lrcore.model.tiles import law_of
 from lrcore.search.annealing import widened
 from lrcore.search.start import SPREAD, STEP, centres_of, describe_lines, varies_of
@@ -26,6 +26,7 @@ TILE_ENTRIES = 1 << 19
 MOST_STEPS = 60
 SETTLED = 0.1  # A step that moves the fit by less than this much of the noise is the last.
 EXACT_RANK = 12  # Up to this rank, and wherever rows are crowded, each row is solved exactly.
+LEAST_FREEDOM = 1.5  # Sound entries beyond the unknowns, for a row to show its own noise.
 COOLING = 0.6  # In a second try, the noise falls to this share in each step.
 UNUSUAL = 2.5  # Standard errors of a row's noise, or of its count of outliers.
 
@@ -46,6 +47,10 @@ class Rows(NamedTuple):
 
     def part(self, index: Array) -> "Rows":
         return Rows(*(field.take(index, axis=-1) for field in self))
+
+    def adopt(self, index: Array, fitted: "Rows") -> None:
+        for name in "u", "scale", "totals":
+            getattr(self, name)[..., index] = getattr(fitted, name)
 
     @property
     def rounding(self) -> Array:
@@ -109,12 +114,19 @@ class RowModel:
 
     def _fit(self, values: Array) -> Rows:
         """A row that ends with unusual noise or outliers may be stuck, and gets a second try."""
-        rows = self._settled(self._start(values, trusting=False), self.exactly, None)
+        rows = self._start(values, trusting=False)
+        is_thin = rows.totals[OBSERVED] < CROWDED * len(rows.u)
+        if self.exactly or not is_thin.any():
+            rows = self._settled(rows, self.exactly, None)
+        else:
+            rows = rows._replace(scale=rows.scale.copy())  # It was `usual` itself.
+            for exactly in np.unique(is_thin):
+                index = np.flatnonzero(is_thin == exactly)
+                rows.adopt(index, self._settled(rows.part(index), exactly, None))
         if (hard := np.flatnonzero(self._is_unusual(rows))).size:
             again = self._settled(self._start(values[hard], trusting=True), True, COOLING)
             better = np.flatnonzero(self._score(again) > self._score(rows.part(hard)))
-            for name in "u", "scale", "totals":
-                getattr(rows, name)[..., hard[better]] = getattr(again, name)[..., better]
+            rows.adopt(hard[better], again.part(better))
         return rows
 
     def _start(self, values: Array, trusting: bool) -> Rows:
@@ -168,6 +180,7 @@ class RowModel:
     ) -> Rows:
         """After a solve: learn the noise, and weigh the entries again."""
         table = self._tables[1].T if len(doubts) > len(u) else squared(self.basis).astype(f32)
+        move = _lengths(u - rows.u)
         rows, along = rows._replace(u=u), np.ascontiguousarray((table @ doubts).real, f32)
         residuals = self._residuals(rows, along)
         freedom = np.maximum(rows.totals[SOUND] - residuals.taken, 1e-3)
@@ -176,6 +189,12 @@ class RowModel:
         logs += 1 / np.maximum(freedom, 1)
         error = error_of(freedom * rows.varies)
         scale = np.exp(drawn_together(logs, error, self.centre, self.between) / 2)
+        # A row that says nothing of its noise gets the usual scale, but not before its fit has
+        # arrived. Or what the step left over would be taken for outliers.
+        left_over = np.sqrt(residuals.energy / (LEAST_KEPT * rows.totals[SOUND] + 1e-9))
+        unsettled = np.minimum(left_over * rows.scale, SETTLED * move)
+        is_silent = freedom * rows.varies < LEAST_FREEDOM * self.noise.parts
+        np.maximum(scale, unsettled, out=scale, where=is_silent)
         if cooling:
             ceiling = np.maximum(cooling * rows.scale, rows.usual)
             np.minimum(scale, ceiling, out=scale, where=falling)

@@ -31,6 +31,7 @@ from lrcore.model.priors import Prior, add_doubt, improved, priors_of, shares_of
 from lrcore.model.tiles import Dense, Judged, Scale, Solved, law_of, tiles_of
 
 THIN = 0.45  # Below this density, a gradient step is too slow, so sweeps are exact.
+CROWDED = 7  # Sound entries of a line, for each unknown.
 CHEAP_WORK = 3e7  # Entries times rank squared, up to which sweeps are always exact.
 COHERENT = 25  # Where a few lines carry a component, a hundred times as much is worth while.
 EXACT_MEMORY = 1e7  # Width times rank squared, beyond which sweeps are never exact.
@@ -88,8 +89,8 @@ def scale_for(matrix: Matrix, fit: Estimate, traits: Array) -> Scale:
 
 
 def is_crowded(fit: Estimate, length: int | None = None) -> bool:
-    """Whether a line, by default a shorter one, has under seven sound entries for each unknown."""
-    return 7 * fit.rank > fit.density * (length or min(len(fit.u), len(fit.v)))
+    """Whether a line, by default a shorter one, has too few sound entries for gradient steps."""
+    return CROWDED * fit.rank > fit.density * (length or min(len(fit.u), len(fit.v)))
 
 
 def exact_sides(fit: Estimate) -> tuple[bool, bool]:
