@@ -17,7 +17,7 @@ from lrcore.model.estimate import Estimate, Lines, middle, rounding
 from lrcore.model.kernels import LEAST_KEPT, OBSERVED, SCORE, SOUND, f32
 from lrcore.model.noise import QUIETEST, drawn_together, error_of
 from lrcore.model.priors import LONGEST_STEP, per_level, priors_of, under_prior
-from lrcore.model.sweep import CROWDED, is_crowded
+from lrcore.model.sweep import CROWDED, has_dominant_column, is_crowded
 from lrcore.model.tiles import law_of
 from lrcore.search.annealing import widened
 from lrcore.search.start import SPREAD, STEP, centres_of, describe_lines, varies_of
@@ -25,9 +25,10 @@ from lrcore.search.start import SPREAD, STEP, centres_of, describe_lines, varies
 TILE_ENTRIES = 1 << 19
 MOST_STEPS = 60
 SETTLED = 0.1  # A step that moves the fit by less than this much of the noise is the last.
-EXACT_RANK = 12  # Up to this rank, and wherever rows are crowded, each row is solved exactly.
+EXACT_RANK = 12  # Up to this rank, and wherever gradient steps fail, each row is solved exactly.
 LEAST_FREEDOM = 1.5  # Sound entries beyond the unknowns, for a row to show its own noise.
 COOLING = 0.6  # In a second try, the noise falls to this share in each step.
+MOST_STRENGTH = 4.0  # Meanwhile no column has more say than so many of the median one.
 UNUSUAL = 2.5  # Standard errors of a row's noise, or of its count of outliers.
 
 
@@ -87,7 +88,11 @@ class RowModel:
         self.basis = self.v / columns.scale[:, None]
         self.levels = per_level(fit.v, fit.u, fit.noise) if fit.noise.counts else None
         self.mean_count = float(np.mean(np.maximum((fit.u @ fit.v.mean(axis=0)).real, 0)))
-        self.exactly = fit.rank <= EXACT_RANK or is_crowded(fit, len(fit.v))
+        self.exactly = (
+            fit.rank <= EXACT_RANK or is_crowded(fit, len(fit.v)) or has_dominant_column(fit)
+        )
+        strength = (columns.size / columns.scale)[:, None] ** 2
+        self.damping = np.clip(MOST_STRENGTH * np.median(strength) / strength, 1e-5, 1).astype(f32)
         self.size, self.share = rows.typical(rows.size), rows.typical(rows.scale / rows.size)
         scales, sizes = (one[rows.varies > 0] for one in (rows.scale, rows.size))
         self.quietest = QUIETEST * middle(scales, 0.7), QUIETEST * middle(scales / sizes, 0.7)
@@ -143,7 +148,7 @@ class RowModel:
             u = self.prior.mean[:, None] * size
         along = np.repeat(along.astype(f32) * (100 if trusting else 1), len(ones), axis=1)
         rows = Rows(data, size, step, varies, usual, u, usual, np.zeros_like(along), u, u)
-        return self._judged(rows, self._residuals(rows, along), usual, along, ones > 0)
+        return self._judged(rows, self._residuals(rows, along), usual, along, ones > 0, trusting)
 
     def _described(self, values: Array) -> tuple[Array, Array, Array, Array]:
         """Each row's size, whether it varies, its step and its centre. Samples are all alike."""
@@ -199,7 +204,7 @@ class RowModel:
             ceiling = np.maximum(cooling * rows.scale, rows.usual)
             np.minimum(scale, ceiling, out=scale, where=falling)
         scale = np.maximum(scale, np.maximum(self._least_scale(rows.size), rows.rounding))
-        return self._judged(rows, residuals, scale, along, falling)
+        return self._judged(rows, residuals, scale, along, falling, bool(cooling))
 
     def _least_scale(self, sizes: Array) -> Array:
         return np.asarray(np.minimum(self.quietest[0], self.quietest[1] * sizes))
@@ -229,10 +234,11 @@ class RowModel:
         return Residuals(z, phases, *totals)
 
     def _judged(
-        self, rows: Rows, found: Residuals, scale: Array, along: Array, falling: Array
+        self, rows: Rows, found: Residuals, scale: Array, along: Array, falling: Array, damped: bool
     ) -> Rows:
         """Weigh the entries under a new `scale`, in place. `z` is in units of the old one. While a
-        row's noise is `falling`, its outliers are not taken to be rare."""
+        row's noise is `falling`, its outliers are not taken to be rare, and the strongest columns
+        may be `damped`, since outliers in several of those can bear each other out."""
         z, phases, *_ = found
         columns, growth = self.noise.columns, np.empty((len(z), 0), f32)
         if self.levels is not None:
@@ -245,6 +251,8 @@ class RowModel:
         entries = kernels.Residuals(z, growth, along, along[:0], rows.weights)
         totals = np.zeros((SCORE + 1, z.shape[1]), f32)
         kernels.judge_side_by_side(entries, own, others, self.laws, totals)
+        for weighted in (z, rows.weights) if damped else ():
+            np.multiply(weighted, self.damping, out=weighted, where=falling)
         z = z if phases is None else z * phases
         pulls = adjoint(self.basis).astype(z.dtype) @ z
         return rows._replace(scale=scale, pulls=pulls, totals=totals)
