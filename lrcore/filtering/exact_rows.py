@@ -16,19 +16,19 @@ from lrcore.model.estimate import Estimate, Lines, rounding
 from lrcore.model.support import fewest_carriers
 
 
-def row_model_for(fit: Estimate) -> RowModel:
+def row_model_for(fit: Estimate, size_per_spread: float) -> RowModel:
     """For the commonest kind of row. Trimming gains nothing at a low rank, or where few rows
     would be beyond doubt."""
     if fit.noise.exact and fit.rank > EXACT_RANK:
-        model = ExactRowModel(fit)
+        model = ExactRowModel(fit, size_per_spread)
         if fit.density * len(fit.v) > max(model.least_inliers, 4 * fit.rank):
             return model
-    return RowModel(fit)
+    return RowModel(fit, size_per_spread)
 
 
 class ExactRowModel(RowModel):
-    def __init__(self, fit: Estimate):
-        super().__init__(fit)
+    def __init__(self, fit: Estimate, size_per_spread: float):
+        super().__init__(fit, size_per_spread)
         self.axes, root = orthonormalise(self.basis)
         self.from_axes = triangular_inverse(root).T
         # With so many, the inliers hold even the narrowest direction in place.

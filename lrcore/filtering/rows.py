@@ -79,7 +79,7 @@ class FittedRows(NamedTuple):
 class RowModel:
     """What the rows share. It is small, whatever the size of the sample."""
 
-    def __init__(self, fit: Estimate):
+    def __init__(self, fit: Estimate, size_per_spread: float):
         rows, columns = fit.noise.rows, fit.noise.columns
         self.noise = fit.noise._replace(rows=rows.part(slice(0)))
         self.laws = law_of(fit.noise), law_of(widened(fit).noise._replace(tails=fit.noise.tails))
@@ -91,8 +91,9 @@ class RowModel:
         self.exactly = (
             fit.rank <= EXACT_RANK or is_crowded(fit, len(fit.v)) or has_dominant_column(fit)
         )
-        strength = (columns.size / columns.scale)[:, None] ** 2
+        strength = squared(self.basis) @ self.prior.variance[:, None] + 1e-300
         self.damping = np.clip(MOST_STRENGTH * np.median(strength) / strength, 1e-5, 1).astype(f32)
+        self.size_per_spread = size_per_spread
         self.size, self.share = rows.typical(rows.size), rows.typical(rows.scale / rows.size)
         scales, sizes = (one[rows.varies > 0] for one in (rows.scale, rows.size))
         self.quietest = QUIETEST * middle(scales, 0.7), QUIETEST * middle(scales / sizes, 0.7)
@@ -157,7 +158,8 @@ class RowModel:
             return ones, ones, ones, 0 * ones
         facts = describe_lines(values, self.noise.step)
         varies = 1.0 * varies_of(facts)
-        size = np.where(varies, facts[SPREAD], np.maximum(facts[SPREAD], self.size))
+        size = self.size_per_spread * facts[SPREAD]
+        size = np.where(varies, size, np.maximum(size, self.size))
         return size, varies, facts[STEP], centres_of(facts, values.dtype)
 
     def _settled(self, rows: Rows, exactly: bool, cooling: float | None) -> Rows:

@@ -63,7 +63,7 @@ def fit_long(
 
     sample = draw(matrix, run)
     estimate = common = settle(sample, run)
-    populations = Populations.of(common)
+    populations = Populations.of(common, sample.matrix)
     fit = fitted("rows", sample, common)
     for number in range(1, RARE_POPULATIONS + 1):
         if (misfits := fit.checked.misfits).total < LEAST_MISFITS:
@@ -71,7 +71,7 @@ def fit_long(
         sample = Sample.of(matrix, np.union1d(fit.sample.rows, misfits.rows), run)
         places = np.flatnonzero(np.isin(sample.rows, misfits.rows))
         other = run.once(f"sample: misfits {number}", partial(settled_alone, sample, places))
-        wider = populations.with_another(other, common)
+        wider = populations.with_another(other, common, sample.matrix, places)
         estimate = wider.estimate(sample.matrix, common)
         if not _is_population(fit, estimate, places, matrix.shape[0], rank):
             estimate = populations.estimate(sample.matrix, common)

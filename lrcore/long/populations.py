@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrcore.engine.blocks import Array, Block, Matrix, PerRow
+from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window
 from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.numbers import adjoint
 from lrcore.filtering.exact_rows import row_model_for
 from lrcore.filtering.rows import RowModel
-from lrcore.model.estimate import Estimate, Lines
+from lrcore.model.estimate import Estimate, Lines, middle
+from lrcore.search.start import SPREAD, describe, varies_of
 
 RARITY = 5.0  # What a row's log density must gain for it to count as one of a rare kind.
+MEASURED_ROWS = 256
 
 
 class Populations(NamedTuple):
@@ -24,11 +26,15 @@ class Populations(NamedTuple):
     models: tuple[tuple[RowModel, Array], ...]
 
     @classmethod
-    def of(cls, common: Estimate) -> "Populations":
-        return cls(common.v, ((row_model_for(common), np.eye(common.rank)),))
+    def of(cls, common: Estimate, sample: Matrix) -> "Populations":
+        ratio = _size_per_spread(common, sample, np.arange(len(common.u)))
+        return cls(common.v, ((row_model_for(common, ratio), np.eye(common.rank)),))
 
-    def with_another(self, other: Estimate, common: Estimate) -> "Populations":
-        """`v` gains those of its directions that stand clear of the common noise."""
+    def with_another(
+        self, other: Estimate, common: Estimate, sample: Matrix, places: Array
+    ) -> "Populations":
+        """`other` fits the sample's rows at `places`. `v` gains those of its directions that stand
+        clear of the common noise."""
         scale = common.noise.columns.scale[:, None]
         white, span = other.v / scale, orthonormalise(self.v / scale)[0]
         rows = other.u / np.maximum(other.noise.rows.scale, common.noise.deviation)[:, None]
@@ -38,7 +44,8 @@ class Populations(NamedTuple):
         v = np.hstack([self.v, fresh * scale])
         turn = np.linalg.lstsq(v / scale, white, rcond=None)[0]
         known = ((model, np.pad(to, ((0, 0), (0, fresh.shape[1])))) for model, to in self.models)
-        return Populations(v, (*known, (RowModel(other._replace(v=v @ turn)), turn.T)))
+        rare = RowModel(other._replace(v=v @ turn), _size_per_spread(other, sample, places))
+        return Populations(v, (*known, (rare, turn.T)))
 
     def fit(self, values: Array, rows: slice) -> tuple[Array, Lines]:
         (common, turn), *rare = self.models
@@ -58,6 +65,17 @@ class Populations(NamedTuple):
         grown = common.supported + self.v.shape[1] - common.rank
         fit = common._replace(u=u.values, v=self.v, supported=grown)
         return fit.with_noise(rows=Lines(*lines.values.T))
+
+
+def _size_per_spread(fit: Estimate, sample: Matrix, places: Array) -> float:
+    """The prior is in units of each feature's size, which its fit shows. A row that is yet to be
+    fitted shows only its robust spread, and that is far less where a few samples are strong."""
+    if not fit.noise.turned:
+        return 1.0
+    some = slice(None, None, 1 + len(places) // MEASURED_ROWS)
+    (facts,) = sample.map([Window(places[some], slice(0, len(fit.v)), describe, (0, 0, True))])
+    varies = varies_of(facts)
+    return max(middle(fit.noise.rows.size[some][varies] / facts[SPREAD, varies]), 1.0)
 
 
 def fit_sample_step(block: Block, populations: Populations) -> tuple[PerRow, PerRow]:
