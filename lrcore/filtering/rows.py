@@ -17,7 +17,8 @@ from lrcore.model.estimate import Estimate, Lines, middle, rounding
 from lrcore.model.kernels import LEAST_KEPT, OBSERVED, SCORE, SOUND, f32
 from lrcore.model.noise import QUIETEST, drawn_together, error_of
 from lrcore.model.priors import LONGEST_STEP, per_level, priors_of, under_prior
-from lrcore.model.sweep import CROWDED, has_dominant_column, is_crowded
+from lrcore.model.support import damping_of, is_dominated
+from lrcore.model.sweep import CROWDED, is_crowded
 from lrcore.model.tiles import law_of
 from lrcore.search.annealing import widened
 from lrcore.search.start import SPREAD, STEP, centres_of, describe_lines, varies_of
@@ -28,7 +29,6 @@ SETTLED = 0.1  # A step that moves the fit by less than this much of the noise i
 EXACT_RANK = 12  # Up to this rank, and wherever gradient steps fail, each row is solved exactly.
 LEAST_FREEDOM = 1.5  # Sound entries beyond the unknowns, for a row to show its own noise.
 COOLING = 0.6  # In a second try, the noise falls to this share in each step.
-MOST_STRENGTH = 4.0  # Meanwhile no column has more say than so many of the median one.
 UNUSUAL = 2.5  # Standard errors of a row's noise, or of its count of outliers.
 
 
@@ -89,10 +89,9 @@ class RowModel:
         self.levels = per_level(fit.v, fit.u, fit.noise) if fit.noise.counts else None
         self.mean_count = float(np.mean(np.maximum((fit.u @ fit.v.mean(axis=0)).real, 0)))
         self.exactly = (
-            fit.rank <= EXACT_RANK or is_crowded(fit, len(fit.v)) or has_dominant_column(fit)
+            fit.rank <= EXACT_RANK or is_crowded(fit, len(fit.v)) or is_dominated(self.basis)
         )
-        strength = squared(self.basis) @ self.prior.variance[:, None] + 1e-300
-        self.damping = np.clip(MOST_STRENGTH * np.median(strength) / strength, 1e-5, 1).astype(f32)
+        self.damping = damping_of(squared(self.basis) @ self.prior.variance[:, None]).astype(f32)
         self.size_per_spread = size_per_spread
         self.size, self.share = rows.typical(rows.size), rows.typical(rows.scale / rows.size)
         scales, sizes = (one[rows.varies > 0] for one in (rows.scale, rows.size))

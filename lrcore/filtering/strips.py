@@ -9,10 +9,10 @@ from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.run import Run
 from lrcore.filtering.seed import Seed
 from lrcore.filtering.trimming import Expected, regress
-from lrcore.model.estimate import Estimate, Lines
+from lrcore.model.estimate import Estimate, Lines, moments
 from lrcore.model.noise import settled_in
 from lrcore.model.reweighting import Regression
-from lrcore.model.support import is_uneven
+from lrcore.model.support import damping_of, is_dominated, is_uneven
 
 STRIP_ENTRIES = 1 << 22
 UNEVEN = 4.5  # The noisiest line over the quietest.
@@ -76,11 +76,13 @@ def _enough(fit: Estimate, axis: int) -> Array:
 
 def _filter(seed: Seed, axis: int, used: Array) -> Filter:
     fit, noise = seed.estimate, seed.estimate.noise
-    basis, lines = (fit.u, noise.rows) if axis else (fit.v, noise.columns)
-    weights = lines.typical(lines.scale) / lines.scale[used]
+    basis, other, lines = (fit.u, fit.v, noise.rows) if axis else (fit.v, fit.u, noise.columns)
+    basis, weights = basis[used], lines.typical(lines.scale) / lines.scale[used]
+    if fit.rank and is_dominated(white := basis * weights[:, None]):
+        weights *= np.sqrt(damping_of(moments(white, other)[1]))
     uneven = weights.max() > UNEVEN * weights.min()  # Otherwise a pass over the strip is saved.
     expected = Expected(noise.floor, max(noise.deviation, noise.floor))
-    return Filter(basis[used], weights if uneven else None, expected)
+    return Filter(basis, weights if uneven else None, expected)
 
 
 def filter_strip(values: Array, axis: int, against: Filter, thorough: bool) -> Regression:

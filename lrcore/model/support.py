@@ -18,6 +18,8 @@ CHEAP_RANK = 12  # Above it, a Gram matrix for each line costs more than the fit
 MOST_RANK = 64  # Above it, too dear even for a sample of the lines.
 FAR_OFF = 4.0  # Deviations, beyond which an entry holds nothing in place.
 ENTRIES = 1024  # Of a line, in such a sample.
+MOST_LEVERAGE = 0.5
+MOST_STRENGTH = 4.0  # Times the median entry's, once damped.
 
 
 class Grams:
@@ -65,6 +67,18 @@ def is_uneven(basis: Array) -> bool:
 def leverages(factor: Array) -> Array:
     """Of each line, over their mean."""
     return np.asarray(squared(orthonormalise(factor)[0]).mean(axis=1) * len(factor))
+
+
+def is_dominated(basis: Array) -> bool:
+    """Whether one entry carries most of some direction. Without it, a line's curvature is far
+    from the usual; and if it is an outlier, it outvotes the rest."""
+    return bool(row_energies(orthonormalise(basis)[0]).max() > MOST_LEVERAGE)
+
+
+def damping_of(strengths: Array) -> Array:
+    """Weights under which no entry has far more say than most. `strengths` are variances."""
+    strengths = strengths + 1e-300
+    return np.asarray(np.clip(MOST_STRENGTH * np.median(strengths) / strengths, 1e-5, 1))
 
 
 def carriers(factor: Array, random: np.random.Generator) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from lrcore.engine import packed
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow
 from lrcore.engine.factors import energies_of, gram_of, inner, times
-from lrcore.engine.linalg import inverse, orthonormalise, triangular_root
+from lrcore.engine.linalg import inverse, triangular_root
 from lrcore.engine.numbers import double, row_energies, single
 from lrcore.model.estimate import Estimate, Lines
 from lrcore.model.kernels import (
@@ -28,11 +28,11 @@ from lrcore.model.kernels import (
 )
 from lrcore.model.noise import excess_of, relearned, score_of, settled_in
 from lrcore.model.priors import Prior, add_doubt, improved, priors_of, shares_of, traits_of
+from lrcore.model.support import is_dominated
 from lrcore.model.tiles import Dense, Judged, Scale, Solved, law_of, tiles_of
 
 THIN = 0.45  # Below this density, a gradient step is too slow, so sweeps are exact.
 CROWDED = 7  # Sound entries of a line, for each unknown.
-MOST_LEVERAGE = 0.5  # Of a column in a row's fit, for gradient steps.
 CHEAP_WORK = 3e7  # Entries times rank squared, up to which sweeps are always exact.
 COHERENT = 25  # Where a few lines carry a component, a hundred times as much is worth while.
 EXACT_MEMORY = 1e7  # Width times rank squared, beyond which sweeps are never exact.
@@ -94,13 +94,6 @@ def is_crowded(fit: Estimate, length: int | None = None) -> bool:
     return CROWDED * fit.rank > fit.density * (length or min(len(fit.u), len(fit.v)))
 
 
-def has_dominant_column(fit: Estimate) -> bool:
-    """Whether one column carries most of some component. Without that entry a row's curvature is
-    far from the usual, so a gradient step would take its sound entries for outliers."""
-    axes = orthonormalise(fit.v / fit.noise.columns.scale[:, None])[0]
-    return bool(row_energies(axes).max() > MOST_LEVERAGE)
-
-
 def exact_sides(fit: Estimate) -> tuple[bool, bool]:
     """Whether a sweep solves the rows exactly, and whether the columns too."""
     if not 0 < fit.v.size * fit.rank <= EXACT_MEMORY:
@@ -108,7 +101,7 @@ def exact_sides(fit: Estimate) -> tuple[bool, bool]:
     coherent, crowded = fit.coherence > COHERENT, is_crowded(fit)
     cheap = len(fit.u) * fit.v.size * fit.rank <= CHEAP_WORK * (100 if coherent else 1)
     both = cheap or fit.density < THIN or is_crowded(fit, len(fit.u)) or (crowded and coherent)
-    return both or crowded or has_dominant_column(fit), both
+    return both or crowded or is_dominated(fit.v / fit.noise.columns.scale[:, None]), both
 
 
 @_overflow_is_checked

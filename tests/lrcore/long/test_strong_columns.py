@@ -1,4 +1,4 @@
-"""A few columns that stand far higher above their noise than the rest do not mislead a row's fit."""
+"""A few columns that stand far higher above their noise than the rest mislead no row's fit."""
 
 import numpy as np
 import pytest
