@@ -14,10 +14,11 @@ from lrcore.containers.layout import Layout, labelled_errors
 from lrcore.engine.blocks import Array, Block, Matrix, PerRow, Window, cut, uniform
 from lrcore.engine.linalg import orthonormalise
 from lrcore.engine.memory_backend import serial_blas
-from lrcore.engine.numbers import adjoint, double, is_complex
+from lrcore.engine.numbers import adjoint, double, is_complex, row_energies
 from lrcore.engine.run import Advance, Run
 from lrcore.engine.sampling import NO_SURVEY, is_long
 from lrcore.errors import InputError
+from lrcore.filtering.dominated import regress_damped
 from lrcore.filtering.trimming import Expected, regress
 from lrcore.judging import messages
 from lrcore.judging.tally import Summary, tally
@@ -27,6 +28,7 @@ from lrcore.long.sample import draw
 from lrcore.methods.base import Fit, Params
 from lrcore.model.estimate import Estimate, Lines, Noise, rounding
 from lrcore.model.reweighting import Regression
+from lrcore.model.support import damping_of, is_dominated
 from lrcore.solver.decomposition import Decomposition, Subspace
 from lrcore.solver.final_form import FinalForm, final_form, finish
 from lrcore.solver.long_form import long_form
@@ -156,8 +158,12 @@ def fit_rows(values: Array, subspace: Subspace) -> Regression:
     expected = max(subspace.deviation / magnitude, floor)
     # An l1 solve of long noisy rows, such as frames, is slow and gains nothing.
     recheck = expected < 1e-4 or values.shape[1] < 5000
-    usual = Expected(floor, expected)
-    fit = regress(white, subspace.basis / noise[:, None], usual, recheck)
+    usual, basis = Expected(floor, expected), subspace.basis / noise[:, None]
+    damping = damping_of(row_energies(basis * (subspace.sizes / magnitude)))
+    if recheck and damping.min() < 1 and is_dominated(basis):
+        fit = regress_damped(white, basis, damping, usual)
+    else:
+        fit = regress(white, basis, usual, recheck)
     return Regression(fit.coefficients * magnitude, fit.scales * magnitude)
 
 
