@@ -19,7 +19,7 @@ from lrcore.filtering.trimming import INLIERS, Trimming, landing_scale, sizes_of
 from lrcore.model.estimate import Estimate, Lines, Noise, middle, rounding
 from lrcore.model.kernels import Pair
 from lrcore.model.noise import LEAST_CHANCE, excess_of, settled_in
-from lrcore.model.support import is_coherent, leverages
+from lrcore.model.support import is_coherent, is_dominated
 from lrcore.search.settings import Settings
 from lrcore.search.spectrum import pruned
 
@@ -71,8 +71,7 @@ def alternated(
 
 def _is_spread(factor: Array) -> bool:
     """A component that lives in a few lines fits their outliers as exactly as it would signal."""
-    most_say = leverages(factor).max() * factor.shape[1] / len(factor)
-    return bool(most_say < MOST_SAY and not is_coherent(factor))
+    return not (is_dominated(factor, MOST_SAY) or is_coherent(factor))
 
 
 def _is_plain(rows: Trimming, columns: Trimming, floor: float) -> bool:

@@ -252,8 +252,9 @@ class RowModel:
         entries = kernels.Residuals(z, growth, along, along[:0], rows.weights)
         totals = np.zeros((SCORE + 1, z.shape[1]), f32)
         kernels.judge_side_by_side(entries, own, others, self.laws, totals)
-        for weighted in (z, rows.weights) if damped else ():
-            np.multiply(weighted, self.damping, out=weighted, where=falling)
+        if damped:
+            np.multiply(z, self.damping, out=z, where=falling)
+            np.multiply(rows.weights, self.damping, out=rows.weights, where=falling)
         z = z if phases is None else z * phases
         pulls = adjoint(self.basis).astype(z.dtype) @ z
         return rows._replace(scale=scale, pulls=pulls, totals=totals)

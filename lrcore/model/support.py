@@ -69,10 +69,10 @@ def leverages(factor: Array) -> Array:
     return np.asarray(squared(orthonormalise(factor)[0]).mean(axis=1) * len(factor))
 
 
-def is_dominated(basis: Array) -> bool:
-    """Whether one entry carries most of some direction. Without it, a line's curvature is far
-    from the usual; and if it is an outlier, it outvotes the rest."""
-    return bool(row_energies(orthonormalise(basis)[0]).max() > MOST_LEVERAGE)
+def is_dominated(basis: Array, most: float = MOST_LEVERAGE) -> bool:
+    """Whether one entry carries over `most` of some direction. Without it, a line's curvature is
+    far from the usual; and if it is an outlier, it outvotes the rest."""
+    return bool(row_energies(orthonormalise(basis)[0]).max() > most)
 
 
 def damping_of(strengths: Array) -> Array:

@@ -159,8 +159,8 @@ def fit_rows(values: Array, subspace: Subspace) -> Regression:
     # An l1 solve of long noisy rows, such as frames, is slow and gains nothing.
     recheck = expected < 1e-4 or values.shape[1] < 5000
     usual, basis = Expected(floor, expected), subspace.basis / noise[:, None]
-    damping = damping_of(row_energies(basis * (subspace.sizes / magnitude)))
-    if recheck and damping.min() < 1 and is_dominated(basis):
+    damping = damping_of(row_energies(basis * (subspace.sizes / magnitude))) if recheck else None
+    if damping is not None and damping.min() < 1 and is_dominated(basis):
         fit = regress_damped(white, basis, damping, usual)
     else:
         fit = regress(white, basis, usual, recheck)

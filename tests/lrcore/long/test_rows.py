@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-import lrcore
 from benchmarks.problems import complex_problem, exact
 from lrcore.filtering.rows import RowModel
+from tests.lrcore.checks import decomposed
 
 
 @pytest.fixture(autouse=True)
@@ -15,11 +15,9 @@ def small_sample(monkeypatch):
 
 def parts(data, wide):
     """The low-rank part and the outliers' places, with the long side first."""
-    given = data.T if wide else data
-    result = lrcore.decompose(given)
+    result, *found = decomposed(data, wide)
     assert "rows" in result.timings
-    found = result.low_rank(), result.sparse(given) != 0
-    return [part.T if wide else part for part in found]
+    return found
 
 
 @pytest.mark.parametrize("noise", [0, 1e-5, 0.2])

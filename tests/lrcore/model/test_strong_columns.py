@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lrcore
+from tests.lrcore.checks import decomposed, noted
 
 
 def with_strong_columns(seed, height, noise):
@@ -16,13 +17,6 @@ def with_strong_columns(seed, height, noise):
     truth, spoiled = u @ v, random.random((height, width)) < random.uniform(0.04, 0.08)
     errors = spoiled * random.uniform(-50, 50, truth.shape) + random.normal(0, noise, truth.shape)
     return truth + errors, truth, spoiled
-
-
-def decomposed(data, wide):
-    given = data.T if wide else data
-    result = lrcore.decompose(given)
-    parts = result.low_rank(), result.sparse(given) != 0
-    return result, *(part.T if wide else part for part in parts)
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -55,7 +49,7 @@ def test_a_seed_extends_exactly_to_every_row(seed, wide):
     truth = random.normal(size=(16_000, rank)) @ v
     errors = (random.random(truth.shape) < 0.04) * random.uniform(-8, 8, truth.shape)
     result, fit, _ = decomposed(truth + errors * truth.std(axis=0), wide)
-    assert "l1 filtering" in " ".join(result.notes) and result.rank == rank
+    assert noted(result, "l1 filtering") and result.rank == rank
     assert np.abs(fit - truth).max() < 1e-6
 
 
